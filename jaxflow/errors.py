@@ -1,0 +1,19 @@
+"""The package's one error and its one warning."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something given to jaxflow cannot be used. The message names the cause and the cure."""
+
+
+class Notice(UserWarning):
+    """Something given to jaxflow was changed or interpreted in a way worth knowing about."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that points from a misspelt word to the nearest known one, or lists them all."""
+    known = list(known)
+    close = difflib.get_close_matches(word, known, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."

@@ -1,0 +1,35 @@
+"""Size limits, checked before anything large is allocated."""
+
+from jaxflow.errors import InputError
+
+MAX_DIMENSION = 8192
+MAX_SLOTS = 20_000_000
+MAX_LANES = 100_000
+MAX_FILE_BYTES = 2 * 1024**3
+
+
+def check_count(count: int, limit: int, what: str) -> None:
+    """Refuse a count beyond its stated limit."""
+    if count > limit:
+        raise InputError(f"{what}: {count:,} is beyond the limit of {limit:,}. Use fewer.")
+
+
+def free_memory() -> int:
+    """Bytes that this process can still take, within its container's limit if it has one."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            return min(free, int(file.read()))
+    except (OSError, ValueError):
+        return free
+
+
+def check_memory(needed: float, what: str, cure: str) -> None:
+    """Refuse work whose estimated size, in bytes, is more than the machine has free."""
+    if needed > 2**27 and needed > (free := free_memory()):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
+            f"free. {cure}"
+        )
