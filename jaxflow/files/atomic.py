@@ -1,0 +1,37 @@
+"""Write a file so that a reader, or a crash, sees the old content or the new and nothing else."""
+
+import contextlib
+import os
+import secrets
+import shutil
+
+from jaxflow.errors import InputError
+from jaxflow.files.text import FilePath
+
+
+def write_atomic(path: FilePath, data: bytes | str) -> None:
+    """Replace the file at `path`, whose folder must exist. Text is written as UTF-8."""
+    try:
+        # Resolving first writes through a symbolic link instead of replacing the link.
+        _replace(os.path.realpath(path), data.encode() if isinstance(data, str) else data)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path}: cannot write it ({getattr(error, 'strerror', error)}). Choose a folder that "
+            "exists, is writable and has room."
+        ) from None
+
+
+def _replace(target: str, data: bytes) -> None:
+    # Not tempfile: its files are private to their owner, whatever the umask.
+    temporary = os.path.join(os.path.dirname(target), f".jaxflow-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, temporary)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)
