@@ -1,0 +1,33 @@
+"""Quantum optimal control under hard constraints, in JAX.
+
+Importing this package turns on JAX's 64-bit mode and, unless you have chosen a number yourself,
+gives JAX one CPU device for each core, over which sweeps are spread.
+"""
+
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+from jaxflow import _runtime
+
+if TYPE_CHECKING:
+    from jaxflow._api import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+_runtime.configure()
+
+
+def __getattr__(name: str) -> Any:
+    # The public names wait until first used, so that `jaxflow --help` does not import JAX.
+    if name in ("analysis", "examples"):
+        return importlib.import_module(f"jaxflow.{name}")
+    if name == "__all__" or not (name[0] == "_" or importlib.util.find_spec(f"jaxflow.{name}")):
+        api = importlib.import_module("jaxflow._api")
+        globals().update({key: getattr(api, key) for key in (*api.__all__, "__all__")})
+    if name not in globals():
+        raise AttributeError(f"module 'jaxflow' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "__version__"]

@@ -1,0 +1,1 @@
+"""What a problem is made of: grid, system, objectives and constraints."""

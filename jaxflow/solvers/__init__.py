@@ -1,0 +1,1 @@
+"""Constrained ascent. Nothing here knows of quantum mechanics: see `task.Task`."""

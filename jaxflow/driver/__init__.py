@@ -1,0 +1,1 @@
+"""Runs from start to finish: methods, lanes, batches, results and checkpoints."""

@@ -1,0 +1,113 @@
+"""Say truthfully how a run ended."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from jaxflow.driver.lane import Lane
+from jaxflow.driver.methods import Flow
+from jaxflow.model.values import ConstraintValue
+from jaxflow.solvers.flow import MOST_REJECTIONS
+from jaxflow.solvers.loop import ARRIVED
+from jaxflow.solvers.restoration import FEASIBLE
+from jaxflow.solvers.stepper import Code
+
+Status = Literal[
+    "converged",
+    "target_reached",
+    "below_target",
+    "max_steps",
+    "stalled",
+    "too_many_rejections",
+    "singular",
+    "non_finite",
+    "infeasible",
+    "stationary_start",
+    "interrupted",
+]
+
+# When J can rise no further, a projected gradient below this marks an optimum. A search that
+# compares values of J resolves it to about 1e-7; the flow stops on |ΔJ| long before that.
+_OPTIMAL, _OPTIMAL_FOR_FLOW = 1e-5, 1e-3
+
+
+def ending(lane: Lane, constraints: Sequence[ConstraintValue]) -> tuple[Status, str]:
+    """The status, and a sentence that explains it."""
+    status, message = _cause(lane, constraints)
+    target = lane.settings.target
+    if status == "converged" and target is not None:
+        return "below_target", f"J stopped below the target of {target:g}. {message}"
+    return status, message
+
+
+def notices(lane: Lane, moved: bool, constraints: Sequence[ConstraintValue]) -> tuple[str, ...]:
+    """What else the user should know about the result."""
+    notes, found = lane.notes, []
+    if moved:
+        found.append("The guess was off the constraints or bounds, and was moved onto them.")
+    if notes.escapes and lane.state.code != Code.INFEASIBLE:
+        found.append("No step could be taken from the guess, so it got a seeded nudge.")
+    off = [c for c in constraints if not c.error <= 1e-6]
+    if off and not lane.stepper.restores:
+        found.append(
+            f"The flow does not restore its constraints: {_listed(off)}. The method 'auto' holds "
+            "them exactly."
+        )
+    return tuple(found)
+
+
+def _cause(lane: Lane, constraints: Sequence[ConstraintValue]) -> tuple[Status, str]:
+    state, settings, objective = lane.state, lane.settings, lane.task.objective
+    code, slope, flow = state.code, float(state.best.row[1]), isinstance(lane.method, Flow)
+    if not lane.done:
+        return "interrupted", "The run was stopped early. It can be resumed."
+    if lane.steps < 0:
+        return "max_steps", "The step limit is 0, so this is the guess."
+    if code == Code.INFEASIBLE and lane.steps == 0 and not lane.notes.stationary_start:
+        unmet = [c for c in constraints if not c.error <= FEASIBLE]
+        within = " within the bounds" if lane.task.bounds is not None else ""
+        return "infeasible", (
+            f"No pulse was found that meets the constraints{within}: {_listed(unmet)}. Relax one "
+            "of them."
+        )
+    if settings.target is not None and lane.value >= settings.target:
+        return "target_reached", f"J reached the target of {settings.target:g}."
+    if objective.ceiling - lane.value <= ARRIVED * objective.span:
+        return "converged", f"J is at its highest possible value, {objective.ceiling:.9g}."
+    if lane.notes.stationary_start and lane.steps == 0 and lane.notes.finished:
+        cure = "The method 'auto' nudges such a guess." if flow else "Nudges found nothing better."
+        return "stationary_start", (
+            f"The gradient vanishes at the guess. {cure} Check that the controls couple the "
+            "states, or give another guess."
+        )
+    if settings.tol and state.best.gain <= settings.tol:
+        return "converged", (
+            f"|ΔJ| fell within tol = {settings.tol:g}. The projected gradient is {slope:.1e}."
+        )
+    settled = state.best.gain <= lane.stop.tol
+    if not (lane.notes.finished or settled or code == Code.OPTIMUM):
+        return "max_steps", f"The limit of {settings.max_steps} steps was reached."
+    if flow and code == Code.SINGULAR and not (lane.steps and slope <= _OPTIMAL):
+        return "singular", (
+            "Γ + ε² is singular: the gradients of J and the constraints are dependent. Raise eps, "
+            "or use the method 'auto'."
+        )
+    if slope <= (_OPTIMAL_FOR_FLOW if flow and settled else _OPTIMAL):
+        return "converged", f"This is a local optimum: the projected gradient is {slope:.1e}."
+    if code == Code.NON_FINITE or not np.isfinite(lane.value):
+        return "non_finite", (
+            "A step led to a value that is not finite, or to a pulse beyond the exponential's safe "
+            "range. This is the last good pulse." + " Use a smaller step." * flow
+        )
+    if flow and code == Code.EXHAUSTED:
+        return "too_many_rejections", (
+            f"{MOST_REJECTIONS} steps in a row failed to raise J. The projected gradient is "
+            f"{slope:.1e}."
+        )
+    cure = "Use a larger step." if flow else "Check that J and the constraints are smooth."
+    return "stalled", f"J stopped rising though the projected gradient is {slope:.1e}. {cure}"
+
+
+def _listed(constraints: Sequence[ConstraintValue]) -> str:
+    return ", ".join(f"{c.name} is {c.value:.6g} against {c.target:.6g}" for c in constraints)

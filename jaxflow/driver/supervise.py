@@ -1,0 +1,118 @@
+"""What goes on between calls of the compiled loop: progress, checkpoints, Ctrl-C and resuming."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxflow.driver.lane import Lane
+from jaxflow.driver.records import Record, describe, difference, holds_function
+from jaxflow.driver.solution import Solution
+from jaxflow.errors import InputError, Notice
+
+# Checkpoints are this many seconds apart, or as much further as keeps their cost under 5%.
+_CHECKPOINT_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run or a sweep is: the most steps and the best J of any lane, and lanes done."""
+
+    steps: int
+    max_steps: int
+    objective: float
+    finished: int
+    lanes: int
+
+
+def supervise(
+    lanes: Sequence[Lane],
+    calls: Iterator[None],
+    progress: Callable[[Progress], Any] | None,
+    checkpoint: Callable[[], Any] | None,
+) -> None:
+    """Make the calls until they end or Ctrl-C is pressed."""
+    due = time.monotonic() + _CHECKPOINT_SECONDS
+    with _deferred_interrupt() as interrupted:
+        for _ in calls:
+            if progress is not None:
+                progress(_progress(lanes))
+            if all(lane.done for lane in lanes):
+                break
+            if interrupted.is_set():
+                warnings.warn("Interrupted. The result so far can be resumed.", Notice, 3)
+                break
+            if checkpoint is not None and (began := time.monotonic()) > due:
+                checkpoint()
+                due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+
+
+def resume(lane: Lane, earlier: Solution) -> None:
+    """Put a lane where an earlier run stopped, after checking that it is the same run."""
+    problem = earlier._problem.description
+    changed = (
+        difference(problem, Record.of(lane.problem).description, "problem")
+        or difference(earlier._method.description, describe(lane.method), "method")
+        or ("seed" if earlier.settings.seed != lane.settings.seed else None)
+        or (_changed_function(lane, earlier) if holds_function(problem) else None)
+    )
+    if changed:
+        raise InputError(
+            f"resume: {changed} is not what the saved run had. Undo the change, or start a new run."
+        )
+    if lane.settings.max_steps < earlier.steps:
+        raise InputError(
+            f"max_steps: it counts all steps, and the saved run has taken {earlier.steps} already. "
+            "Give at least that."
+        )
+    lane.resume(earlier._snapshot)
+
+
+def _changed_function(lane: Lane, earlier: Solution) -> str | None:
+    """Functions are not stored, so they are known by their values at the saved pulse."""
+    scale = float(lane.task.objective.span) or abs(earlier.objective)
+    if abs(float(lane.problem.value(earlier.pulse)) - earlier.objective) > 1e-10 * scale:
+        return "the objective's value"
+    now = lane.problem._conditions.report(earlier.pulse)
+    for new, old in zip(now, earlier.constraints, strict=True):
+        if not np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10]):
+            return f"the value of {new.name}"
+    return None
+
+
+def _progress(lanes: Sequence[Lane]) -> Progress:
+    return Progress(
+        steps=max(0, *(lane.steps for lane in lanes)),
+        max_steps=lanes[0].settings.max_steps,
+        objective=max((lane.value for lane in lanes if lane.steps >= 0), default=np.nan),
+        finished=sum(lane.done for lane in lanes),
+        lanes=len(lanes),
+    )
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Note a first Ctrl-C instead of raising it in the middle of an update. A second one raises."""
+    pressed = threading.Event()
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,186 @@
+"""Many runs in one call."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxflow import limits
+from jaxflow.driver import batches, storage, supervise
+from jaxflow.driver.lane import Lane
+from jaxflow.driver.methods import Flow, Method
+from jaxflow.driver.report import solution_of
+from jaxflow.driver.solution import find_constraint
+from jaxflow.driver.solve import checked, method_for, open_folder, settings_for
+from jaxflow.driver.table import Sweep
+from jaxflow.errors import InputError, suggest, under
+from jaxflow.model.constraints import Limited
+from jaxflow.model.convert import as_count
+from jaxflow.model.problem import Problem
+
+# The names of a result's own entries, which would hide an axis in the table or the summary.
+_RESERVED = ("status", "objective", "steps", "rejected", "value", "drift", "constraint", "message")
+
+
+def sweep(
+    problem: Problem | Callable[..., Problem],
+    method: Method | str | None = None,
+    *,
+    targets: Mapping[str, Sequence[float]] | None = None,
+    max_steps: int | None = None,
+    target: float | None = None,
+    tol: float | None = None,
+    out: storage.Folder | None = None,
+    resume: bool | Sweep = False,
+    force: bool = False,
+    progress: Callable[[supervise.Progress], Any] | None = None,
+    devices: Sequence[Any] | None = None,
+    batch: int | None = None,
+    **axes: Any,
+) -> Sweep:
+    """Solve for every combination of the values in `axes`. Each run equals that of `solve`.
+
+    Args:
+        problem: a problem, or a function that builds one from some of the axes.
+        method: by default `Auto()`, or `Flow()` if `eps` or `step` is an axis.
+        axes: lists of values for the method's settings (`eps`, `step`, …), for `seed`
+            (multi-start), for `duration` (the grid is stretched, and the guess's samples with it)
+            or for the arguments of the function `problem`.
+        targets: more axes: lists of values for constraints, by name.
+        devices: where to run. By default every device of this host.
+        batch: how many lanes a device runs side by side under `vmap`. By default one on a CPU,
+            and as many as fit elsewhere.
+
+    The other arguments are those of `solve`. After `jax.distributed.initialize`, each process runs
+    and returns its share of the lanes; `jaxflow.load(out)` joins the shares.
+    """
+    part, parts = jax.process_index(), jax.process_count()
+    targets = dict(targets or {})
+    values = {name: _axis(name, given) for name, given in {**axes, **targets}.items()}
+    if not values:
+        raise InputError("sweep: give at least one axis, such as eps=[0, 1e-2] or seed=range(8).")
+    count = math.prod(map(len, values.values()))
+    limits.check_count(count, limits.MAX_LANES, "sweep lanes")
+    width = None if batch is None else as_count(batch, "batch", 1)
+
+    folder, earlier = open_folder(out, storage.sweep_name(part, parts), resume, force, Sweep)
+    if earlier is not None and list(earlier.axes.items()) != list(values.items()):
+        raise InputError(f"resume: the saved sweep has other axes: {earlier.axes}.")
+    first = earlier.runs[0] if earlier else None
+    if method is None and first is None and {"eps", "step"} & values.keys() - _arguments(problem):
+        method = Flow()
+    make = _LaneMaker(problem, method_for(method, first), values, targets)
+    settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
+
+    places = tuple(range(part, count, parts))
+    lanes: list[Lane] = []
+    for labels in itertools.islice(itertools.product(*values.values()), part, None, parts):
+        lanes.append(make(dict(zip(values, labels, strict=True)), settings))
+        if len(lanes) == 1:
+            make.check_memory(lanes[0], len(places))
+    if earlier is not None:
+        saved = dict(zip(earlier._places, earlier.runs, strict=True))
+        for place, lane in zip(places, lanes, strict=True):
+            supervise.resume(lane, saved[place])
+
+    def result() -> Sweep:
+        table = Sweep(values, tuple(map(solution_of, lanes)), places)
+        if folder is not None:
+            storage.write_sweep(folder, table, part, parts)
+        return table
+
+    calls = batches.run(lanes, devices or jax.local_devices(), width)
+    supervise.supervise(lanes, calls, progress, folder and result)
+    return result()
+
+
+class _LaneMaker:
+    """Gives each axis to what it belongs to. Lanes with the same problem share it."""
+
+    def __init__(
+        self, source: Any, method: Method, axes: dict[str, tuple], targets: dict[str, Any]
+    ) -> None:
+        self.source, self.method, self.axes = source, method, axes
+        self.targets = list(targets)
+        arguments = _arguments(source)
+        self.built = [name for name in axes if name in arguments and name not in targets]
+        settings = [field.name for field in dataclasses.fields(method)]  # type: ignore[arg-type]
+        known = [*arguments, *settings, "seed", "duration"]
+        for name in axes:
+            if name in _RESERVED:
+                raise InputError(f"{name}: a result has an entry of this name. Rename the axis.")
+            if name not in known and name not in targets:
+                raise InputError(
+                    f"{name}: there is nothing of this name to sweep with the method "
+                    f"{method.name!r}. {suggest(name, known)}"
+                )
+        others = [name for name in axes if name not in (*self.built, *targets)]
+        self.options = [name for name in others if name in settings]
+        self.stretches, self.seeded = "duration" in others, "seed" in others
+        self.shaping = [*self.built, *["duration"] * self.stretches, *self.targets]
+        self.problems: dict[tuple, Problem] = {}
+
+    def __call__(self, labels: dict[str, Any], settings: Any) -> Lane:
+        key = tuple(labels[name] for name in self.shaping)
+        if key not in self.problems:
+            self.problems[key] = self._problem(labels)
+        options = {name: labels[name] for name in self.options}
+        method = dataclasses.replace(self.method, **options)  # type: ignore[type-var]
+        if self.seeded:
+            settings = dataclasses.replace(settings, seed=labels["seed"])
+        return Lane(self.problems[key], method, settings, labels)
+
+    def check_memory(self, first: Lane, lanes: int) -> None:
+        problems = min(lanes, math.prod(len(self.axes[name]) for name in self.shaping))
+        task = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(first.task))
+        needed = batches.working_bytes(first) + lanes * batches.resting_bytes(first)
+        limits.check_memory(
+            needed + 3 * problems * task, f"A sweep of {lanes:,} lanes", "Split it into several."
+        )
+
+    def _problem(self, labels: dict[str, Any]) -> Problem:
+        problem = self.source
+        if callable(problem):
+            problem = problem(**{name: labels[name] for name in self.built})
+        problem, changes = checked(problem), {}
+        if self.stretches:
+            grid = problem.grid.stretched(labels["duration"])
+            changes = {"grid": grid, "guess": problem.guess, "envelope": problem.envelope}
+        constraints = list(problem.constraints)
+        for name in self.targets:
+            with under("targets"):
+                i = problem._conditions.owners[find_constraint(name, problem._conditions.names)]
+                constraints[i] = _retargeted(constraints[i], name, labels[name])
+            changes["constraints"] = constraints
+        return problem.replace(**changes) if changes else problem
+
+
+def _arguments(source: Any) -> set[str]:
+    return set(inspect.signature(source).parameters) if callable(source) else set()
+
+
+def _retargeted(constraint: Any, name: str, value: float) -> Any:
+    ends = [key for key in ("at_least", "at_most") if getattr(constraint, key, None) is not None]
+    if not isinstance(constraint, Limited) or len(ends) == 2:
+        raise InputError(f"{name} has no single target to sweep.")
+    return dataclasses.replace(constraint, **{ends[0] if ends else "equals": value})  # type: ignore[arg-type]
+
+
+def _axis(name: str, given: Any) -> tuple[Any, ...]:
+    """The values of one axis, as plain numbers or words."""
+    if isinstance(given, str) or not np.iterable(given):
+        given = [given]
+    listed = list(itertools.islice(given, limits.MAX_LANES + 1))
+    values = tuple(v.item() if getattr(v, "shape", None) == () else v for v in listed)
+    if not values or not all(v is None or isinstance(v, int | float | str) for v in values):
+        raise InputError(f"{name}: give a list of one or more numbers or words.")
+    if len(set(values)) < len(values):
+        raise InputError(f"{name}: a value is repeated. List each once.")
+    return values

@@ -1,0 +1,79 @@
+"""The gradient by hand, from the costate λ, for kets under a Hermitian Hamiltonian.
+
+Here δJ = 2 Re⟨λ(T)|δψ(T)⟩, and `terminal` gives J and λ(T) for the final states.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxflow.dynamics.bulk import Coefficients, States, Widths
+from jaxflow.dynamics.propagate import Propagator, propagate
+from jaxflow.dynamics.series import overlap, product
+
+Terminal = Callable[[States], tuple[Float[Array, ""], States]]
+Hamiltonians = Complex[Array, "1+operators d d"]
+
+
+def exact_adjoint(
+    hamiltonians: Hamiltonians,
+    coefficients: Coefficients,
+    widths: Widths,
+    initial: States,
+    terminal: Terminal,
+) -> tuple[Float[Array, ""], Coefficients]:
+    """J and its exact discrete gradient, by diagonalising each slot.
+
+    This shares no code with `propagate`, which makes it a cross-check of the autodiff gradient.
+    """
+    operators = hamiltonians[1:]
+
+    def diagonalise(a: Float[Array, " operators"]) -> tuple[Array, Array]:
+        return jnp.linalg.eigh(hamiltonians[0] + jnp.tensordot(a, operators, 1))
+
+    def forward(kets: States, slot: tuple[Array, Array]) -> tuple[States, States]:
+        a, width = slot
+        energies, basis = diagonalise(a)
+        return (kets @ basis.conj() * jnp.exp(-1j * width * energies)) @ basis.T, kets
+
+    def backward(costates: States, slot: tuple[Array, Array, States]) -> tuple[States, Array]:
+        a, width, kets = slot
+        energies, basis = diagonalise(a)
+        angles = width * energies
+        # The divided difference of exp(−iwE), as a sinc so that degenerate levels are no case.
+        gaps, means = angles[:, None] - angles, (angles[:, None] + angles) / 2
+        divided = -1j * width * jnp.exp(-1j * means) * jnp.sinc(gaps / (2 * jnp.pi))
+        left, right = costates @ basis.conj(), kets @ basis.conj()
+        weight = basis.conj() @ (divided * (left.conj().T @ right)) @ basis.T
+        earlier = (left * jnp.exp(1j * angles)) @ basis.T
+        return earlier, 2 * jnp.sum(operators * weight, axis=(1, 2)).real
+
+    final, kets = lax.scan(forward, initial, (coefficients, widths))
+    value, costates = terminal(final)
+    return value, lax.scan(backward, costates, (coefficients, widths, kets), reverse=True)[1]
+
+
+def sampled_costate(
+    propagator: Propagator,
+    hamiltonians: Hamiltonians,
+    coefficients: Coefficients,
+    widths: Widths,
+    initial: States,
+    terminal: Terminal,
+) -> tuple[Float[Array, ""], Coefficients]:
+    """J and the paper's formula, 2 Im⟨λ|H_k|ψ⟩ at each slot's start, times the slot's width.
+
+    It lags half a slot, so it tends to the gradient only as the slots shrink.
+    """
+
+    def from_start(states: States) -> tuple[States, Array | None]:
+        return propagate(propagator, coefficients, widths, states, True)
+
+    final, pull, kets = jax.vjp(from_start, initial, has_aux=True)
+    value, last = terminal(final)
+    _, costates = propagator.forward(coefficients, widths, pull(last.conj())[0].conj())
+    driven = product(kets[None], hamiltonians[1:, None].mT)
+    return value, (2 * widths * overlap(-1j * costates.conj()[None], driven)).T

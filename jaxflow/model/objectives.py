@@ -1,0 +1,218 @@
+"""What to maximise. Objectives add, subtract and scale, and a function of the pulse is one too."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex
+
+from jaxflow import limits
+from jaxflow.errors import InputError
+from jaxflow.model.convert import (
+    as_count,
+    as_hermitian,
+    as_number,
+    as_state,
+    as_unitary,
+    check_dimension,
+)
+from jaxflow.model.functions import UserFunction
+from jaxflow.model.measures import Expectation, Measure, Overlap, PhaseFree, Trace
+
+State = Complex[np.ndarray, "d *d"]
+
+
+class Reading(NamedTuple):
+    """The states that an objective propagates, its measure of them, and that measure's range."""
+
+    inputs: Complex[np.ndarray, "states size"]
+    measure: Measure
+    lowest: float = 0.0
+    highest: float = 1.0
+
+
+class Objective(eqx.Module):
+    """The base of all objectives, which gives them their arithmetic."""
+
+    def terms(self) -> tuple[tuple[float, Objective], ...]:
+        """The weighted parts of this objective, none of them a sum."""
+        return ((1.0, self),)
+
+    def reading(self, dimension: int, mixed: bool) -> Reading:
+        """How to measure this on kets or, if `mixed`, on density matrices."""
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> Objective:
+        if isinstance(other, int) and other == 0:  # where the built-in `sum` starts
+            return self
+        return WeightedSum(self.terms() + as_objective(other).terms())
+
+    def __mul__(self, factor: float) -> Objective:
+        factor = as_number(factor, "objective weight")
+        return WeightedSum(tuple((factor * weight, part) for weight, part in self.terms()))
+
+    def __neg__(self) -> Objective:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Objective:
+        return self + -as_objective(other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+class WeightedSum(Objective):
+    """What arithmetic on objectives gives."""
+
+    parts: tuple[tuple[float, Objective], ...]
+
+    def terms(self) -> tuple[tuple[float, Objective], ...]:
+        return self.parts
+
+
+class StateTransfer(Objective):
+    """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩. `initial` may be a density matrix."""
+
+    initial: State
+    target: Complex[np.ndarray, " d"]
+
+    def __init__(self, initial: Any, target: Any) -> None:
+        self.initial = as_state(initial, "objective.initial")
+        self.target = as_state(target, "objective.target")
+        if self.target.ndim != 1:
+            raise InputError(
+                "objective.target: give a vector. For tr(σρ) with a density matrix σ, use an "
+                "observable with σ as its operator."
+            )
+
+    def reading(self, dimension: int, mixed: bool) -> Reading:
+        check_dimension(self.target, dimension, "objective.target")
+        if mixed or self.initial.ndim == 2:
+            projector = np.outer(self.target, self.target.conj())
+            return Observable(self.initial, projector).reading(dimension, mixed)
+        return Reading(as_rows(self.initial, dimension, mixed), Overlap(self.target[None]))
+
+
+class Observable(Objective):
+    """J = ⟨operator⟩ at the final time, from a ket or a density matrix."""
+
+    initial: State
+    operator: Complex[np.ndarray, "d d"]
+
+    def __init__(self, initial: Any, operator: Any) -> None:
+        self.initial = as_state(initial, "objective.initial")
+        self.operator = as_hermitian(operator, "objective.operator")
+
+    def reading(self, dimension: int, mixed: bool) -> Reading:
+        check_dimension(self.operator, dimension, "objective.operator")
+        values, vectors = np.linalg.eigh(self.operator)
+        measure: Measure = Trace(self.operator.T.reshape(1, -1))
+        if not mixed:
+            measure = Expectation(self.operator, vectors.conj() * np.sqrt(values[-1] - values))
+        return Reading(as_rows(self.initial, dimension, mixed), measure, values[0], values[-1])
+
+
+class RunningCost(Observable):
+    """The mean of ⟨operator⟩ over time, by the trapezoid rule on the slot edges.
+
+    Subtract it from the main objective: `gate - 0.1 * RunningCost(initial, leakage)`.
+    """
+
+
+class Gate(Objective):
+    """J = |tr V†U|²/n² for the n × n target V; with jumps, the process fidelity.
+
+    Args:
+        target: the unitary V.
+        subspace: the n levels that V acts on, in its order; by default all of them.
+        free_phases: ignore a Z rotation of each qubit after the gate. The n levels are then
+            qubit states in binary order: 00, 01, 10, 11.
+    """
+
+    target: Complex[np.ndarray, "n n"]
+    subspace: tuple[int, ...] | None
+    free_phases: bool
+
+    def __init__(
+        self, target: Any, subspace: Sequence[int] | None = None, *, free_phases: bool = False
+    ) -> None:
+        self.target = as_unitary(target, "objective.target")
+        self.free_phases = bool(free_phases)
+        n = len(self.target)
+        if subspace is not None:
+            subspace = [as_count(level, "objective.subspace") for level in np.ravel(subspace)]
+            if len(subspace) != n or len(set(subspace)) != n:
+                raise InputError(
+                    f"objective.subspace: the target is {n} × {n}, so give {n} different levels, "
+                    f"not {subspace}."
+                )
+        self.subspace = None if subspace is None else tuple(subspace)
+        if free_phases and (n < 2 or n & (n - 1)):
+            raise InputError(
+                f"objective.free_phases: a gate on qubits has 2, 4, 8, … levels, and this has {n}."
+            )
+
+    def reading(self, dimension: int, mixed: bool) -> Reading:
+        n = len(self.target)
+        if self.subspace is None and n != dimension:
+            raise InputError(
+                f"objective.target: it is {n} × {n} and the system has dimension {dimension}. "
+                "Name the levels that it acts on with `subspace`."
+            )
+        levels = self.subspace or tuple(range(n))
+        if max(levels) >= dimension:
+            raise InputError(
+                f"objective.subspace: there is no level {max(levels)}; they run from 0 to "
+                f"{dimension - 1}."
+            )
+        # Start from V†|a⟩, so that a perfect gate ends on |a⟩.
+        targets = np.eye(dimension, dtype=complex)[list(levels)] / np.sqrt(n)
+        inputs = self.target.conj() @ targets
+        measure: Measure = Overlap(targets)
+        if mixed:
+            limits.check_memory(
+                48 * (n * dimension) ** 2, "A gate with jumps", "Use a smaller subspace."
+            )
+            inputs, measure = np.kron(inputs, inputs.conj()), Trace(np.kron(targets, targets))
+        return Reading(inputs, PhaseFree(levels, dimension) if self.free_phases else measure)
+
+
+class PulseFunction(Objective):
+    """J = function(pulse). A bare function given as an objective becomes this."""
+
+    function: UserFunction
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = UserFunction.of(function, "objective")
+
+
+class SumOfSquares(PulseFunction):
+    """J = −‖function(pulse)‖², in the form that Gauss–Newton can use."""
+
+
+def as_objective(value: Any) -> Objective:
+    """An objective, from one or from a function of the pulse."""
+    if isinstance(value, Objective):
+        return value
+    if callable(value) and not hasattr(value, "full") and not isinstance(value, type):
+        return PulseFunction(value)
+    raise InputError(
+        "objective: give a StateTransfer, Gate, Observable, a sum of them or a function of the "
+        f"pulse, not {type(value).__name__}."
+    )
+
+
+def as_rows(
+    state: State, dimension: int, mixed: bool, key: str = "objective.initial"
+) -> Complex[np.ndarray, "states size"]:
+    """The rows to propagate: one flattened ρ if `mixed`, else kets whose projectors sum to ρ."""
+    check_dimension(state, dimension, key)
+    if mixed:
+        return (np.outer(state, state.conj()) if state.ndim == 1 else state).reshape(1, -1)
+    if state.ndim == 1:
+        return state[None]
+    weights, vectors = np.linalg.eigh(state)
+    kept = weights > 1e-15
+    return (vectors[:, kept] * np.sqrt(weights[kept] / weights[kept].sum())).T

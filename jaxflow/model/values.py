@@ -1,0 +1,98 @@
+"""Results as plain values, and as text."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class ConstraintValue:
+    """One constraint at one pulse.
+
+    Attributes:
+        target: the value to hold; for an inequality, the nearer limit.
+        drift: the signed violation, relative to the target. Where that is zero or next to it,
+            relative to the constraint's own size, such as ∫|u| dt for an area.
+        multiplier: dJ/d(target) at an optimum: what the constraint costs. None outside a run.
+    """
+
+    name: str
+    value: float
+    target: float
+    drift: float
+    at_least: float | None = None
+    at_most: float | None = None
+    multiplier: float | None = None
+
+    @property
+    def error(self) -> float:
+        """The size of `drift`: 0 where the constraint holds."""
+        return abs(self.drift)
+
+    @property
+    def drift_text(self) -> str:
+        if 1e-3 <= self.error < 100:
+            return f"{self.drift:+.1%}"
+        return f"{self.drift:+.1e}" if self.drift else "0"
+
+    def summary(self) -> dict[str, Any]:
+        entries = {**vars(self), "error": self.error}
+        return {key: plain(value) for key, value in entries.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Units:
+    """The names of the units that a problem's numbers are in. They label results, nothing more."""
+
+    time: str | None = None
+    controls: tuple[str | None, ...] = ()
+
+    def of_control(self, index: int) -> str | None:
+        return self.controls[index] if self.controls else None
+
+    def sentence(self, names: tuple[str, ...]) -> list[str]:
+        """One line that says the units, or none if there are none."""
+        pairs = zip(("time", *names), (self.time, *self.controls), strict=False)
+        known = [f"{name} in {unit}" for name, unit in pairs if unit]
+        return [f"Units: {', '.join(known)}; constraints in their products."] if known else []
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The objective and the constraints at one pulse."""
+
+    objective: float
+    constraints: tuple[ConstraintValue, ...]
+
+    def summary(self) -> dict[str, Any]:
+        """The same as plain data, fit for JSON."""
+        rows = [constraint.summary() for constraint in self.constraints]
+        return {"objective": plain(self.objective), "constraints": rows}
+
+    def __str__(self) -> str:
+        return "\n".join([f"J = {self.objective:.12g}", *constraint_table(self.constraints)])
+
+
+def plain(value: Any) -> Any:
+    """A value fit for JSON, which has no NaN and no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[str]:
+    """The constraints as aligned lines of text."""
+    if not constraints:
+        return []
+    priced = any(c.multiplier is not None for c in constraints)
+    cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * priced]]
+    for c in constraints:
+        ends = [("≥", c.at_least), ("≤", c.at_most)]
+        target = ", ".join(f"{sign} {end:.8g}" for sign, end in ends if end is not None)
+        price = "" if c.multiplier is None else f"{c.multiplier:.3g}"
+        cells.append([c.name, f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, price])
+    return [f"  {line}" for line in aligned(cells)]
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    """Rows of cells as lines whose columns line up."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -1,0 +1,37 @@
+"""The Tikhonov-regularised Gram solve, on which every method rests."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxflow.solvers.task import Rows, Scalar
+
+Gram = Float[Array, "rows rows"]
+
+# ε² for a Gram matrix with a unit diagonal: far enough above its round-off that dependent rows
+# factorise, and so small that independent ones are held to round-off after one more Newton step.
+DEPENDENCE = 1e-13
+
+
+def gram(rows: Rows) -> Gram:
+    """All dot products of the rows."""
+    return rows @ rows.T
+
+
+def solve(
+    matrix: Gram, damping: Float[ArrayLike, "*rows"], right: Float[Array, "*many rows"]
+) -> tuple[Float[Array, "*many rows"], Scalar]:
+    """y with (Γ + diag(damping)) y = right, and the least squared pivot: near 0 if singular.
+
+    The matrix is factorised with a unit diagonal. That changes no solution, and makes the pivots
+    measure dependence, not units.
+    """
+    if not len(matrix):
+        return right, jnp.ones(())
+    scaling = lax.rsqrt(jnp.diagonal(matrix) + damping)
+    scaled = (matrix + jnp.eye(len(matrix)) * damping) * scaling * scaling[:, None]
+    factor = lax.linalg.cholesky(scaled, symmetrize_input=False)
+    y = jnp.atleast_2d(right * scaling)
+    y = lax.linalg.triangular_solve(factor, y, lower=True, transpose_a=True)
+    y = lax.linalg.triangular_solve(factor, y, lower=True)
+    return y.reshape(right.shape) * scaling, jnp.diagonal(factor).min() ** 2

@@ -1,0 +1,196 @@
+"""The one compiled loop: restore a trial, evaluate it, judge it, and propose the next.
+
+It has no callbacks and never raises. It runs for a given number of trials, and its state holds
+everything needed to go on, so a run does not depend on how it is cut into chunks.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxflow.solvers.projection import Region
+from jaxflow.solvers.restoration import restore
+from jaxflow.solvers.stepper import Code, Outcome, Point, Site, Stepper, first_of, norm
+from jaxflow.solvers.task import Column, Scalar, Task, Vector
+
+Count = Int[Array, ""]
+
+# The most trials in one call, and so the length of the history's buffer.
+CHUNK = 128
+# J within this share of its span below the ceiling has arrived.
+ARRIVED = 1e-12
+# Trials in a row that may fail to beat the best pulse.
+_PATIENCE = 400
+
+# A row of the history: these, then the named constraints, then the flattened Gram matrix.
+COLUMNS = ("objective", "projected_gradient", "eps", "step", "rejected")
+
+
+class Stop(NamedTuple):
+    """The user's limits. A limit that is off is infinite, or for `tol` negative."""
+
+    max_steps: Count
+    target: Scalar
+    tol: Scalar
+
+
+class Best(NamedTuple):
+    """The last pulse that counted as a step: the run's result."""
+
+    pulse: Vector
+    row: Float[Array, " columns"]
+    multipliers: Column
+    gain: Scalar
+    steps: Count  # −1 until the guess is evaluated
+    first_value: Scalar
+
+
+class State(NamedTuple):
+    """`point` is where the method stands. It is `best` too, unless the method is exploring."""
+
+    best: Best
+    point: Point
+    candidate: Vector
+    memory: Any
+    eps: Scalar
+    step: Scalar
+    code: Count
+    fresh: Bool[Array, ""]
+    streak: Count
+    idle: Count
+    rejected: Count
+
+
+def start(task: Task, stepper: Stepper, pulse: np.ndarray, earlier: State | None = None) -> State:
+    """A state whose next trial is `pulse`, carrying on the result of an `earlier` one."""
+    zero, none, named = np.float64(0), np.int64(0), task.constraints.named
+    best: Any
+    if earlier is None:
+        row = np.zeros(len(COLUMNS) + named + (named + 1) ** 2)
+        best = (pulse, row, np.zeros(named), np.float64(np.inf), np.int64(-1), zero)
+    else:
+        best = earlier.best
+    rejected = none if earlier is None else earlier.rejected
+    point, memory = stepper.blank(task, pulse), stepper.init(task, pulse)
+    fields: Any = (pulse, memory, zero, zero, none, np.True_, none, none, rejected)
+    return State(Best(*best), point, *fields)
+
+
+def at_limit(best: Best, stop: Stop) -> Any:
+    """Whether one of the user's limits ends the run. It takes NumPy and JAX values alike."""
+    met = (best.steps >= stop.max_steps) | (best.row[0] >= stop.target) | (best.gain <= stop.tol)
+    return met & (best.steps >= 0)
+
+
+def advance(
+    task: Task, stepper: Stepper, stop: Stop, state: State, trials: Count
+) -> tuple[State, Float[Array, "CHUNK+1 columns"]]:
+    """Make up to `trials` trials. Returns the state, and first in the buffer each step's row."""
+    before = state.best.steps
+
+    def going(carry: tuple[State, Array, Count]) -> Array:
+        state, _, count = carry
+        return (state.code == Code.RUNNING) & ~at_limit(state.best, stop) & (count < trials)
+
+    def once(carry: tuple[State, Array, Count]) -> tuple[State, Array, Count]:
+        state, rows, count = carry
+        place = state.best.steps - before  # A row that does not count is overwritten by the next.
+        state = _trial(task, stepper, state)
+        return state, lax.dynamic_update_index_in_dim(rows, state.best.row, place, 0), count + 1
+
+    rows = jnp.zeros((CHUNK + 1, len(state.best.row)))
+    return lax.while_loop(going, once, (state, rows, jnp.zeros((), int)))[:2]
+
+
+def survey(task: Task, point: Point) -> Site:
+    """The constraints around a point, and the gradient projected on them."""
+    h, slopes = task.constraints.linearise(point.pulse)
+    region = Region.around(task, point.pulse, h, slopes).tangent()
+    named, square = task.constraints.named, point.gradient @ point.gradient
+    cross = (region.rows @ point.gradient)[:named]
+    gram = jnp.block([[square, cross], [cross[:, None], region.gram[:named, :named]]])
+    # A short step, so that only the bounds and inequalities at hand stop it.
+    time = 1.0
+    if region.room is not None or not region.equalities:
+        time = 1e-3 * task.length * lax.rsqrt(jnp.where(square > 0, square, 1))
+    projection = region.project(time * point.gradient)
+    return Site(point, h, region, gram, projection.step / time, projection.multipliers / time)
+
+
+def _trial(task: Task, stepper: Stepper, state: State) -> State:
+    best, fresh = state.best, state.fresh
+    pulse, feasible = state.candidate, jnp.array(True)
+    if stepper.restores:
+        pulse, feasible = restore(task, pulse, jnp.where(fresh, 200, 20))
+    trial = stepper.evaluate(task, pulse)
+    finite = jnp.isfinite(trial.value + trial.gradient @ trial.gradient)
+    if not stepper.restores:
+        h, slopes = task.constraints.linearise(pulse)
+        finite &= jnp.isfinite(jnp.sum(h + slopes.sum(1)))
+    sound = finite & feasible
+    moved = fresh | (sound & stepper.accepts(state.point, trial))
+    site = survey(task, _select(moved, trial, state.point))
+    streak = jnp.where(moved, 0, state.streak + 1)
+    outcome = Outcome(state.point, jnp.where(sound, trial.value, jnp.nan), fresh, streak)
+    move = stepper.propose(task, site, outcome, state.memory)
+
+    first = best.steps < 0
+    gain = trial.value - best.row[0]
+    counts = moved & sound
+    if stepper.monotone:  # Evaluating a known pulse afresh can gain round-off, which is no step.
+        counts &= gain > jnp.where(fresh, 1e-14 * jnp.abs(trial.value), 0)
+    counts |= first
+    first_value = jnp.where(first, trial.value, best.first_value)
+    slope, flat, arrived = _stationarity(task, site, first_value)
+    rejected, named = state.rejected + ~moved, task.constraints.named
+    head = [trial.value, slope, jnp.where(fresh, move.eps, state.eps), state.step, rejected]
+    row = jnp.concatenate([jnp.stack(head), site.h[:named], site.gram.ravel()])
+    gain = jnp.where(first | fresh, jnp.inf, jnp.abs(gain))
+    latest = Best(pulse, row, site.multipliers[:named], gain, best.steps + 1, first_value)
+
+    idle = jnp.where(counts, 0, state.idle + 1)
+    watching = fresh | stepper.watches_gradient
+    gave_up = (move.code == Code.EXHAUSTED) | (idle >= _PATIENCE)
+    code = first_of(
+        (fresh & ~feasible, Code.INFEASIBLE),
+        (~finite & (fresh | gave_up), Code.NON_FINITE),
+        (watching & arrived, Code.CEILING),
+        (watching & flat, jnp.where(fresh, int(Code.STATIONARY), int(Code.OPTIMUM))),
+        (gave_up, Code.EXHAUSTED),
+        (True, move.code),
+    )
+    return State(
+        _select(counts, latest, best),
+        site.point,
+        move.candidate,
+        move.memory,
+        jnp.asarray(move.eps, float),
+        jnp.asarray(move.step, float),
+        code,
+        jnp.array(False),
+        streak,
+        idle,
+        rejected,
+    )
+
+
+def _stationarity(task: Task, site: Site, first_value: Scalar) -> tuple[Scalar, Array, Array]:
+    """The projected gradient as a pure number, whether it is nil, and whether J has arrived."""
+    value, span = site.point.value, task.objective.span
+    projected = norm(site.projected) * task.length
+    whole = jnp.sqrt(site.gram[0, 0]) * task.length
+    climbed, gap = jnp.abs(value - first_value), jnp.maximum(task.objective.ceiling - value, 0)
+    # Below a ceiling that can be reached, the gradient falls as the root of the gap.
+    nil = 1e-6 * jnp.sqrt(span * jnp.minimum(span, gap)) + 1e-7 * whole + 1e-14 * climbed
+    scale = jnp.maximum(whole, jnp.where(span > 0, span, jnp.maximum(climbed, jnp.abs(value))))
+    return projected / jnp.where(scale > 0, scale, 1), projected <= nil, gap <= ARRIVED * span
+
+
+def _select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

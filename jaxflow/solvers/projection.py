@@ -1,0 +1,157 @@
+"""The nearest step that keeps the linearised constraints and the bounds.
+
+With equalities alone this is one Gram solve. Inequalities and bounds repeat it on the rows and
+values that are in play, as Newton's method on the concave dual problem.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxflow.solvers import gram
+from jaxflow.solvers.task import Column, Rows, Scalar, Task, Vector
+
+_MOST_ITERATIONS = 60
+
+
+class Projection(NamedTuple):
+    """step = start − Σ multipliers·rows, clipped to the bounds where not `free`."""
+
+    step: Vector
+    multipliers: Column
+    free: Bool[Array, " values"] | None
+
+
+class Region(NamedTuple):
+    """Steps d with lower ≤ rows·d ≤ upper, within `room`.
+
+    A row with the damping ε² is not held but weighed: it costs (its violation / ε)² beside ‖d‖².
+    """
+
+    rows: Rows
+    gram: gram.Gram
+    lower: Column
+    upper: Column
+    damping: Column
+    room: tuple[Vector, Vector] | None
+    equalities: bool
+
+    @classmethod
+    def around(cls, task: Task, values: Vector, h: Column, slopes: Rows) -> Region:
+        """The steps from `values` that meet the task's constraints to first order."""
+        constraints, rows = task.constraints, task.pull(slopes)
+        matrix = gram.gram(rows)
+        squares = jnp.diagonal(matrix)
+        # A row of zeros can be neither mended nor broken, so it asks for nothing.
+        ends = constraints.lower, constraints.upper
+        lower, upper = (jnp.where(squares > 0, end - h, 0) for end in ends)
+        damping = jnp.where(squares > 0, gram.DEPENDENCE * squares, 1)
+        return cls(rows, matrix, lower, upper, damping, task.room(values), constraints.equalities)
+
+    def tangent(self) -> Region:
+        """The same with no round-off in the constraints to mend, so that 0 is a step."""
+        met = self.lower == self.upper
+        lower, upper = jnp.minimum(self.lower, 0), jnp.maximum(self.upper, 0)
+        return self._replace(lower=jnp.where(met, 0, lower), upper=jnp.where(met, 0, upper))
+
+    def fitting(self, rows: Rows, wanted: Column, damping: Scalar) -> Region:
+        """The same with more rows, to be brought near `wanted` in the least-squares sense."""
+        rows = jnp.concatenate([self.rows, rows])
+        return self._replace(
+            rows=rows,
+            gram=gram.gram(rows),
+            lower=jnp.append(self.lower, wanted),
+            upper=jnp.append(self.upper, wanted),
+            damping=jnp.append(self.damping, jnp.full(len(wanted), damping)),
+        )
+
+    def project(self, start: Vector | None = None) -> Projection:
+        """The step nearest to `start`; without it, the shortest step."""
+        if self.room is None and self.equalities:
+            right = -self.lower if start is None else self.rows @ start - self.lower
+            y, _ = gram.solve(self.gram, self.damping, right)
+            return Projection((0 if start is None else start) - y @ self.rows, y, None)
+        start = jnp.zeros(self.rows.shape[1]) if start is None else start
+        y = jnp.zeros(len(self.rows))
+        if len(y):
+            y, _, _ = lax.while_loop(
+                lambda s: ~s[1] & (s[2] < _MOST_ITERATIONS),
+                lambda s: (*self._newton(start, s[0]), s[2] + 1),
+                (y, False, 0),
+            )
+        step, free = self.clip(start - y @ self.rows)
+        return Projection(step, y, free)
+
+    def along_face(
+        self, face: Projection, vectors: Float[Array, "many values"]
+    ) -> Float[Array, "many values"]:
+        """The vectors less their parts across the rows and bounds that hold `face`."""
+        held = (self.lower == self.upper) | (face.multipliers != 0)
+        vectors = vectors if face.free is None else vectors * face.free
+        rows, matrix = self._in_play(held, face.free)
+        return vectors - gram.solve(matrix, self.damping, vectors @ rows.T)[0] @ rows
+
+    def clip(self, step: Vector) -> tuple[Vector, Bool[Array, " values"] | None]:
+        """The step within the bounds, and which of its values they left alone."""
+        if self.room is None:
+            return step, None
+        clipped = jnp.clip(step, *self.room)
+        return clipped, clipped == step
+
+    def _in_play(self, held: Array, free: Array | None) -> tuple[Rows, gram.Gram]:
+        rows = self.rows * held[:, None]
+        if free is None:
+            return rows, self.gram * held * held[:, None]
+        return rows * free, gram.gram(rows * free)
+
+    def _sides(self, y: Column, reached: Column) -> Column:
+        """+1 for a row held at its upper end, −1 at its lower, and 0 for one that is slack."""
+        beyond = (reached > self.upper) * 1.0 - (reached < self.lower)
+        return jnp.where(self.lower == self.upper, 1, jnp.where(y != 0, jnp.sign(y), beyond))
+
+    def _newton(self, start: Vector, y: Column) -> tuple[Column, Bool[Array, ""]]:
+        """One step up the dual function, and whether it reached the top."""
+        unclipped = start - y @ self.rows
+        step, free = self.clip(unclipped)
+        reached = self.rows @ step
+        sides = self._sides(y, reached)
+        ends = jnp.where(sides > 0, self.upper, self.lower)
+        ascent = jnp.where(sides != 0, reached - ends - self.damping * y, 0)
+        change, _ = gram.solve(self._in_play(sides != 0, free)[1], self.damping, ascent)
+
+        # An inequality's multiplier keeps its sign: stop where the first one reaches zero.
+        shrinking = (self.lower != self.upper) & (sides * change < 0)
+        to_zero = jnp.where(shrinking & (y != 0), -y / change, jnp.inf)
+        change = jnp.where(shrinking & (y == 0), 0, change)
+        shift, longest = change @ self.rows, jnp.minimum(1, to_zero.min())
+
+        def rising(t: Scalar) -> Bool[Array, ""]:
+            fall = (step - self.clip(unclipped - t * shift)[0]) @ shift
+            return fall + t * (self.damping @ change**2) <= (1 + 1e-6) * (ascent @ change)
+
+        t = longest if free is None else _furthest(rising, longest)
+        y = jnp.where(to_zero <= t, 0, y + t * change)
+
+        after, free_after = self.clip(unclipped - t * shift)
+        same = (self._sides(y, self.rows @ after) == sides).all() & ~(shrinking & (y == 0)).any()
+        if free is not None:
+            same &= ((free == free_after) & (free | (after == step))).all()
+        negligible = ascent @ change <= 1e-26 * (unclipped @ unclipped)
+        return y, (same & (t == 1)) | negligible | ~jnp.isfinite(t * change).all()
+
+
+def _furthest(holds: Any, longest: Scalar) -> Scalar:
+    """`longest` if the test holds there, else where it stops holding, by bisection in log t."""
+
+    def halve(bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        middle = jnp.sqrt(low * high)
+        good = holds(middle)
+        return jnp.where(good, middle, low), jnp.where(good, high, middle)
+
+    start = (jnp.where(holds(longest), longest, 1e-20 * longest), longest)
+    return lax.while_loop(lambda b: b[1] > (1 + 1e-4) * b[0], halve, start)[1]
