@@ -9,6 +9,7 @@ from jaxflow.driver.supervise import Progress
 from jaxflow.driver.sweep import sweep
 from jaxflow.driver.table import Sweep
 from jaxflow.errors import InputError, Notice
+from jaxflow.files.problems import load_problem
 from jaxflow.files.pulses import read_pulse
 from jaxflow.model.constraints import Area, CarrierArea, Constraint, Fluence, Integral, SpectralNull
 from jaxflow.model.grid import Grid
@@ -54,6 +55,7 @@ __all__ = [
     "Units",
     "convert",
     "load",
+    "load_problem",
     "read_pulse",
     "solve",
     "sweep",

@@ -1,0 +1,136 @@
+"""The guesses, envelopes and basis functions of a problem file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxflow.errors import InputError, under
+from jaxflow.files import schema
+from jaxflow.files.pulses import read_pulse
+from jaxflow.files.quantities import Scale, Scales
+from jaxflow.model import shapes
+from jaxflow.model.grid import Grid
+from jaxflow.model.samples import sample
+
+_NUMBER = re.compile(r"\s*[-+−]?\.?\d")
+_SUFFIX = re.compile(r"\.(?![eE][-+]?\d)[A-Za-z]\w*$")
+_IMAGINARY = re.compile(r"[\d.]\s*[ij]\)?\s*$")
+
+
+def amplitudes(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    """The entries of a curve that are in its control's unit, each with its key."""
+    if isinstance(value, dict):
+        yield f"{key}.amplitude", value.get("amplitude")
+    elif isinstance(value, list):
+        yield from ((f"{key}[{i}]", entry) for i, entry in enumerate(value))
+    elif _is_quantity(value):
+        yield key, value
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Reads curves on one grid. Shapes stay functions of time, and constants stay constants."""
+
+    folder: Path
+    grid: Grid
+    scales: Scales
+
+    def read(
+        self,
+        values: Sequence[Any],
+        keys: Sequence[str],
+        names: Sequence[str],
+        scales: Sequence[Scale],
+    ) -> list[Any]:
+        """One curve for each value. `names` are the columns to look for in pulse files."""
+        files = [_pulse_file(value, key) for value, key in zip(values, keys, strict=True)]
+        curves: dict[int, Any] = {}
+        for k, file in enumerate(files):
+            if file is None:
+                curves[k] = self._inline(values[k], keys[k], scales[k])
+            elif k not in curves:
+                # Read together: a file without a header has one column for each of them, in order.
+                group = [j for j, other in enumerate(files) if other == file]
+                group = group if file.columns is None else [k]
+                wanted = [(names[j], scales[j], keys[j]) for j in group]
+                curves.update(zip(group, self._from_file(file, wanted), strict=True))
+        return [curves[k] for k in range(len(values))]
+
+    def _from_file(self, file: schema.PulseFile, wanted: list[tuple[str, Scale, str]]) -> Any:
+        for _, scale, key in wanted:
+            if not scale.bare:
+                raise InputError(
+                    f"{key}: say which unit the file's values are in, with unit = "
+                    f'"{scale.unit}" or another on this control.'
+                )
+        names, scales, keys = zip(*wanted, strict=True)
+        options = file.model_dump(exclude={"file"})
+        if file.columns is not None and not isinstance(file.columns, list):
+            options["columns"] = [file.columns]
+        if any(type(column) not in (str, int) for column in options["columns"] or ()):
+            raise InputError(f"{keys[0]}.columns: give a column's name, or its number from 1.")
+        with under(keys[0]):
+            return read_pulse(
+                self.folder / file.file,
+                self.grid,
+                names,
+                time_unit=self.scales.time.unit or None,
+                units=[scale.unit or None for scale in scales],
+                **options,
+            )
+
+    def _inline(self, value: Any, key: str, scale: Scale) -> Any:
+        if isinstance(value, dict):
+            shape = self._shape(value, key, scale)
+            sample(shape, self.grid, key)
+            return shape
+        if isinstance(value, list):
+            numbers = [_real(entry, place, scale) for place, entry in amplitudes(value, key)]
+            return sample(np.array(numbers), self.grid, key)
+        return np.full((1, 1), _real(value, key, scale))
+
+    def _shape(self, value: dict[str, Any], key: str, scale: Scale) -> shapes.Shape:
+        name, table = schema.parse_kind(schema.SHAPES, value, key, "shape")
+        if table.amplitude is None and not scale.bare:
+            raise InputError(f'{key}.amplitude: it is missing. Give one such as "1 {scale.unit}".')
+        grid, scales = self.grid, self.scales
+        middle = (grid.start + grid.stop) / 2
+        defaults = {"amplitude": 1.0, "center": middle, "start": grid.start, "stop": grid.stop}
+        kinds = {"amplitude": scale, "frequency": scales.energy, "phase": scales.angle}
+        arguments = {
+            field: defaults[field]
+            if given is None
+            else _real(given, f"{key}.{field}", kinds.get(field, scales.time))
+            for field, given in table
+        }
+        with schema.inside(key):
+            return shapes.SHAPES[name](**arguments)
+
+
+def _pulse_file(value: Any, key: str) -> schema.PulseFile | None:
+    if isinstance(value, str) and not _is_quantity(value):
+        value = {"file": value}
+    is_file = isinstance(value, dict) and "file" in value and "shape" not in value
+    return schema.parse(schema.PulseFile, value, key) if is_file else None
+
+
+def _is_quantity(value: Any) -> bool:
+    """Whether text is a number with a unit, such as "0.3 MHz", rather than a file's name."""
+    if not isinstance(value, str) or not _NUMBER.match(value):
+        return False
+    return not _SUFFIX.search(value)
+
+
+def _real(value: Any, key: str, scale: Scale) -> float:
+    if isinstance(value, str) and _IMAGINARY.search(value):
+        raise InputError(
+            f"{key}: {value!r:.40} is complex. A control is real: use two quadratures, each with "
+            "its own operator."
+        )
+    return scale.number(value, key)

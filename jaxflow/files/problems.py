@@ -1,0 +1,92 @@
+"""Find a problem file or a built-in problem, and read it."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflow import examples
+from jaxflow.errors import InputError, Notice, under
+from jaxflow.files.text import FilePath, read_text
+from jaxflow.model.problem import Problem
+
+_TOML_CURES = [
+    (r"[“”‘’„]", "Use straight quotes."),
+    (r"\\", "Write a path with forward slashes."),
+    (r"\b(True|False)\b", "Write true and false in lower case."),
+    (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point."),
+    (r"(?<![\w.])\.\d|\d\.(?!\d)", "Put a digit on both sides of a decimal point."),
+    (r"\d\s*[^\W\deE]", 'Put a unit or a complex number in quotes: "250 fs", "0.5-1j".'),
+    (r"[\d)]\s*[*/]|\bpi\b|\bsqrt\b", "Nothing is evaluated: write the number out."),
+]
+
+
+class ProblemFile(NamedTuple):
+    """A problem, and the options that its [solver] table gives."""
+
+    problem: Problem
+    solver: dict[str, Any]
+
+
+def load_problem(source: FilePath) -> Problem:
+    """The problem in a TOML file, or the built-in one with this name, such as "bell".
+
+    A [solver] table is for the command line. Here it gives a `Notice`: pass its options to `solve`.
+    """
+    problem, solver = read_problem_file(source)
+    if options := ", ".join(f"{key} = {value!r}" for key, value in solver.items()):
+        warnings.warn(
+            f"{source}: [solver] applies to the command line only. In Python, give its options "
+            f"({options}) to jaxflow.solve and its method.",
+            Notice,
+            stacklevel=2,
+        )
+    return problem
+
+
+def read_problem_file(source: FilePath) -> ProblemFile:
+    """Everything in a problem file. A file that has a built-in's name comes before it."""
+    # pydantic is slow to import, and a script that builds its own problem has no use for it.
+    from jaxflow.files import schema
+    from jaxflow.files.build import Builder
+
+    text = _text(source)
+    # Overflow ends as a value that is not finite, and the model refuses that by its key.
+    with under(str(source)), np.errstate(all="ignore"):
+        document = schema.parse_document(_toml(text))
+        solver = schema.parse(schema.Solver, document.solver, "solver")
+        problem = Builder(document, Path(source).parent).problem()
+    return ProblemFile(problem, solver.model_dump(exclude_unset=True))
+
+
+def _text(source: FilePath) -> str:
+    if isinstance(source, str) and not os.path.isfile(source):
+        if source in examples.NAMES:
+            return examples.text(source)
+        if re.fullmatch(r"[\w-]*", source):
+            close = difflib.get_close_matches(source.lower(), examples.NAMES, n=1)
+            close = [f"{source}.toml"] if os.path.isfile(f"{source}.toml") else close
+            cure = f"Did you mean {close[0]!r}?" if close else "`jaxflow example` lists them."
+            raise InputError(f"{source}: there is no such file or built-in problem. {cure}")
+    return read_text(source)
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists are nested too deeply. A matrix is a list of rows.") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].partition("#")[0].strip() if place else ""
+        cures = (cure for pattern, cure in _TOML_CURES if re.search(pattern, line))
+        cure = next(cures, "Correct it.") if "twice" not in str(error) else "Keep one of them."
+        shown = f" in {line[:60]!r}" if line else ""
+        raise InputError(f"this is not valid TOML: {error}{shown}. {cure}") from None

@@ -1,0 +1,155 @@
+"""Which unit each number of a problem file is in.
+
+A file has units if its times do. Every number is then converted to the file's own time unit and
+control units. A bare number passes only where it can mean one thing: it is zero, it is a pure
+number, or a `unit` key declares what it is in.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from jaxflow.errors import InputError, under
+from jaxflow.model import units
+from jaxflow.model.convert import as_number
+
+Factor = Callable[[str], float]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How to read numbers of one kind.
+
+    Attributes:
+        unit: what they are converted to, for messages; "" for a pure number.
+        factor: from a stated unit to that one. None in a file without units.
+        bare: whether a number without a unit is taken as it stands.
+    """
+
+    unit: str = ""
+    factor: Factor | None = None
+    bare: bool = True
+
+    @classmethod
+    def of(cls, unit: str, bare: bool = False) -> Scale:
+        return cls(unit, lambda stated: units.factor(stated, unit), bare or not unit)
+
+    def number(self, value: Any, key: str) -> float:
+        """One number or quantity."""
+        if isinstance(value, str):
+            with under(key):
+                number, stated = units.split(value)
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            number, stated = as_number(value, key), ""
+        else:
+            raise InputError(f"{key}: give a number, not {value!r:.40}.")
+        if number and not stated and not self.bare:
+            raise InputError(
+                f"{key}: {number:g} has no unit, and the file has units elsewhere. Write it with "
+                f'its unit, as in "{number:g} {self.unit}".'
+            )
+        return as_number(number * self.multiplier(stated, key), key) if stated else number
+
+    def limit(self, value: Any, key: str) -> float:
+        """The same, or an infinity, which needs no unit."""
+        return value if value in (math.inf, -math.inf) else self.number(value, key)
+
+    def multiplier(self, stated: str, key: str) -> float:
+        """What takes numbers in the `stated` unit to this scale."""
+        if self.factor is None:
+            cure = "Remove it, or give the times one too"
+            raise InputError(
+                f"{key}: it has a unit ({stated}), and [time] has none. {cure}, as in "
+                'stop = "10 ns".'
+            )
+        with under(key):
+            return self.factor(stated)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The scales of one file, which follow from its time unit."""
+
+    time: Scale
+
+    @classmethod
+    def find(cls, declared: str | None, times: Iterable[tuple[str, Any]]) -> Scales:
+        """From the `unit` key of [time], or else from the first of `times` that has a unit."""
+        key, unit = ("time.unit", declared) if declared else first_unit(times)
+        if not unit:
+            return cls(Scale())
+        with under(key):
+            units.factor(unit, "s")
+        return cls(Scale.of(unit, bare=bool(declared)))
+
+    def control(self, declared: str | None, key: str, values: Iterable[tuple[str, Any]]) -> Scale:
+        """From a control's `unit` key, or else from the first of `values` that has a unit."""
+        key, unit = (f"{key}.unit", declared) if declared else first_unit(values)
+        scale = self._scale(unit, bare=bool(declared))
+        if unit:
+            scale.multiplier(unit, key)
+        return scale
+
+    @property
+    def pure(self) -> Scale:
+        return Scale("", _refuse_unit)
+
+    @property
+    def angle(self) -> Scale:
+        return Scale.of("rad", bare=True)
+
+    @property
+    def energy(self) -> Scale:
+        """Energies and frequencies. A bare one could count cycles or radians."""
+        return self._scale(f"rad/{_grouped(self.time.unit)}")
+
+    @property
+    def rate(self) -> Scale:
+        return self._derived(f"1/{_grouped(self.time.unit)}", units.rate_factor)
+
+    @property
+    def jump(self) -> Scale:
+        return self._derived(f"1/sqrt({self.time.unit})", units.jump_factor)
+
+    def operator(self, control: str, power: int = 1) -> Scale:
+        """What multiplies the power of a control in the Hamiltonian."""
+        return (
+            self._scale(f"{self.energy.unit}/{_power(control, power)}") if control else self.energy
+        )
+
+    def integral(self, control: str, power: int) -> Scale:
+        """The integral of a power of a control over time."""
+        time = self.time.unit
+        return self._scale(f"{_power(control, power)}*{_grouped(time)}" if control else time)
+
+    def _scale(self, unit: str, bare: bool = False) -> Scale:
+        return Scale.of(unit, bare) if self.time.unit else Scale()
+
+    def _derived(self, unit: str, factor: Callable[[str, str], float]) -> Scale:
+        time = self.time.unit
+        return Scale(unit, lambda stated: factor(stated, time), False) if time else Scale()
+
+
+def first_unit(values: Iterable[tuple[str, Any]]) -> tuple[str, str]:
+    """The key and unit of the first quantity among these keyed values; "" if there is none."""
+    for key, value in values:
+        if isinstance(value, str):
+            with under(key):
+                if unit := units.split(value)[1]:
+                    return key, unit
+    return "", ""
+
+
+def _refuse_unit(stated: str) -> float:
+    raise InputError(f"it is a pure number. Remove the unit ({stated}).")
+
+
+def _grouped(unit: str) -> str:
+    return unit if unit.isidentifier() else f"({unit})"
+
+
+def _power(unit: str, power: int) -> str:
+    return _grouped(unit) + (f"^{power}" if power > 1 else "")

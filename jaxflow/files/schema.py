@@ -1,0 +1,295 @@
+"""The tables and keys of a problem file.
+
+Each model checks one table. A value that has several forms, such as a quantity, a matrix or a
+guess, is `Any` here and is judged where it is built: pydantic reports a failed union as one error
+for each form, none of which is the cure.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jaxflow.errors import InputError, suggest
+
+FORMAT = 1
+
+
+class Table(BaseModel):
+    # Deferred, so that a file pays only for the tables that it has.
+    model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+
+
+class Document(Table):
+    format: int = FORMAT
+    system: dict[str, Any]
+    time: dict[str, Any]
+    controls: list[Any]
+    objective: Any
+    constraints: list[Any] = []
+    ensemble: list[Any] = []
+    solver: dict[str, Any] = {}
+
+
+class System(Table):
+    drift: Any
+    jumps: list[Any] = []
+    lossy: bool = False
+    dims: list[int] | None = None
+
+
+class Time(Table):
+    unit: str | None = None
+    start: Any = None
+    stop: Any = None
+    slots: Any = None
+    nodes: Any = None
+    edges: list[Any] | None = None
+
+
+class Control(Table):
+    name: str | None = None
+    unit: str | None = None
+    operator: Any = None
+    squared: Any = None
+    cos: Any = None
+    sin: Any = None
+    time_constant: Any = None
+    guess: Any
+    envelope: Any = 1
+    bounds: list[Any] | None = None
+
+
+class Member(Table):
+    control_scale: Any = 1
+    drift: Any = None
+    weight: float = 1
+
+
+class Solver(Table):
+    method: str | None = None
+    eps: float | None = None
+    step: Any = None
+    shrink: Any = None
+    gradient: str | None = None
+    alpha: float | None = None
+    scaled: bool | None = None
+    drift_budget: float | None = None
+    integrator: str | None = None
+    restore: bool | None = None
+    memory: int | None = None
+    optimizer: str | None = None
+    max_steps: Any = None
+    target: float | None = None
+    tol: float | None = None
+    seed: int | None = None
+    no_plot: bool | None = None
+
+
+class Matrix(Table):
+    matrix: Any
+    unit: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class Jump(Matrix):
+    rate: Any = None
+
+
+class PulseFile(Table):
+    file: str
+    columns: Any = None
+    times: str | None = None
+    span: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class Shape(Table):
+    amplitude: Any = None
+    frequency: Any = 0
+    phase: Any = 0
+
+
+class Peak(Shape):
+    center: Any = None
+    width: Any
+
+
+class Window(Shape):
+    start: Any = None
+    stop: Any = None
+
+
+class FlatTop(Window):
+    rise: Any
+
+
+class Objective(Table):
+    weight: float = 1
+
+
+class State(Objective):
+    initial: Any
+    target: Any
+
+
+class Gate(Objective):
+    target: Any
+    subspace: list[int] | None = None
+    free_phases: bool = False
+
+
+class Observable(Objective):
+    initial: Any
+    operator: Any
+
+
+class RunningCost(Observable):
+    weight: float  # No default: its sign decides between a penalty and a reward.
+
+
+class Constraint(Table):
+    control: Any = None
+    name: str | None = None
+
+
+class Limited(Constraint):
+    equals: Any = None
+    at_least: Any = None
+    at_most: Any = None
+
+
+class CarrierArea(Limited):
+    frequency: Any
+    factor: Any = 1
+
+
+class SpectralNull(Constraint):
+    frequency: Any
+
+
+class BandLimit(Constraint):
+    high: Any
+    low: Any = 0
+
+
+class Basis(Constraint):
+    functions: list[Any]
+
+
+SHAPES: dict[str, type[Shape]] = {
+    "constant": Shape,
+    "gaussian": Peak,
+    "sech": Peak,
+    "sin2": Window,
+    "blackman": Window,
+    "flattop": FlatTop,
+}
+OBJECTIVES: dict[str, type[Objective]] = {
+    "state": State,
+    "gate": Gate,
+    "observable": Observable,
+    "running_cost": RunningCost,
+}
+CONSTRAINTS: dict[str, type[Constraint]] = {
+    "area": Limited,
+    "fluence": Limited,
+    "carrier_area": CarrierArea,
+    "spectral_null": SpectralNull,
+    "band_limit": BandLimit,
+    "basis": Basis,
+}
+
+_WANTED = {
+    "bool_type": "true or false",
+    "dict_type": "one table, headed with single brackets",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "list_type": "a list in square brackets",
+    "string_type": "text in quotes",
+}
+
+T = TypeVar("T", bound=Table)
+
+
+def parse_document(data: dict[str, Any]) -> Document:
+    """The top level of a file. The format comes first, since a newer one has other keys."""
+    version = data.get("format", FORMAT)
+    if type(version) is int and version > FORMAT:
+        raise InputError(
+            f"format: the file has format {version}, and this jaxflow reads format {FORMAT}. "
+            "Upgrade jaxflow."
+        )
+    if type(version) is not int or version != FORMAT:
+        raise InputError(f"format: give {FORMAT} or leave it out, not {version!r:.40}.")
+    for key in ("controls", "constraints", "ensemble"):
+        if isinstance(data.get(key), dict):
+            raise InputError(f"{key}: head each entry with double brackets: [[{key}]].")
+    return parse(Document, data, "")
+
+
+def parse(model: type[T], data: Any, key: str) -> T:
+    """The table at `key`, checked against its model."""
+    for name in _table(data, key):
+        if name not in model.model_fields:
+            raise InputError(f"{_joined(key, name)}: unknown key. {_cure(name, model)}")
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    name, *indices = fault["loc"]
+    place = _joined(key, str(name)) + "".join(f"[{i}]" for i in indices)
+    if fault["type"] == "missing":
+        raise InputError(f"{place}: it is missing. Add it.")
+    wanted = _WANTED.get(fault["type"], "another value")
+    raise InputError(f"{place}: give {wanted}, not {fault['input']!r:.40}.")
+
+
+def parse_kind(
+    models: Mapping[str, type[T]], data: Any, key: str, tag: str = "kind"
+) -> tuple[str, T]:
+    """A table whose `tag` chooses its model, and that choice."""
+    rest = dict(_table(data, key))
+    if (kind := rest.pop(tag, None)) is None:
+        raise InputError(f"{key}.{tag}: it is missing. Choose from: {', '.join(models)}.")
+    if not isinstance(kind, str) or kind not in models:
+        raise InputError(f"{key}.{tag}: {kind!r:.40} is unknown. {suggest(str(kind), models)}")
+    fields = models[kind].model_fields
+    for name in rest:
+        if name not in fields and any(name in model.model_fields for model in models.values()):
+            raise InputError(
+                f"{key}.{name}: it does not apply to the {tag} {kind!r}, which takes "
+                f"{', '.join(fields)}. Remove it."
+            )
+    return kind, parse(models[kind], rest, key)
+
+
+@contextmanager
+def inside(key: str) -> Iterator[None]:
+    """Complete the key that starts a message from the model, such as "width" or "operator"."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}.{str(error).removeprefix('objective.')}") from None
+
+
+def _table(data: Any, key: str) -> dict[str, Any]:
+    if not isinstance(data, dict):
+        raise InputError(f"{key}: give a table of keys and values, not {data!r:.40}.")
+    return data
+
+
+def _cure(name: str, model: type[Table]) -> str:
+    if name == "format":
+        return "Move it to the top of the file, above the first table."
+    return suggest(name.lower(), model.model_fields)
+
+
+def _joined(key: str, name: str) -> str:
+    name = name if name.isprintable() and len(name) < 40 else f"{name!r:.40}"
+    return f"{key}.{name}" if key else name
