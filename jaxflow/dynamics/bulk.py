@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxflow.dynamics.exponentials import Increments, Polynomial, Taylor
-from jaxflow.dynamics.series import join, overlap, product
+from jaxflow.dynamics.exponentials import Matrices, Polynomial, Taylor
+from jaxflow.dynamics.series import overlap, product
 
 States = Complex[Array, "states d"]
 Trajectory = Complex[Array, "slots states d"]
@@ -19,98 +19,142 @@ Widths = Float[Array, " slots"]
 
 
 class Bulk(eqx.Module):
-    """Form each block's exponentials together, then multiply them onto the states."""
+    """Form each block's exponentials together, then multiply them onto the states.
 
-    increments: Polynomial | Taylor
+    With `stores`, the reverse pass takes its matrices from the forward pass, and does not form
+    them again.
+    """
+
+    series: Polynomial | Taylor
     block: int = eqx.field(static=True)
+    stores: bool = eqx.field(static=True)
     log_depth: bool = eqx.field(static=True)
 
     def forward(
-        self, coefficients: Coefficients, widths: Widths, initial: States
-    ) -> tuple[States, Trajectory]:
-        """The final states, and the states at the start of each slot."""
+        self, coefficients: Coefficients, widths: Widths, initial: States, prepare: bool = False
+    ) -> tuple[States, Trajectory, Any]:
+        """The final states, those entering each slot, and with `prepare` what `backward` takes."""
 
-        def through(states: States, block: tuple[Coefficients, Widths]) -> Any:
-            return self._chain(self.increments(*block), states, None, backward=False)
+        def through(first: States, block: tuple[Coefficients, Widths]) -> Any:
+            if not (prepare and self.stores):
+                last, states = self._chain(self.series(*block), first, None, backward=False)
+                return last, (states, None)
+            increments, slopes = self._linearise(*block)
+            last, states = self._chain(increments, first, None, backward=False)
+            return last, (states, (increments, self._driven(slopes, states)))
 
-        return self._scan_blocks(through, initial, (coefficients, widths), reverse=False)
+        final, (states, stored) = _scan(through, initial, self._cut((coefficients, widths)), False)
+        return final, _joined(states, len(widths)), (states, stored)
 
     def backward(
         self,
         coefficients: Coefficients,
         widths: Widths,
-        trajectory: Trajectory,
+        prepared: Any,
         costates: States,
         sources: Trajectory | None,
     ) -> tuple[States, Coefficients]:
-        """Pull cotangents of the outputs of `forward` back to the initial states and coefficients."""
+        """Pull the cotangents of the states back to the initial states and the coefficients."""
 
-        def through(costates: States, block: Any) -> tuple[States, Coefficients]:
-            a, w, states, source = block
-            increments, pull = self._linearise(a, w, states)
-            costates, after = self._chain(increments, costates, source, backward=True)
-            return costates, pull(after)
+        def through(last: States, block: Any) -> tuple[States, Coefficients]:
+            a, w, source, states, stored = block
+            if stored is None:
+                increments, slopes = self._linearise(a, w)
+                stored = increments, self._driven(slopes, states)
+            increments, driven = stored
+            first, costates = self._chain(increments, last, source, backward=True)
+            if driven is None:
+                return first, self._pull_all(a, w, states, costates)
+            return first, overlap(driven, costates[None]).T
 
-        slots = (coefficients, widths, trajectory, sources)
-        return self._scan_blocks(through, costates, slots, reverse=True)
+        blocks = (*self._cut((coefficients, widths, sources)), *prepared)
+        first, gradient = _scan(through, costates, blocks, True)
+        return first, _joined(gradient, len(widths))
 
-    def _linearise(
-        self, a: Coefficients, w: Widths, states: Trajectory
-    ) -> tuple[Increments, Callable[[Trajectory], Coefficients]]:
-        """The increments, and the map from costates at the slots' ends to the gradient."""
-        operators, size = a.shape[1], states.shape[-1]
-        series = self.increments
-        if isinstance(series, Polynomial) or (operators <= 2 and size <= 8):
+    def _linearise(self, a: Coefficients, w: Widths) -> tuple[Array, Array | None]:
+        """The increments and, if there are few operators, their derivative by each coefficient."""
+        operators = a.shape[1]
+        if isinstance(self.series, Taylor) and operators > 2:
+            return self.series(a, w), None
 
-            def along(direction: Float[Array, " operators"]) -> tuple[Increments, Trajectory]:
-                tangent = jnp.broadcast_to(direction, a.shape)
-                increments, slope = jax.jvp(lambda a: series(a, w), (a,), (tangent,))
-                return increments, product(states, join(slope).mT)
+        def along(direction: Float[Array, " operators"]) -> tuple[Array, Array]:
+            return jax.jvp(
+                lambda a: self.series(a, w), (a,), (jnp.broadcast_to(direction, a.shape),)
+            )
 
-            increments, moved = jax.vmap(along, out_axes=(None, 0))(jnp.eye(operators))
-            return increments, lambda costates: overlap(moved, costates[None]).T
+        if operators == 1:
+            increments, slope = along(jnp.ones(1))
+            return increments, slope[None]
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(operators))
 
-        # λᵀ L(A, G) x = tr(G L(A, x λᵀ)) for the derivative L of any matrix function, so one
-        # derivative serves all the operators.
-        def pull(costates: Trajectory) -> Coefficients:
-            exponents, transpose = jax.vjp(lambda a: series.exponents(a, w), a)
-            outer = product(states.mT, costates)
-            _, slope = jax.jvp(lambda e: series.exponential(e, a, w), (exponents,), (outer,))
-            return transpose(join(slope).mT)[0]
+    def _driven(self, slopes: Array | None, states: Trajectory) -> Array | None:
+        """What each coefficient does to the states leaving its own slot."""
+        if slopes is None:
+            return None
+        return product(states[None], jax.vmap(self.series.unpack)(slopes).mT)
 
-        return series(a, w), pull
+    def _pull_all(
+        self, a: Coefficients, w: Widths, states: Trajectory, costates: Trajectory
+    ) -> Coefficients:
+        """The gradient from one derivative L of the exponential: λᵀL(A, G)x = tr(G L(A, xλᵀ))."""
+        series = self.series
+        assert isinstance(series, Taylor)
+        outer = product(states.mT, costates)
+        _, slope = jax.jvp(
+            lambda e: series.exponential(e, a, w), (series.exponents(a, w),), (outer,)
+        )
+        operators = jnp.asarray(series.generators)[1:].mT.reshape(a.shape[1], -1)
+        return w[:, None] * (slope.reshape(len(w), -1) @ operators.T).real
 
     def _chain(
-        self, increments: Increments, first: States, sources: Trajectory | None, backward: bool
+        self, increments: Array, first: States, sources: Trajectory | None, backward: bool
     ) -> tuple[States, Trajectory]:
         """Run x ← x + E x + source through the slots; also return x as it enters each slot."""
 
-        def matrices(parts: Increments) -> Complex[Array, "... d d"]:
-            return join(parts) if backward else join(parts).mT
+        def matrices(increments: Array, slot: Array | None = None) -> Matrices:
+            matrices = self.series.unpack(increments, slot)
+            return matrices if backward else matrices.mT
 
         if self.log_depth:
             return _chain_by_doubling(matrices(increments), first, sources, backward)
 
-        def step(x: States, slot: Any) -> tuple[States, States]:
-            parts, source = slot
-            change = product(x, matrices(parts))
-            return x + (change if source is None else change + source), x
+        def run(increments: Array, first: States, sources: Trajectory | None) -> Any:
+            def step(x: States, slot: Any) -> tuple[States, States]:
+                index, source = slot
+                change = product(x, matrices(increments, index))
+                return x + (change if source is None else change + source), x
 
-        return lax.scan(step, first, (increments, sources), reverse=backward)
+            slots = jnp.arange(len(jax.eval_shape(matrices, increments)))
+            return lax.scan(step, first, (slots, sources), reverse=backward)
 
-    def _scan_blocks(self, through: Callable, carry: States, slots: Any, reverse: bool) -> Any:
-        count = len(slots[0])
-        if count <= self.block:
-            return through(carry, slots)
+        # XLA makes one kernel of a scan this small. A batch of them would not fit in one, and
+        # would be slower than taking them in turn.
+        if first.size <= 4:
+            run = jax.custom_batching.sequential_vmap(run)
+        return run(increments, first, sources)
+
+    def _cut(self, arrays: Any) -> Any:
+        """Arrays over slots as equal blocks. Padding has zero width, so it changes no state."""
+        count = len(arrays[0])
         blocks = -(-count // self.block)
         length = -(-count // blocks)
 
-        def cut(array: Array) -> Array:  # Padding has zero width, so it changes no state.
+        def cut(array: Array) -> Array:
             padding = [(0, blocks * length - count)] + [(0, 0)] * (array.ndim - 1)
             return jnp.pad(array, padding).reshape(blocks, length, *array.shape[1:])
 
-        carry, outputs = lax.scan(through, carry, jax.tree.map(cut, slots), reverse=reverse)
-        return carry, outputs.reshape(-1, *outputs.shape[2:])[:count]
+        return jax.tree.map(cut, arrays)
+
+
+def _joined(blocks: Array, count: int) -> Array:
+    return blocks.reshape(-1, *blocks.shape[2:])[:count]
+
+
+def _scan(through: Callable[..., Any], carry: States, blocks: Any, reverse: bool) -> Any:
+    if len(blocks[0]) > 1:
+        return lax.scan(through, carry, blocks, reverse=reverse)
+    carry, outputs = through(carry, jax.tree.map(lambda array: array[0], blocks))
+    return carry, jax.tree.map(lambda array: array[None], outputs)
 
 
 def _chain_by_doubling(

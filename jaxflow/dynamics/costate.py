@@ -74,6 +74,6 @@ def sampled_costate(
 
     final, pull, kets = jax.vjp(from_start, initial, has_aux=True)
     value, last = terminal(final)
-    _, costates = propagator.forward(coefficients, widths, pull(last.conj())[0].conj())
+    _, costates, _ = propagator.forward(coefficients, widths, pull(last.conj())[0].conj())
     driven = product(kets[None], hamiltonians[1:, None].mT)
     return value, (2 * widths * overlap(-1j * costates.conj()[None], driven)).T

@@ -8,6 +8,7 @@ at run time from the coefficients at hand, so no pulse needs a new compilation.
 from __future__ import annotations
 
 import math
+from functools import reduce
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxflow.dynamics.series import REACH, SAFE_NORM, join, product, split
+from jaxflow.dynamics.series import REACH, SAFE_NORM, product, scaled, take
 
-Increments = Float[Array, "slots 2 d d"]
+Matrices = Complex[Array, "*slots d d"]
 
 _LEVELS = int(math.log2(SAFE_NORM / REACH[7])) + 2
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(j) for j in range(1, 22)]).reshape(-1, 3)
@@ -31,53 +32,57 @@ class Taylor(eqx.Module):
 
     def __call__(
         self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
-    ) -> Increments:
+    ) -> Matrices:
         return self.exponential(self.exponents(coefficients, widths), coefficients, widths)
+
+    def unpack(self, increments: Matrices, slot: Int[Array, ""] | None = None) -> Matrices:
+        """One slot's matrix, or all of them."""
+        return increments if slot is None else take(increments, slot)
 
     def exponents(
         self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
-    ) -> Complex[Array, "slots d d"]:
+    ) -> Matrices:
         """w G(a) for each slot."""
         drift, *operators = jnp.asarray(self.generators)
-        terms = (a[:, None, None] * g for a, g in zip(coefficients.T, operators, strict=True))
-        return widths[:, None, None] * sum(terms, drift)
+        terms = (
+            scaled(a[:, None, None], g) for a, g in zip(coefficients.T, operators, strict=True)
+        )
+        return scaled(widths[:, None, None], sum(terms, drift))
 
     def exponential(
         self,
-        exponents: Complex[Array, "slots d d"],
+        exponents: Matrices,
         coefficients: Float[Array, "slots operators"],
         widths: Float[Array, " slots"],
-    ) -> Increments:
+    ) -> Matrices:
         """exp(A) − 1 for exponents no larger than those that the coefficients give."""
         norm = slot_norms(self.norms, coefficients, widths).max()
         squarings, shrink = _halvings(norm, norm)
-        first = exponents * shrink
+        first = scaled(shrink, exponents)
         second = product(first, first)
         third = product(first, second)
 
-        def three_terms(j: Int[Array, ""]) -> Complex[Array, "slots d d"]:
+        def three_terms(j: Int[Array, ""]) -> Matrices:
             c = jnp.asarray(_INVERSE_FACTORIALS)[j]
-            return c[0] * first + c[1] * second + c[2] * third
+            return scaled(c[0], first) + scaled(c[1], second) + scaled(c[2], third)
 
         top = jnp.sum(norm * shrink > REACH[3:19:3])
         total = lax.fori_loop(
             0, top, lambda j, p: three_terms(top - 1 - j) + product(third, p), three_terms(top)
         )
-        return _square(split(total), squarings)
+        return lax.fori_loop(0, squarings, lambda _, e: _squared(e), total)
 
 
 class Polynomial(eqx.Module):
     """One control and at most two slot widths: the increment is a polynomial in the control.
 
-    Its matrix coefficients are tabulated once for each number of squarings, which leaves a single
-    real matrix product to do for all the slots.
+    Its matrix coefficients are tabulated once for each number of squarings. The increments have
+    real and imaginary parts apart and the slots last, so that the processor takes many at once.
     """
 
-    table: Float[ArrayLike, "squarings kinds*terms 2*d*d"]
+    table: Float[ArrayLike, "squarings kinds terms 2 d d"]
     kinds: Float[ArrayLike, " kinds"]
     norms: Float[ArrayLike, " 2"]
-    degree: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
 
     @classmethod
     def tabulate(
@@ -101,27 +106,37 @@ class Polynomial(eqx.Module):
             powers = drift @ powers
             powers[:, :, 1:] += raised
             powers /= j
-        table = np.stack([powers.real, powers.imag], axis=-3).reshape(_LEVELS, -1, 2 * size**2)
-        return cls(table, kinds, norms, degree, size)
+        return cls(np.stack([powers.real, powers.imag], axis=-3), kinds, norms)
 
     def __call__(
         self, coefficients: Float[Array, "slots 1"], widths: Float[Array, " slots"]
-    ) -> Increments:
-        kinds, norms = jnp.asarray(self.kinds), jnp.asarray(self.norms)
+    ) -> Float[Array, "2 d d slots"]:
+        table, kinds, norms = map(jnp.asarray, (self.table, self.kinds, self.norms))
         turns = coefficients[:, 0] * widths * norms[1]
-        drift, control = kinds.max() * norms[0], lax.stop_gradient(jnp.abs(turns).max())
-        squarings, shrink = _halvings(
-            jnp.maximum(drift, control / REACH[self.degree]), drift + control
-        )
-        x = (turns * shrink)[:, None]
-        # One column for each kind of width and power of x. Padding has no kind: all zeros.
-        power = np.tile(np.arange(self.degree + 1), len(kinds))
-        features = (widths[:, None] == jnp.repeat(kinds, self.degree + 1)) * (1 + 0 * shrink)
-        for bit in range(self.degree.bit_length()):
-            features = features * jnp.where(power >> bit & 1, x, 1)
-            x = x * x
-        increments = features @ jnp.asarray(self.table)[squarings]
-        return _square(increments.reshape(-1, 2, self.size, self.size), squarings)
+        drift, control = kinds[-1] * norms[0], lax.stop_gradient(jnp.abs(turns).max())
+        reach = REACH[table.shape[2] - 1]
+        squarings, shrink = _halvings(jnp.maximum(drift, control / reach), drift + control)
+        x, tables = turns * shrink, take(table, squarings)[..., None]
+
+        def horner(terms: Array) -> Array:
+            return reduce(lambda total, term: total * x + term, terms[::-1])
+
+        increments = horner(tables[-1])
+        if len(kinds) == 2:
+            increments = jnp.where(widths == kinds[0], horner(tables[0]), increments)
+
+        def square(_: int, increments: Array) -> Array:
+            matrices = jnp.moveaxis(_squared(self.unpack(increments)), 0, -1)
+            return jnp.stack([matrices.real, matrices.imag])
+
+        return lax.fori_loop(0, squarings, square, jnp.where(widths > 0, increments, 0))
+
+    def unpack(
+        self, increments: Float[Array, "2 d d slots"], slot: Int[Array, ""] | None = None
+    ) -> Matrices:
+        """One slot's matrix, or all of them."""
+        parts = jnp.moveaxis(increments, 3, 1) if slot is None else take(increments, slot, 3)
+        return lax.complex(parts[0], parts[1])
 
 
 def slot_norms(
@@ -143,9 +158,5 @@ def _halvings(
     return count, jnp.where(safe, jnp.asarray(0.5 ** np.arange(_LEVELS))[count], jnp.nan)
 
 
-def _square(increments: Increments, count: Int[Array, ""]) -> Increments:
-    def once(_: int, parts: Increments) -> Increments:
-        increment = join(parts)
-        return split(2 * increment + product(increment, increment))
-
-    return lax.fori_loop(0, count, once, increments)
+def _squared(increments: Matrices) -> Matrices:
+    return increments + increments + product(increments, increments)

@@ -17,6 +17,9 @@ from jaxflow.dynamics.series import REACH, SAFE_NORM
 
 Propagator = Bulk | Action
 
+# Up to this much of the forward pass's work is kept for the reverse pass, and not done again.
+_STORED_BYTES = 2**24
+
 
 @partial(jax.custom_vjp, nondiff_argnums=(4,))
 def propagate(
@@ -25,16 +28,17 @@ def propagate(
     """The final states and, with `keep`, the states at the start of every slot.
 
     Differentiable in the coefficients and the initial states. The reverse rule scans costates
-    back through the slots, so it stores one state a slot and never a matrix.
+    back through the slots, so a long or large problem stores no more than its states.
     """
-    return _forward(propagator, coefficients, widths, initial, keep)[0]
+    final, trajectory, _ = propagator.forward(coefficients, widths, initial)
+    return final, trajectory if keep else None
 
 
 def _forward(
     propagator: Propagator, coefficients: Coefficients, widths: Widths, initial: States, keep: bool
 ) -> Any:
-    final, trajectory = propagator.forward(coefficients, widths, initial)
-    return (final, trajectory if keep else None), (propagator, coefficients, widths, trajectory)
+    final, trajectory, prepared = propagator.forward(coefficients, widths, initial, prepare=True)
+    return (final, trajectory if keep else None), (propagator, coefficients, widths, prepared)
 
 
 def _backward(_keep: bool, saved: Any, cotangents: Any) -> Any:
@@ -61,7 +65,7 @@ class Equation:
         hamiltonians: Complex[np.ndarray, "1+operators d d"],
         jumps: Complex[np.ndarray, "jumps d d"],
     ) -> Equation:
-        """Take the middle of the drift's diagonal off it: that is a global phase, and costs terms."""
+        """Take the middle of its diagonal off the drift: a global phase, which costs terms."""
         energies = hamiltonians[0].diagonal().real
         offset = (energies.max() + energies.min()) / 2
         hamiltonians = hamiltonians.copy()
@@ -99,6 +103,7 @@ class Plan:
     """How to propagate. It decides speed and memory; every plan gives the same numbers."""
 
     kind: Literal["polynomial", "taylor", "action"]
+    stores: bool = True
     log_depth: bool = False
     block_bytes: int = 2**20
     degree: int = 7
@@ -119,7 +124,7 @@ class Plan:
         turns = widths * (np.abs(coefficients) @ norms[1:])
         norm = (widths * norms[0] + turns).max()
         accelerator = backend != "cpu"
-        single = len(norms) == 2 and len(np.unique(widths)) <= 2 and size <= 24
+        single = len(norms) == 2 and len(np.unique(widths)) <= 2 and size <= 16
         # Costs in products with one state. A matrix product counts as fewer than `size` of them,
         # since it runs closer to the processor's peak.
         formed = (7 + np.log2(max(1, norm))) * size / (40 if accelerator else 2)
@@ -127,26 +132,31 @@ class Plan:
         fits = size <= (64 if len(equation.jumps) else 512)
         if not (single or size <= 6 or (fits and formed < applied)):
             # Work grows with the norm here, so a wild trial step is refused sooner.
-            return cls("action", safe_norm=min(SAFE_NORM, max(1e3, 100 * norm)))
+            stores = 160 * len(widths) * states * size <= 8 * _STORED_BYTES
+            return cls("action", stores, safe_norm=min(SAFE_NORM, max(1e3, 100 * norm)))
         degree = next((p for p in (7, 11) if 4 * turns.max() <= REACH[p]), 15)
         kind: Any = "polynomial" if single else "taylor"
-        return cls(kind, accelerator, 2**27 if accelerator else 2**20, degree)
+        stores = 16 * len(widths) * size**2 <= _STORED_BYTES
+        return cls(kind, stores, accelerator, 2**27 if accelerator else 2**20, degree)
 
     def build(self, equation: Equation, widths: Float[np.ndarray, " slots"]) -> Propagator:
         """The propagator for one equation."""
         norms = equation.norms
         if self.kind == "action":
+            generator: Dense | Lindblad
             if len(equation.jumps):
-                lindblad = Lindblad(equation.effective(), equation.jumps)
-                return Action(lindblad, norms, np.float64(self.safe_norm))
-            g = equation.generators().mT
-            dense = Dense(np.block([[g.real, g.imag], [-g.imag, g.real]]))
-            return Action(dense, norms, np.float64(self.safe_norm))
+                g = equation.effective()
+                generator = Lindblad(g[0], g[1:], equation.jumps)
+            else:
+                g = equation.generators().mT
+                g = np.block([[g.real, g.imag], [-g.imag, g.real]])
+                generator = Dense(g[0], g[1:])
+            return Action(generator, norms, np.float64(self.safe_norm), self.stores)
+        series: Polynomial | Taylor = Taylor(generators := equation.generators(), norms)
+        if self.kind == "polynomial":
+            series = Polynomial.tabulate(generators, norms, np.unique(widths), self.degree)
         block = max(1, self.block_bytes // (16 * equation.size**2))
-        if self.kind == "taylor":
-            return Bulk(Taylor(equation.generators(), norms), block, self.log_depth)
-        table = Polynomial.tabulate(equation.generators(), norms, np.unique(widths), self.degree)
-        return Bulk(table, block, self.log_depth)
+        return Bulk(series, block, self.stores, self.log_depth)
 
 
 def spectral_norm(matrix: Complex[np.ndarray, "d d"]) -> float:

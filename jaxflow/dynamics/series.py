@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 # An exponential of norm θ carries round-off of about θ·1e-16, whoever computes it. Past this norm
 # for one slot, propagation gives NaN instead of a number that has lost its digits.
@@ -40,11 +40,11 @@ def overlap(
     return sum(terms[1:], terms[0])
 
 
-def split(matrices: Complex[Array, "*batch d d"]) -> Float[Array, "*batch 2 d d"]:
-    """Real and imaginary parts side by side: the layout that one real matrix product fills."""
-    return jnp.stack([matrices.real, matrices.imag], axis=-3)
+def scaled(factor: Float[Array, "..."], array: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """factor · array in two real products, where promoting the factor would take four."""
+    return lax.complex(factor * array.real, factor * array.imag)
 
 
-def join(parts: Float[Array, "*batch 2 d d"]) -> Complex[Array, "*batch d d"]:
-    """The inverse of `split`."""
-    return lax.complex(parts[..., 0, :, :], parts[..., 1, :, :])
+def take(array: Array, index: Int[Array, ""], axis: int = 0) -> Array:
+    """array[index] without the checks of range, which inside a loop cost more than the read."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
