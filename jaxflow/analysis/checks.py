@@ -1,0 +1,160 @@
+"""`check`: what to know about a problem before trusting a run of it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxflow.analysis.gradients import cross_checks
+from jaxflow.analysis.report import Finding, Report
+from jaxflow.analysis.sources import span_of, value_at
+from jaxflow.analysis.spectrum import conditioning
+from jaxflow.analysis.steps import step_limits
+from jaxflow.driver.solve import checked
+from jaxflow.driver.tasks import task_of
+from jaxflow.errors import InputError
+from jaxflow.model.objectives import PulseFunction, WeightedSum
+from jaxflow.model.problem import Problem
+
+_FINER = 4
+# A grid is fine enough if refining it moves J by less than this share of its span.
+_RESOLVED = 1e-4
+_MOST_HALVINGS = 30
+
+
+def check(problem: Problem) -> Report:
+    """Cross-check the gradient, and look at the conditioning, the flow's step and the grid.
+
+    What does not apply to this problem is skipped, and the report says why.
+    """
+    findings = cross_checks(checked(problem))
+    parts: dict[str, Callable[[Problem], Finding]]
+    parts = {"conditioning": _conditioning, "step": _step, "grid": _grid}
+    for name, part in parts.items():
+        try:
+            findings.append(part(problem))
+        except InputError as refusal:
+            findings.append(Finding(name, "skipped", str(refusal)))
+    return Report(tuple(findings))
+
+
+def _conditioning(problem: Problem) -> Finding:
+    raw, scaled = conditioning(problem), conditioning(problem, scaled=True)
+    least, culprits = math.sqrt(raw.spectrum[0]), ", ".join(raw.culprits)
+    message = f"Γ has condition number {raw.condition:.3g}, and {scaled.condition:.3g} once scaled "
+    message += "to a unit diagonal. "
+    if not math.isfinite(raw.condition):
+        message = "Γ is singular. "
+    if raw.cause == "vanishing":
+        message += (
+            f"The gradient of {culprits} vanishes at the guess, so the paper's flow cannot start "
+            "there with eps = 0. Give another guess, or use the default method, which nudges a "
+            "guess that it cannot leave."
+        )
+    elif raw.cause == "dependence":
+        message += f"The gradients of {culprits} are dependent, or nearly so: units are not the "
+        message += "cause. " + (
+            "The guess may be close to an optimum on the constraints. If it is not, change it."
+            if "J" in raw.culprits
+            else "Drop a constraint that the others imply, or give the flow scaled = true."
+        )
+    elif raw.cause == "units":
+        message += (
+            f"The cause is units, not dependence: the gradient of {culprits} is far smaller than "
+            f"the largest. In the flow, an eps above {least:.1e} damps that first; with scaled = "
+            "true, eps is a pure number. The default method is blind to units."
+        )
+    elif len(raw.names) == 1:
+        message = "No constraint has a row in Γ, so it is one number and cannot be ill-conditioned."
+    else:
+        message += "The gradients are independent, and the flow needs no eps."
+    if not problem._conditions.integrals.equalities:
+        message += " Inequalities are counted as if all were active."
+    values = {
+        "condition": raw.condition,
+        "scaled_condition": scaled.condition,
+        "sigma_min": least,
+        "cause": raw.cause,
+        "culprits": list(raw.culprits),
+    }
+    return Finding("conditioning", "ok" if raw.cause == "none" else "warning", message, values)
+
+
+def _step(problem: Problem) -> Finding:
+    task = task_of(problem, True)
+    if task.bounds is not None or not task.constraints.equalities:
+        what = "inequalities" if task.bounds is None else "bounds"
+        raise InputError(
+            f"Δs belongs to the paper's flow, which takes no {what}. The default method chooses "
+            "its own steps."
+        )
+    # Where plain Algorithm 1 cannot start, the scaled flow with its default ε can.
+    scaled = not math.isfinite(conditioning(problem).condition)
+    limits = step_limits(problem, eps=1e-6 * scaled, scaled=scaled)
+    # G is known only at the guess and may grow along the step, so the step is tried.
+    speed = math.sqrt(np.sum(problem.grid.widths * limits.velocity**2))
+    longest = min(limits.corrected, float(task.length) / speed if speed else 0)
+    start = value_at(problem, limits.pulse)
+    for step in longest * 0.5 ** np.arange(_MOST_HALVINGS):
+        step = _rounded_down(step)
+        value = value_at(problem, limits.pulse + step * limits.velocity)
+        if value - start > max(step * limits.ascent / 4, 1e-14 * abs(start)):
+            break
+    else:
+        raise InputError("No step of the flow raises J: the guess is at or next to an optimum.")
+    message = (
+        f"For the flow with {'scaled = true' if scaled else 'eps = 0'}, step = {step:.2g} is safe "
+        f"at the guess: it takes J from {start:.6g} to {value:.6g}. "
+    )
+    if limits.hessian_norm:
+        message += (
+            f"With G = {limits.hessian_norm:.3g} and α = 1 the corrected criterion allows "
+            f"{limits.corrected:.3g} (the paper's, {limits.printed:.3g}). "
+        )
+    message += "The limit changes along a run, and step = 'criterion' follows it."
+    values = {key: getattr(limits, key) for key in ("hessian_norm", "printed", "corrected")}
+    return Finding("step", "ok", message, {"safe_step": step, "scaled": scaled, **values})
+
+
+def _rounded_down(number: float) -> float:
+    """To the two digits that are shown, so that the step which was tried is the one advised."""
+    mantissa, exponent = f"{number:.12e}".split("e")
+    return float(f"{mantissa[:3]}e{exponent}")
+
+
+def _grid(problem: Problem) -> Finding:
+    # A user's function of the samples need not mean the same on another grid.
+    terms = problem.objective.terms()
+    physical = tuple(term for term in terms if not isinstance(term[1], PulseFunction))
+    if not physical:
+        raise InputError("J is a function of the samples alone, so a finer grid has no meaning.")
+    given = problem._given["guess"]
+    if not any(map(callable, given if isinstance(given, list | tuple) else [given])):
+        raise InputError(
+            "The guess is a constant or given as samples, so a finer grid would hold the same "
+            "pulse. To test the grid, give it as a shape or a function of time."
+        )
+    bare = {"objective": WeightedSum(physical), "constraints": (), "envelope": 1.0, "bounds": None}
+    grid = problem.grid.refined(_FINER)
+    try:
+        finer = problem.replace(grid=grid, **bare)
+    except InputError as error:
+        raise InputError(f"The problem cannot be put on a finer grid. {error}") from None
+    coarse = problem if len(physical) == len(terms) else problem.replace(**bare)
+    before, after = value_at(coarse, coarse.guess), value_at(finer, finer.guess)
+    change, allowed = abs(after - before), _RESOLVED * span_of(finer)
+    message = (
+        f"On {len(grid):,} slots instead of {len(problem.grid):,}, "
+        f"{'J' if coarse is problem else 'the quantum part of J'} at the guess goes from "
+        f"{before:.6g} to {after:.6g}, a change of {change:.1e}. "
+    )
+    values = {"objective": before, "finer_objective": after, "finer_slots": len(grid)}
+    if change <= allowed or not allowed:
+        return Finding("grid", "ok", message + "The grid resolves the guess.", values)
+    needed = len(problem.grid) * math.sqrt(change / (1 - _FINER**-2) / allowed)
+    message += (
+        "J is exact for the piecewise-constant pulse. If the real pulse will be smooth, use about "
+        f"{float(f'{needed:.2g}'):,.0f} slots for an error of {allowed:.0e}, which falls as the "
+        "square of their width."
+    )
+    return Finding("grid", "warning", message, values)

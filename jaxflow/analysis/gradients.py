@@ -1,0 +1,152 @@
+"""The autodiff gradient against finite differences, the hand adjoint and the paper's formula."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxflow.analysis.report import Finding
+from jaxflow.analysis.sources import span_of, value_at
+from jaxflow.driver.tasks import admitted, nudged
+from jaxflow.model.problem import Problem, Pulse
+
+_AGREES = 1e-6
+_UNRESOLVED = 1e-3
+_SAMPLED_IS_CLOSE = 1e-2
+# A gradient below this share of J's span is too near round-off for a relative error to mean much.
+_FLAT = 1e-6
+
+
+def cross_checks(problem: Problem) -> list[Finding]:
+    """The findings "finite_differences", "adjoint" and "sampled_costate"."""
+    probe = _Probe(problem, admitted(problem, problem.guess), "the guess")
+    if probe.flat:  # 0 = 0 would prove nothing.
+        near = nudged(problem, problem.guess, 0.1, 0)
+        probe = _Probe(problem, near, "a pulse near the guess (at the guess it is next to zero)")
+    if problem._score.has_costate:
+        return [_differences(probe), _adjoint(probe), _sampled(probe)]
+    reason = (
+        "The hand costate needs a closed system and an objective of the final state alone, and "
+        f"this problem has {_obstacle(problem)}. Autodiff does not need it."
+    )
+    skipped = [Finding(name, "skipped", reason) for name in ("adjoint", "sampled_costate")]
+    return [_differences(probe), *skipped]
+
+
+class _Probe:
+    """The gradient at one pulse, in coordinates where a step of 1 is a typical pulse."""
+
+    def __init__(self, problem: Problem, values: np.ndarray, where: str) -> None:
+        self.problem, self.where = problem, where
+        self.pulse = values.reshape(problem.guess.shape)
+        grid, rows = problem.grid, values.reshape(problem.envelope.shape)
+        sizes = np.maximum(np.sqrt(np.mean(rows**2, axis=1)), problem._radians)
+        self.unit = np.outer(sizes, np.sqrt(grid.duration / grid.widths)).reshape(self.pulse.shape)
+        self.slope = self.gradient("autodiff")
+        size, floor = float(np.linalg.norm(self.slope)), _FLAT * span_of(problem)
+        self.flat = size <= floor
+        self.scale = max(size, floor) or 1.0
+
+    def gradient(self, kind: Any) -> Pulse:
+        return self.problem.gradient(self.pulse, kind) * self.problem.grid.widths * self.unit
+
+    def error_of(self, kind: str) -> float:
+        return float(np.linalg.norm(self.gradient(kind) - self.slope) / self.scale)
+
+    def along(self, direction: Pulse) -> Callable[[float], float]:
+        """J along a line, scaled so that its slope is at most 1."""
+
+        def value(step: float) -> float:
+            moved = self.pulse + step * self.unit * direction
+            return value_at(self.problem, moved) / self.scale
+
+        return value
+
+
+def _differences(probe: _Probe) -> Finding:
+    name = "finite_differences"
+    if not np.isfinite(probe.slope).all():
+        message = (
+            f"The gradient is not finite at {probe.where}. Look in your own functions for a root, "
+            "norm or logarithm taken at zero, or start from another guess."
+        )
+        return Finding(name, "failed", message)
+    # The gradient's own direction tests its size; random ones find what it leaves out.
+    directions = [probe.slope, *np.random.default_rng(0).normal(size=(2, *probe.pulse.shape))]
+    results = []
+    for direction in filter(np.any, directions):
+        direction = direction / np.linalg.norm(direction)
+        expected = float(np.vdot(probe.slope, direction)) / probe.scale
+        results.append(_compare(probe.along(direction), expected))
+    errors, doubts = np.transpose(results)
+    values = {"error": float(errors.max()), "uncertainty": float(doubts.max())}
+    if ((errors > _AGREES + 10 * doubts) & (doubts <= _UNRESOLVED)).any():
+        message = (
+            f"Autodiff differs from finite differences by {errors.max():.1e} of the gradient's "
+            f"size at {probe.where}. Look in your own functions for a kink (abs, max, clip), a "
+            "stop_gradient or a wrong custom derivative: every method relies on this gradient."
+        )
+        return Finding(name, "failed", message, values)
+    if doubts.max() > _UNRESOLVED:
+        message = (
+            f"Finite differences do not settle at {probe.where}: J is noisy, not smooth or not "
+            "finite around it. Try another guess, or remove a large constant from J."
+        )
+        return Finding(name, "skipped", message, values)
+    message = f"The gradient agrees with finite differences to {errors.max():.0e} at {probe.where}."
+    if probe.flat:
+        message += " It vanishes there too. Check that the controls can change J at all."
+    return Finding(name, "warning" if probe.flat else "ok", message, values)
+
+
+def _compare(line: Callable[[float], float], expected: float) -> tuple[float, float]:
+    """How far the slope of `line` at 0 is from `expected`, and how uncertain that slope is.
+
+    The step is chosen by how well successive extrapolations agree with each other, so that a
+    wrong `expected` cannot pick one that flatters it.
+    """
+    error, doubt = np.inf, np.inf
+    central = extrapolated = np.nan
+    for step in 4.0 ** -np.arange(3, 17):
+        high, low = line(step), line(-step)
+        coarser, central = central, (high - low) / (2 * step)
+        previous, extrapolated = extrapolated, central + (central - coarser) / 15
+        spread = abs(extrapolated - previous) + 2e-16 * abs(high) / step
+        if spread < doubt:
+            error, doubt = abs(extrapolated - expected), spread
+        if max(error, doubt) < 1e-2 * _AGREES:
+            break
+    return error, doubt
+
+
+def _adjoint(probe: _Probe) -> Finding:
+    error = probe.error_of("adjoint")
+    if error <= _AGREES:
+        message = f"The gradient agrees with the exact discrete adjoint to {error:.0e}."
+        return Finding("adjoint", "ok", message, {"error": error})
+    message = (
+        f"Autodiff differs from the exact discrete adjoint by {error:.1e} of the gradient's size. "
+        "The two share no propagation code, so one has lost accuracy. Check the units, and use "
+        "more slots if ‖H‖ times a slot's width is very large."
+    )
+    return Finding("adjoint", "failed", message, {"error": error})
+
+
+def _sampled(probe: _Probe) -> Finding:
+    error = probe.error_of("sampled")
+    message = f"The paper's costate formula, taken at each slot's start, is off by {error:.1%}."
+    if error > _SAMPLED_IS_CLOSE:
+        message += (
+            " It lags half a slot. This matters only with gradient = 'sampled': keep the default, "
+            "which is exact."
+        )
+    # The default never uses this formula, so its error is no fault of the problem.
+    return Finding("sampled_costate", "ok", message, {"error": error})
+
+
+def _obstacle(problem: Problem) -> str:
+    if problem.system is None:
+        return "no system"
+    if problem.system.jumps or problem.system.lossy:
+        return "jump operators" if problem.system.jumps else "a lossy drift"
+    return "a function of the pulse in J" if problem._score.pulse_terms else "a running cost"

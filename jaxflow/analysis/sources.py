@@ -1,0 +1,113 @@
+"""What the theorems are asked of: one pulse of a problem, or the steps of a flow."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxflow.analysis.matrices import Gram
+from jaxflow.driver.methods import Flow
+from jaxflow.driver.solution import Solution
+from jaxflow.driver.tasks import admitted, task_of
+from jaxflow.errors import InputError
+from jaxflow.model.convert import as_number
+from jaxflow.model.problem import Problem
+from jaxflow.solvers.loop import survey
+from jaxflow.solvers.stepper import Point, Site
+from jaxflow.solvers.task import Task
+
+# A gradient that would change J by less than this share of its span is round-off.
+_NIL = 1e-13
+
+
+class Place(NamedTuple):
+    """One pulse in the paper's metric, and the damping that is asked about there."""
+
+    problem: Problem
+    task: Task
+    site: Site
+    eps: float
+    scaled: bool
+
+    @property
+    def pulse(self) -> Float[np.ndarray, " values"]:
+        return np.asarray(self.site.point.pulse)
+
+    @property
+    def gram(self) -> Gram:
+        return np.asarray(self.site.gram)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("J", *self.problem._conditions.names)
+
+
+def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None) -> Place:
+    """A problem at its guess, or a run at its last pulse and by default with its last ε."""
+    own_eps, own_scaled = 0.0, False
+    if isinstance(source, Solution):
+        if source.problem is None:
+            raise InputError(
+                "source: this run was saved without its problem, which holds a function. Give "
+                "problem.replace(guess=run.pulse) instead."
+            )
+        problem, pulse = source.problem, source.pulse
+        own_scaled = source.history.damping == "scaled"
+        # A scaled ε is a pure number and an absolute one is not, so neither stands for the other.
+        if isinstance(source.method, Flow) and scaled in (None, own_scaled):
+            own_eps = float(source.history.eps[-1])
+    elif isinstance(source, Problem):
+        problem, pulse = source, source.guess
+    else:
+        raise InputError(f"source: give a Problem or a Solution, not {type(source).__name__}.")
+    eps = own_eps if eps is None else as_number(eps, "eps", at_least=0)
+
+    task = task_of(problem, True)
+    values = admitted(problem, pulse)
+    slope = (problem.gradient(values.reshape(pulse.shape)) * problem.grid.widths).ravel()
+    site = _survey(task, values, slope)
+    if np.sqrt(site.gram[0, 0]) * task.length < _NIL * span_of(problem):
+        site = _survey(task, values, np.zeros_like(slope))
+    place = Place(problem, task, site, eps, own_scaled if scaled is None else bool(scaled))
+    for name, square in zip(place.names, place.gram.diagonal(), strict=True):
+        if not np.isfinite(square):
+            raise InputError(f"The gradient of {name} is not finite at this pulse. Use another.")
+    return place
+
+
+def flow_of(run: Any, asker: str) -> Flow:
+    """The method of a run to which the paper's identities apply."""
+    if not isinstance(run, Solution):
+        raise InputError(
+            f"{asker}: give a run, as in solve(problem, Flow()), not {type(run).__name__}."
+        )
+    if not isinstance(run.method, Flow):
+        raise InputError(
+            f"{asker} is about the paper's flow, and this run used {str(run.history.method[0])!r}. "
+            "Solve with Flow()."
+        )
+    if run.method.restore:
+        raise InputError(
+            f"{asker} with restore = True is not supported: restoration moves the pulse off the "
+            "flow. Run the flow without it."
+        )
+    if not run.steps:
+        raise InputError(f"{asker}: the run took no step. {run.message}")
+    return run.method
+
+
+def value_at(problem: Problem, pulse: Any) -> float:
+    """J, with no word about bounds and NaN where it has no value: a probe may go anywhere."""
+    return float(problem.value(pulse)) if np.isfinite(pulse).all() else np.nan
+
+
+def span_of(problem: Problem) -> float:
+    """The width of J's range, or 0 if that is unknown."""
+    return np.asarray(problem._score.span).item()
+
+
+@jax.jit
+def _survey(task: Task, values: Any, slope: Any) -> Site:
+    # J itself is left out: Γ and v do not depend on it.
+    return survey(task, Point(values, 0.0 * values[0], task.pull(slope)))

@@ -1,0 +1,130 @@
+"""R5: the longest Δs that the step criterion allows, as printed and as corrected."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from jaxflow.analysis import matrices
+from jaxflow.analysis.sources import Place, place_of
+from jaxflow.driver.methods import Flow
+from jaxflow.driver.solution import Solution
+from jaxflow.errors import InputError
+from jaxflow.model.convert import as_number
+from jaxflow.model.problem import Problem, Pulse
+from jaxflow.solvers.flow import FlowStepper
+from jaxflow.solvers.stepper import Site
+from jaxflow.solvers.task import Objective, Task
+
+Values = Float[np.ndarray, " values"]
+
+# Up to this size, Lanczos would take as many products as the whole Hessian does.
+_DENSE = 20
+
+
+@dataclass(frozen=True, eq=False)
+class StepLimits:
+    """Limits on Δs at one pulse. Each is infinite if J has no curvature there.
+
+    Attributes:
+        printed: α/(G‖Γε⁻¹‖), the paper's criterion. It does not ensure that J rises.
+        corrected: α·g0·ρ/(G‖v‖²). J rises if G also bounds the Hessian along the step.
+        curvature: α·g0·ρ/|⟨v, δ²J v⟩|, which is never less than `corrected`.
+        hessian_norm: G, the L² operator norm of δ²J at this pulse.
+        ascent: dJ/ds = g0·ρ.
+        pulse, velocity: a step of the flow leads to pulse + Δs·velocity.
+    """
+
+    printed: float
+    corrected: float
+    curvature: float
+    hessian_norm: float
+    ascent: float
+    pulse: Pulse
+    velocity: Pulse
+
+
+def step_limits(
+    source: Problem | Solution,
+    *,
+    eps: float | None = None,
+    scaled: bool | None = None,
+    alpha: float = 1.0,
+) -> StepLimits:
+    """The step criteria at a problem's guess or a run's last pulse, with the exact gradient.
+
+    `eps` and `scaled` are as for `conditioning`. `alpha` is up to 2, which gives the very limit.
+    """
+    if (alpha := as_number(alpha, "alpha", above=0)) > 2:
+        raise InputError(f"alpha: {alpha:g} must be at most 2, beyond which J may fall.")
+    place = place_of(source, eps, scaled)
+    (stepper,) = Flow(eps=place.eps, scaled=place.scaled)._steppers(place.task)
+    if not place.gram[0, 0]:
+        raise InputError("The gradient of J vanishes at this pulse, so the flow does not move.")
+    matrix = matrices.undamped(place.gram, place.scaled)[0]
+    least = matrices.eigenvalues(matrix)[0] + place.eps**2
+    velocity, ascent, pivot = map(np.asarray, _velocity(place.task, stepper, place.site))
+    if not (least > 0 and pivot > 1e-14):
+        raise InputError(
+            "Γ + ε² is singular at this pulse, so the flow has no direction. Give a larger eps."
+        )
+
+    hessian = _hessian(place)
+    change = velocity * np.sqrt(place.task.weights)
+    largest = _operator_norm(hessian, change.size)
+
+    def limit(gain: Any, loss: Any) -> float:
+        return float(alpha * gain / loss) if loss else np.inf
+
+    shape = place.problem.guess.shape
+    return StepLimits(
+        printed=limit(least, largest),
+        corrected=limit(ascent, largest * (change @ change)),
+        curvature=limit(ascent, abs(change @ hessian(change))),
+        hessian_norm=largest,
+        ascent=float(ascent),
+        pulse=place.pulse.reshape(shape),
+        velocity=velocity.reshape(shape),
+    )
+
+
+def _hessian(place: Place) -> Callable[[Values], Values]:
+    """δ²J on vectors multiplied by √w, whose Euclidean norm is then that of L²."""
+    roots, objective = np.sqrt(place.task.weights), jax.device_put(place.task.objective)
+
+    def product(vector: Values) -> Values:
+        try:
+            image = np.asarray(_hessian_product(objective, place.pulse, vector.ravel() / roots))
+        except (TypeError, ValueError, NotImplementedError) as error:  # a user's custom rule
+            raise InputError(f"objective: JAX cannot differentiate it twice ({error}).") from error
+        if not np.isfinite(image).all():
+            raise InputError("objective: its second derivative is not finite at this pulse.")
+        return image / roots
+
+    return product
+
+
+def _operator_norm(product: Callable[[Values], Values], size: int) -> float:
+    if size <= _DENSE:
+        return float(np.linalg.norm([product(row) for row in np.eye(size)], 2))
+    start = np.random.default_rng(0).normal(size=size)
+    # ARPACK's tolerance turns absolute for small eigenvalues, so bring them near 1.
+    if not (scale := np.linalg.norm(product(start)) / np.linalg.norm(start)):
+        return 0.0
+    operator = LinearOperator((size, size), lambda vector: product(vector) / scale, dtype=float)
+    return float(scale * abs(eigsh(operator, 1, v0=start, tol=1e-6, return_eigenvectors=False)[0]))
+
+
+@jax.jit
+def _velocity(task: Task, stepper: FlowStepper, site: Site) -> Any:
+    direction, pivot = stepper.velocity(site, stepper.eps)
+    return task.push(direction), site.point.gradient @ direction, pivot
+
+
+@jax.jit
+def _hessian_product(objective: Objective, pulse: Any, vector: Any) -> Any:
+    return jax.jvp(jax.grad(objective.value), (pulse,), (vector,))[1]
