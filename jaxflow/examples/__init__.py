@@ -8,7 +8,18 @@ from jaxflow.errors import InputError, suggest
 
 __all__ = ["NAMES", "text"]
 
-NAMES = ("bell", "bell-100", "bell-400")
+NAMES = (
+    "bell",
+    "bell-100",
+    "bell-400",
+    "bell-units",
+    "two-level",
+    "transmon-x",
+    "rydberg-cz",
+    "orientation",
+    "robust-gate",
+    "decay",
+)
 
 # In atomic units (CODATA 2022). Written out, since importing SciPy would slow every run.
 _FEMTOSECOND = 41.341373335170154

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -47,6 +48,25 @@ def figure(
 def literal(text: str) -> str:
     """Text that Matplotlib draws as it stands, rather than as mathematics between `$` signs."""
     return text.replace("$", r"\$")
+
+
+def label(name: str, unit: str | None) -> str:
+    """The literal text of a name, with its unit if it has one."""
+    return literal(f"{name} ({unit})" if unit else name)
+
+
+def finish(axes: Axes, title: str, legend: bool = True) -> None:
+    """Add a title and a legend above the panel, where no curve can lie under them."""
+    handles, labels = axes.get_legend_handles_labels()
+    rows = 0
+    if legend and 0 < len(labels) <= 12:
+        columns = min(len(labels), max(1, 60 // (6 + max(map(len, labels)))))
+        rows = -(-len(labels) // columns)
+        look: dict[str, Any] = {"frameon": False, "fontsize": 9, "borderaxespad": 0}
+        axes.legend(
+            handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, **look
+        )
+    axes.set_title(title, loc="left", fontweight="bold", fontsize=11, pad=6 + 14 * max(rows, 1))
 
 
 def save(made: Figure, path: str | os.PathLike[str] | None) -> Figure:

@@ -1,0 +1,187 @@
+"""The commands. Each imports what it needs as it runs, so that `--help` does not wait for JAX."""
+
+from typing import Annotated
+
+import typer
+
+import jaxflow
+from jaxflow import examples
+from jaxflow.cli import options as o
+from jaxflow.cli import output
+from jaxflow.cli.cache import use_compilation_cache
+from jaxflow.cli.folders import output_folder
+from jaxflow.cli.progress import progress_bar
+from jaxflow.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        output.say(f"jaxflow {jaxflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _jaxflow(
+    version: Annotated[
+        bool,
+        typer.Option("--version", metavar=" ", callback=_show_version, help="Print the version."),
+    ] = False,
+) -> None:
+    """Quantum optimal control under hard constraints. Try: jaxflow solve bell
+
+    Exit status: 0 done, 1 not converged, 2 bad input.
+    """
+
+
+@app.command()
+def solve(
+    context: typer.Context,
+    problem: o.Problem,
+    out: o.Out = None,
+    resume: o.Resume = False,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    no_plot: o.NoPlot = False,
+    seed: o.Seed = None,
+    max_steps: o.MaxSteps = None,
+    target: o.Target = None,
+    tol: o.Tol = None,
+    method: o.Method = None,
+    eps: o.Eps = None,
+    step: o.Step = None,
+    shrink: o.Shrink = None,
+    gradient: o.Gradient = None,
+    alpha: o.Alpha = None,
+    scaled: o.Scaled = None,
+    drift_budget: o.DriftBudget = None,
+    integrator: o.Integrator = None,
+    restore: o.Restore = None,
+    memory: o.Memory = None,
+    optimizer: o.Optimizer = None,
+) -> int:
+    """Optimise, and write pulse.csv, summary.json, history.csv and plot.png."""
+    use_compilation_cache()
+    from jaxflow.cli.runs import run_solve
+
+    return 0 if run_solve(context.params) else 1
+
+
+@app.command()
+def evaluate(
+    problem: o.Problem,
+    as_json: o.Json = False,
+    pulse: o.Pulse = None,
+    columns: o.Columns = None,
+    times: o.Times = None,
+    span: o.Span = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+) -> None:
+    """Print J and the constraints of the guess, or of a pulse file."""
+    given = dict(columns=columns, times=times, span=span, decimal=decimal, encoding=encoding)
+    if pulse is None and (unused := [key for key, value in given.items() if value is not None]):
+        raise InputError(f"--{unused[0]}: it describes a pulse file. Give one with --pulse.")
+    use_compilation_cache()
+    from jaxflow.files.problems import read_problem_file
+    from jaxflow.files.pulses import read_pulse
+
+    loaded, values = read_problem_file(problem).problem, None
+    if pulse is not None:
+        parts = [part.strip() for part in columns.split(",")] if columns else []
+        values = read_pulse(
+            pulse,
+            loaded.grid,
+            loaded.names,
+            columns=[int(part) if part.isdecimal() else part for part in parts] or None,
+            times=times,
+            span=span,
+            decimal=decimal,
+            encoding=encoding,
+            time_unit=loaded.units.time,
+            units=loaded.units.controls,
+        )
+    output.report(loaded.evaluate(values), as_json)
+    for line in loaded.units.sentence(loaded.names):
+        (output.note if as_json else output.say)(line)
+
+
+@app.command()
+def sweep(
+    context: typer.Context,
+    problem: o.Problem,
+    out: o.Out = None,
+    resume: o.Resume = False,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    no_plot: o.NoPlot = False,
+    eps: o.EpsList = None,
+    step: o.StepList = None,
+    seeds: o.Seeds = None,
+    duration: o.Durations = None,
+    constraint: o.Targets = None,
+    max_steps: o.MaxSteps = None,
+    target: o.Target = None,
+    tol: o.Tol = None,
+    method: o.Method = None,
+    shrink: o.Shrink = None,
+    gradient: o.Gradient = None,
+    alpha: o.Alpha = None,
+    scaled: o.Scaled = None,
+    drift_budget: o.DriftBudget = None,
+    integrator: o.Integrator = None,
+    restore: o.Restore = None,
+    memory: o.Memory = None,
+    optimizer: o.Optimizer = None,
+) -> int:
+    """Solve for every combination of the axes. With none, run the paper's grid to J = 0.99."""
+    use_compilation_cache()
+    from jaxflow.cli.runs import run_sweep
+
+    return 0 if run_sweep(context.params) else 1
+
+
+@app.command()
+def check(problem: o.Problem, as_json: o.Json = False) -> int:
+    """Check the gradient, the conditioning, the safe step and the grid's resolution."""
+    use_compilation_cache()
+    from jaxflow import analysis
+    from jaxflow.files.problems import read_problem_file
+
+    loaded = read_problem_file(problem).problem
+    with progress_bar("checking"):
+        report = analysis.check(loaded)
+    output.report(report, as_json)
+    return 0 if report.ok else 1
+
+
+@app.command()
+def reproduce(out: o.Out = None, as_json: o.Json = False) -> None:
+    """Draw the paper's five figures, and set its claims against our numbers."""
+    use_compilation_cache()
+    from jaxflow import paper
+
+    with output_folder(out, "paper") as folder:
+        with progress_bar("starting") as progress:
+            result = paper.reproduce(folder, progress=progress)
+        output.report(result, as_json)
+        (output.note if as_json else output.say)(f"Saved in {folder}")
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The one to print.")] = None,
+) -> None:
+    """List the built-in problems, or print one as a commented problem file."""
+    if name is not None:
+        output.say(examples.text(name).rstrip())
+        return
+    width = max(map(len, examples.NAMES))
+    for known in examples.NAMES:
+        title = examples.text(known).partition("\n")[0].lstrip("# ")
+        output.say(f"{known:{width}}  {title}")

@@ -1,0 +1,91 @@
+"""The command's arguments and options, with their help."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(name: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
+    metavar = metavar or " "  # Typer would show a flag as taking <bool>.
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
+def _method(name: str, metavar: str | None, text: str) -> Any:
+    return _option(name, metavar, text, "Method")
+
+
+def _stop(name: str, metavar: str, text: str) -> Any:
+    return _option(name, metavar, text, "When to stop")
+
+
+def _axis(name: str, metavar: str, text: str) -> Any:
+    return _option(name, metavar, text, "Axes")
+
+
+def _pulse(name: str, metavar: str, text: str) -> Any:
+    return _option(name, metavar, text, "Pulse file")
+
+
+Text, Number, Count, Switch = str | None, float | None, int | None, bool | None
+
+Problem = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A TOML file, or a built-in name such as bell.")
+]
+Json = Annotated[bool, _option("--json", None, "Print one JSON object.")]
+Out = Annotated[
+    Path | None, _option("--out", "DIR", "Where to write. By default a new folder in runs/.")
+]
+Resume = Annotated[bool, _option("--resume", None, "Continue the run in --out.")]
+Force = Annotated[bool, _option("--force", None, "Replace the run in --out.")]
+NoPlot = Annotated[bool, _option("--no-plot", None, "Do not write plot.png.")]
+Seed = Annotated[Count, _option("--seed", "N", "Start from the guess plus seeded noise.")]
+
+Method = Annotated[
+    Text, _method("--method", "NAME", "auto (the default), flow, gauss-newton, lbfgs or optax.")
+]
+Eps = Annotated[Number, _method("--eps", "X", "flow, gauss-newton: the Tikhonov parameter.")]
+Step = Annotated[
+    Text,
+    _method("--step", "X", "flow: the step (1e-6), criterion or curvature. optax: learning rate."),
+]
+Shrink = Annotated[
+    Text, _method("--shrink", "X", "flow: retry a step that lowers J at X times (0.1), or none.")
+]
+Gradient = Annotated[
+    Text, _method("--gradient", "NAME", "flow, lbfgs, optax: autodiff, adjoint or sampled.")
+]
+Alpha = Annotated[Number, _method("--alpha", "X", "flow: the factor of a step rule (1).")]
+Scaled = Annotated[
+    Switch, _method("--scaled/--no-scaled", None, "flow: give the Gram matrix a unit diagonal.")
+]
+DriftBudget = Annotated[
+    Number, _method("--drift-budget", "X", "flow: choose eps to keep its drift within X.")
+]
+Integrator = Annotated[Text, _method("--integrator", "NAME", "flow: euler, heun or rk4.")]
+Restore = Annotated[
+    Switch, _method("--restore/--no-restore", None, "flow: restore the constraints at each step.")
+]
+Memory = Annotated[Count, _method("--memory", "N", "lbfgs: the steps that it remembers (30).")]
+Optimizer = Annotated[Text, _method("--optimizer", "NAME", "optax: its name in optax (adam).")]
+
+MaxSteps = Annotated[Count, _stop("--max-steps", "N", "After N steps, resumed ones too (1000).")]
+Target = Annotated[Number, _stop("--target", "J", "Once J is this high.")]
+Tol = Annotated[Number, _stop("--tol", "X", "Once a step changes J by X or less; 0 is off.")]
+
+EpsList = Annotated[Text, _axis("--eps", "A,B", "Values of the flow's Tikhonov parameter.")]
+StepList = Annotated[Text, _axis("--step", "A,B", "Values of the flow's step.")]
+Seeds = Annotated[Count, _axis("--seeds", "N", "Start from N seeded variations of the guess.")]
+Durations = Annotated[Text, _axis("--duration", "A,B", "Stretch the grid and the guess to these.")]
+Targets = Annotated[
+    list[str] | None, _axis("--constraint", "NAME=A,B", "Targets of a constraint. Repeatable.")
+]
+
+Pulse = Annotated[Path | None, _pulse("--pulse", "FILE", "Evaluate this instead of the guess.")]
+Columns = Annotated[Text, _pulse("--columns", "A,B", "Each control's column, by name or number.")]
+Times = Annotated[
+    Text, _pulse("--times", "KIND", "starts, midpoints, ends, edges, samples or none.")
+]
+Span = Annotated[Text, _pulse("--span", "HOW", "stretch or crop a file that spans other times.")]
+Decimal = Annotated[Text, _pulse("--decimal", "MARK", "The decimal mark: . or ,")]
+Encoding = Annotated[Text, _pulse("--encoding", "NAME", "A code page other than Windows-1252.")]

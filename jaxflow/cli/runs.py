@@ -1,0 +1,106 @@
+"""What `solve` and `sweep` do with their options."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from jaxflow.cli import output
+from jaxflow.cli.axes import PAPER_AXES, PAPER_TARGET, Axes, read_axes
+from jaxflow.cli.choices import KEYS, Options, choose
+from jaxflow.cli.folders import output_folder
+from jaxflow.cli.progress import progress_bar
+from jaxflow.driver import storage
+from jaxflow.driver.methods import Flow
+from jaxflow.driver.solve import solve
+from jaxflow.driver.sweep import sweep
+from jaxflow.errors import InputError, Notice
+from jaxflow.files.problems import read_problem_file
+
+
+def run_solve(options: Options) -> bool:
+    """Solve, and say whether the run succeeded."""
+    problem, table = read_problem_file(options["problem"])
+    plot = not (table.pop("no_plot", False) | options["no_plot"])
+    earlier = _earlier(options, storage.RUN)
+    method, settings = choose(_given(options), table, options["problem"], earlier)
+    return _carry_out(partial(solve, problem, method, **settings), options, plot).success
+
+
+def run_sweep(options: Options) -> bool:
+    """Sweep, and say whether every run ended and at least one succeeded."""
+    problem, table = read_problem_file(options["problem"])
+    plot = not (table.pop("no_plot", False) | options["no_plot"])
+    earlier = _earlier(options, storage.sweep_name(0, 1))
+    given = _given(options)
+    axes, targets = read_axes(options, problem.units.time)
+    if not (axes or targets):
+        if earlier is None:
+            axes, table = _paper_axes(given), {"target": PAPER_TARGET, **table}
+        else:
+            axes = {k: v for k, v in earlier.axes.items() if k in (*KEYS, "duration")}
+            targets = {k: v for k, v in earlier.axes.items() if k not in axes}
+    tuned = {key: axes[key][0] for key in ("eps", "step") if key in axes}
+    if tuned and earlier is None:
+        given.setdefault("method", "flow")
+    first = earlier.runs[0] if earlier else None
+    method, settings = choose(given | tuned, table, options["problem"], first)
+    if tuned and isinstance(method, Flow):
+        axes = _flow_axes(method) | axes
+    if (seed := settings.pop("seed", None)) is not None:
+        axes.setdefault("seed", [seed])
+    work = partial(sweep, problem, method, targets=targets, **axes, **settings)
+    runs = _carry_out(work, options, plot).runs
+    return any(run.success for run in runs) and all(run.status != "interrupted" for run in runs)
+
+
+def _given(options: Options) -> Options:
+    return {key: options[key] for key in KEYS if options.get(key) is not None}
+
+
+def _earlier(options: Options, archive: str) -> Any:
+    """The saved result that --resume continues, if there is one."""
+    for flag in ("resume", "force"):
+        if options[flag] and options["out"] is None:
+            raise InputError(f"--{flag}: say which folder holds the run, with --out.")
+    if options["resume"] and (path := Path(options["out"], archive)).is_file():
+        return storage.load(path)
+    return None
+
+
+def _paper_axes(given: Options) -> Axes:
+    if given.get("method", "flow") != "flow":
+        raise InputError("sweep: give an axis, such as --seeds 8 or --duration 4,5,6.")
+    warnings.warn(
+        "No axis was given, so this is the paper's grid of eps and step, chosen for the Bell "
+        "problem in atomic units.",
+        Notice,
+        stacklevel=2,
+    )
+    return dict(PAPER_AXES)
+
+
+def _flow_axes(flow: Flow) -> Axes:
+    """Every run of the flow is labelled with both ε and Δs, also where only one is swept."""
+    if flow.eps is None and (flow.scaled or flow.drift_budget):
+        return {"step": [flow.step]}
+    return {"eps": [flow.eps or 0.0], "step": [flow.step]}
+
+
+def _carry_out(work: Callable[..., Any], options: Options, plot: bool) -> Any:
+    with output_folder(options["out"], Path(options["problem"]).stem) as folder:
+        with progress_bar("compiling") as progress:
+            result = work(
+                out=folder, resume=options["resume"], force=options["force"], progress=progress
+            )
+        output.report(result, options["as_json"])
+        (output.note if options["as_json"] else output.say)(f"Saved in {folder}")
+        if plot:
+            try:
+                result.plot(folder / "plot.png")
+            except Exception as error:  # The result is saved, and its exit status must stand.
+                output.note(f"warning: plot.png could not be drawn: {error}")
+    return result

@@ -1,0 +1,71 @@
+"""The numbers that the figures draw."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxflow.model.grid import Grid
+
+if TYPE_CHECKING:
+    from jaxflow.driver.solution import Solution
+    from jaxflow.model.problem import Problem
+
+Values = Float[np.ndarray, " points"]
+Rows = Float[np.ndarray, "rows points"]
+
+# Where a logarithmic axis draws a gap or an error of exactly zero.
+ROUND_OFF = 1e-16
+_BINS = 4000
+
+
+def thinned(x: Values, y: Values) -> tuple[Values, Values]:
+    """Few enough points to draw quickly, keeping each stretch's extremes so that no peak is lost."""
+    if len(y) <= 4 * _BINS:
+        return x, y
+    width = -(-len(y) // _BINS)
+    bins = np.pad(y, (0, -len(y) % width), mode="edge").reshape(-1, width)
+    extremes = np.array([bins.argmin(axis=1), bins.argmax(axis=1)]) + width * np.arange(len(bins))
+    kept = np.union1d(extremes, [0, len(y) - 1])
+    return x[kept], y[kept]
+
+
+def spectrum(grid: Grid, pulse: Rows) -> tuple[Values, Rows]:
+    """Angular frequencies, and |∫u exp(iωt) dt| for each control."""
+    count = len(grid)
+    width = grid.duration / count
+    if grid.kind == "edges":  # On equal slots, as fine as the finest within reason.
+        count = int(min(grid.duration / grid.widths.min(), max(2**16, count)) + 0.5)
+        cuts, width = np.linspace(grid.start, grid.stop, count + 1, retstep=True)
+        sums = np.cumsum(np.pad(pulse * grid.widths, ((0, 0), (1, 0))), axis=1)
+        areas = np.diff([np.interp(cuts, grid.edges, row) for row in sums])
+    else:
+        areas, width = pulse * grid.widths, grid.widths.max()
+    padded = 1 << (min(16 * count, max(2**18, count)) - 1).bit_length()
+    cycles = np.fft.rfftfreq(padded)
+    return 2 * np.pi * cycles / width, np.abs(np.fft.rfft(areas, padded)) * np.sinc(cycles)
+
+
+def populations(problem: Problem, pulse: Rows) -> tuple[Rows, int | None]:
+    """Each level's population at every edge; for a gate, also the level that it starts from."""
+    assert problem.system is not None
+    parts, level = [part for _, part in problem.objective.terms()], None
+    first = next((p for p in parts if hasattr(p, "initial") or hasattr(p, "subspace")), None)
+    if hasattr(first, "subspace"):
+        # The highest level shows the most: it is the one that leaks, or that a control acts on.
+        level = (first.subspace or [problem.system.dimension - 1])[-1]
+    initial = None if level is None else np.eye(1, problem.system.dimension, level)[0]
+    states = np.asarray(problem.states(pulse, initial))
+    return (np.abs(states) ** 2 if states.ndim == 2 else np.einsum("tii->ti", states).real).T, level
+
+
+def ceiling(solution: Solution) -> float | None:
+    """The highest J that the objective allows, where that is known."""
+    top = np.inf if solution.problem is None else float(solution.problem._score.ceiling)
+    return top if np.isfinite(top) else None
+
+
+def gap_label(top: float) -> str:
+    return f"{top:.7g} − J" if top else "−J"

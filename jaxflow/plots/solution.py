@@ -1,0 +1,152 @@
+"""The figure of one run: pulse, spectrum, populations and convergence."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxflow.errors import InputError
+from jaxflow.plots import series, style
+
+if TYPE_CHECKING:
+    from jaxflow.driver.solution import Solution
+
+# The states at all edges are held at once; beyond this many entries they would take gigabytes.
+_MOST_ENTRIES = 30_000_000
+
+
+def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
+    """The pulse, its spectrum, the populations and the convergence; saved if given a path.
+
+    Populations need the problem and its system; without them that panel is left out.
+    """
+    problem = solution.problem
+    drawers = [_pulse, _spectrum, _convergence]
+    if problem is not None and problem.system is not None:
+        drawers.insert(2, _populations)
+        figure, axes = style.figure(2, 2, size=(11, 7))
+    else:
+        figure, axes = style.figure(1, 3, size=(14, 4))
+    for draw, panel in zip(drawers, axes.flat, strict=True):
+        draw(panel, solution)
+    steps = f"{solution.steps} step{'s' * (solution.steps != 1)}"
+    status = solution.status.replace("_", " ")
+    figure.suptitle(f"J = {solution.objective:.10g} after {steps} ({status})")
+    return style.save(figure, path)
+
+
+def _pulse(axes: Axes, solution: Solution) -> None:
+    pulse, problem, edges = np.atleast_2d(solution.pulse), solution.problem, solution.grid.edges
+    unit, labels = _control_labels(solution)
+    # A carrier fills the panel, and a guess drawn behind it would only blur it.
+    dense = np.count_nonzero(np.diff(np.sign(pulse)), axis=1).max() > 40
+    for k, row in enumerate(pulse):
+        x, y = series.thinned(np.repeat(edges, 2)[1:-1], np.repeat(row, 2))
+        (line,) = axes.plot(x, y, label=labels[k], linewidth=0.6 if dense else 1.5)
+        if problem is None or len(pulse) > len(style.COLOURS):
+            continue
+        faint = {"color": line.get_color(), "linewidth": 0.9, "alpha": 0.6}
+        if not dense:
+            guess = np.atleast_2d(problem.guess)[k]
+            axes.plot(*series.thinned(solution.grid.times, guess), "--", **faint)
+        for bound in problem.bounds[k][np.abs(problem.bounds[k]) <= 3 * np.abs(pulse).max()]:
+            axes.axhline(bound, linestyle=":", **faint)
+    for dashes, meaning in (("--", "guess"), (":", "bound")):
+        if any(line.get_linestyle() == dashes for line in axes.lines):
+            axes.plot([], [], dashes, color=style.GREY, label=meaning)
+    _time_axis(axes, solution)
+    axes.set_ylabel(style.label("control", unit))
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    style.finish(axes, "Pulse")
+
+
+def _spectrum(axes: Axes, solution: Solution) -> None:
+    frequencies, sizes = series.spectrum(solution.grid, np.atleast_2d(solution.pulse))
+    present = frequencies[(sizes >= 0.03 * sizes.max(axis=1, keepdims=True))[sizes.any(1)].any(0)]
+    low, high = (present[0], present[-1]) if present.size else (0, 0)
+    margin = max(0.15 * (high - low), 6 * np.pi / solution.grid.duration)
+    shown = (low - margin <= frequencies) & (frequencies <= high + margin)
+    (unit, labels), time = _control_labels(solution), solution.units.time
+    for row, label in zip(sizes, labels, strict=True):
+        axes.plot(*series.thinned(frequencies[shown], row[shown]), label=label)
+    axes.margins(x=0)
+    axes.set_ylim(bottom=0)
+    axes.set_xlabel(style.label("angular frequency ω", time and f"rad/{time}"))
+    axes.set_ylabel(style.label("|Fourier transform|", unit and time and f"{unit} · {time}"))
+    style.finish(axes, "Spectrum", legend=len(labels) > 1)
+
+
+def _populations(axes: Axes, solution: Solution) -> None:
+    problem = solution.problem
+    assert problem is not None and problem.system is not None
+    system, parts = problem.system, [part for _, part in problem.objective.terms()]
+    mixed = system.jumps or any(np.ndim(getattr(part, "initial", 0)) == 2 for part in parts)
+    try:
+        if len(problem.grid) * system.dimension ** (2 if mixed else 1) > _MOST_ENTRIES:
+            raise InputError("There are too many slots and levels to hold all the states.")
+        rows, start = series.populations(problem, solution.pulse)
+    except InputError as error:
+        axes.set_axis_off()
+        axes.text(0.5, 0.5, style.literal(f"No populations. {error}"), ha="center", wrap=True)
+        return
+    peaks = rows.max(axis=1)
+    order = np.argsort(-peaks, kind="stable")
+    shown = np.sort([k for k in order[: len(style.COLOURS)] if len(rows) <= 4 or peaks[k] > 1e-6])
+    for level in shown:
+        axes.plot(*series.thinned(solution.grid.edges, rows[level]), label=f"level {level}")
+    if (rest := np.delete(rows, shown, axis=0).sum(axis=0)).max() > 1e-6:
+        axes.plot(*series.thinned(solution.grid.edges, rest), "--", c=style.GREY, label="others")
+    _time_axis(axes, solution)
+    axes.set(ylabel="population", ylim=(-0.03, 1.03))
+    title = "Populations" + (f" from level {start}" if start is not None else "")
+    style.finish(axes, title + ", first member" * bool(problem.ensemble))
+
+
+def _convergence(axes: Axes, solution: Solution) -> None:
+    history, top = solution.history, series.ceiling(solution)
+    steps = np.arange(len(history), dtype=float)
+    marker = "o" if len(history) <= 50 else None
+
+    def draw(values: series.Values, label: str | None = None) -> None:
+        axes.plot(*series.thinned(steps, values), marker=marker, markersize=4, label=label)
+
+    if top is None:
+        draw(history.objective)
+        axes.set_ylabel("J")
+    else:
+        draw(np.maximum(top - history.objective, series.ROUND_OFF), series.gap_label(top))
+        drifting = [
+            c for c in solution.constraints if c.error > 1e-6 and c.name in history.constraints
+        ]
+        for c in drifting:
+            errors = np.abs(
+                (history.constraints[c.name] - c.target) * c.drift / (c.value - c.target)
+            )
+            draw(np.where(errors > 1e-12, errors, np.nan), f"drift of {style.literal(c.name)}")
+        axes.set_yscale("log")
+        axes.set_ylabel(series.gap_label(top) + ", relative drift" * bool(drifting))
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.finish(axes, "Convergence", legend=len(axes.lines) > 1)
+
+
+def _time_axis(axes: Axes, solution: Solution) -> None:
+    axes.set_xlabel(style.label("time", solution.units.time))
+    axes.set_xlim(solution.grid.start, solution.grid.stop)
+
+
+def _control_labels(solution: Solution) -> tuple[str | None, list[str]]:
+    """The unit that all controls share, if they do, and each one's label, with its unit if not."""
+    units = [solution.units.of_control(k) for k in range(len(solution.names))]
+    shared = len(set(units)) == 1
+    labels = [
+        # A legend skips a label that starts with an underscore.
+        " " * name.startswith("_") + style.label(name, None if shared else unit)
+        for name, unit in zip(solution.names, units, strict=True)
+    ]
+    return units[0] if shared else None, labels
