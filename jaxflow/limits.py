@@ -1,11 +1,15 @@
 """Size limits, checked before anything large is allocated."""
 
+from pathlib import Path
+
 from jaxflow.errors import InputError
 
 MAX_DIMENSION = 8192
 MAX_SLOTS = 20_000_000
 MAX_LANES = 100_000
 MAX_FILE_BYTES = 2 * 1024**3
+
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 def check_count(count: int, limit: int, what: str) -> None:
@@ -20,9 +24,11 @@ def free_memory() -> int:
 
     free = psutil.virtual_memory().available
     try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(free, int(file.read()))
-    except (OSError, ValueError):
+        limit = int((_CGROUP / "memory.max").read_text())
+        # Only anonymous memory counts as taken: the kernel gives up its file cache on demand.
+        usage = dict(line.split() for line in (_CGROUP / "memory.stat").read_text().splitlines())
+        return max(0, min(free, limit - int(usage["anon"])))
+    except (OSError, ValueError, KeyError):
         return free
 
 

@@ -1,9 +1,11 @@
 """A problem's list of constraints, resolved against its grid and controls."""
 
+import warnings
+
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow.errors import InputError, under
+from jaxflow.errors import InputError, Notice, under
 from jaxflow.model.constraints import Condition, Row
 from jaxflow.model.grid import Grid
 from jaxflow.model.integrals import Integrals
@@ -32,6 +34,7 @@ class Conditions:
                     continue
                 for row in constraint.rows(grid, controls):
                     _check_function(row, guess.shape)
+                    _check_fluence(row, np.atleast_2d(guess))
                     rows.append(row)
                     self.owners.append(i)
         self.names = _numbered([row.name for row in rows])
@@ -61,6 +64,15 @@ def _check_function(row: Row, shape: tuple[int, ...]) -> None:
     if row.function is not None:
         one_time = (len(row.controls),) if len(row.controls) > 1 else ()
         row.function.check(*((one_time, ()) if row.integrand else (shape,)))
+
+
+def _check_fluence(row: Row, guess: Float[np.ndarray, "controls slots"]) -> None:
+    if row.limits is None and np.any(row.quadratic) and not guess[list(row.controls)].any():
+        notice = (
+            f"{row.name} keeps the guess's value, 0, which allows no pulse but zero. Give it "
+            "`equals` or `at_most`."
+        )
+        warnings.warn(notice, Notice, 2)
 
 
 def _numbered(names: list[str]) -> list[str]:

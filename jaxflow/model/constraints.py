@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow.errors import InputError, suggest
-from jaxflow.model.convert import as_number
+from jaxflow.model.convert import as_list, as_number
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Grid
+from jaxflow.model.keywords import checks_keywords
 
 # A control's name or index, several of them, or "all"; None if the problem has only one.
 Controls = str | int | Sequence[str | int] | None
@@ -31,11 +32,20 @@ class Row(NamedTuple):
     integrand: bool = False
 
 
+def _as_controls(control: Any) -> Controls:
+    listed = as_list(control)
+    return control if listed is None else tuple(listed)
+
+
 class Condition(eqx.Module):
     """The base of everything that goes into a problem's `constraints`."""
 
-    control: Controls = eqx.field(default=None, kw_only=True)
+    control: Controls = eqx.field(default=None, kw_only=True, converter=_as_controls)
     name: str | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.name is not None and not (isinstance(self.name, str) and self.name.isprintable()):
+            raise InputError(f"name: give one line of text, not {self.name!r}.")
 
     def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
         """The scalar constraints that this stands for."""
@@ -50,7 +60,7 @@ class Condition(eqx.Module):
             )
         if self.control is None or (self.control == "all" and "all" not in names):
             return tuple(range(len(names)))
-        wanted = self.control if isinstance(self.control, list | tuple) else [self.control]
+        wanted = self.control if isinstance(self.control, tuple) else [self.control]
         indices = tuple(_index(control, names) for control in wanted)
         if not indices or len(set(indices)) < len(indices):
             raise InputError(f"control: list each control once, not {list(wanted)}.")
@@ -87,6 +97,7 @@ class Limited(Condition):
         return [Row(self.label(kind, names), self.chosen(names), self.limits(), **form)]
 
 
+@checks_keywords
 class Area(Limited):
     """∫u dt, summed over the chosen controls."""
 
@@ -94,6 +105,7 @@ class Area(Limited):
         return self._row("area", names, linear=grid.widths)
 
 
+@checks_keywords
 class Fluence(Limited):
     """∫u² dt, summed over the chosen controls."""
 
@@ -101,6 +113,7 @@ class Fluence(Limited):
         return self._row("fluence", names, quadratic=grid.widths)
 
 
+@checks_keywords
 class CarrierArea(Limited):
     """factor · ∫u cos(frequency · t) dt, with the cosine taken at each slot's sample time."""
 
@@ -113,6 +126,7 @@ class CarrierArea(Limited):
         return self._row("carrier_area", names, linear=weights)
 
 
+@checks_keywords
 class Integral(Limited):
     """∫φ(u, t) dt for a JAX function of one time's values: u is a number, or one per control."""
 
@@ -122,6 +136,7 @@ class Integral(Limited):
         return self._row("integral", names, function=self.integrand, integrand=True)
 
 
+@checks_keywords
 class Constraint(Limited):
     """Any real JAX function of the whole pulse."""
 
@@ -130,9 +145,11 @@ class Constraint(Limited):
     def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
         if self.control is not None:
             raise InputError("control: the function gets the whole pulse; pick the control there.")
-        return [Row(self.name or "constraint", (), self.limits(), function=self.function)]  # type: ignore[arg-type]
+        function = UserFunction.of(self.function, "function")
+        return [Row(self.name or "constraint", (), self.limits(), function=function)]
 
 
+@checks_keywords
 class SpectralNull(Condition):
     """∫u exp(i · frequency · t) dt = 0 for each chosen control, integrated exactly over slots."""
 
@@ -155,8 +172,12 @@ class SpectralNull(Condition):
         ]
 
 
-def _index(control: Any, names: tuple[str, ...]) -> int:
-    if isinstance(control, int | np.integer) and 0 <= control < len(names):
+def _index(control: object, names: tuple[str, ...]) -> int:
+    if (
+        isinstance(control, int | np.integer)
+        and not isinstance(control, bool)
+        and 0 <= int(control) < len(names)
+    ):
         return int(control)
     if isinstance(control, str) and control in names:
         return names.index(control)

@@ -3,14 +3,17 @@
 Every function takes the key under which the value was given, and names it when it refuses.
 """
 
-import numbers
+import math
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxflow import limits
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 
 # A defect this small is round-off in single precision, or a constant typed to seven digits.
 SYMMETRY_TOLERANCE = 1e-6
@@ -38,8 +41,8 @@ def as_number(
 ) -> float:
     """One finite real number."""
     array = as_real(value, key)
-    if array.ndim or isinstance(value, bool):
-        raise InputError(f"{key}: give one number, not {value!r}.")
+    if array.ndim or isinstance(value, bool | np.bool_):
+        raise InputError(f"{key}: give one number, not {value!r:.60}.")
     number = float(array)
     if above is not None and number <= above:
         raise InputError(f"{key}: {number:g} must be greater than {above:g}.")
@@ -50,20 +53,35 @@ def as_number(
 
 def as_count(value: Any, key: str, least: int = 0) -> int:
     """One whole number."""
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
-        raise InputError(f"{key}: give a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    number = value.item() if getattr(value, "shape", None) == () else value
+    whole = isinstance(number, int) or (isinstance(number, float) and number.is_integer())
+    if not whole or isinstance(number, bool) or number < least:
+        raise InputError(f"{key}: give a whole number of at least {least}, not {number!r:.60}.")
+    return int(number)
+
+
+def as_flag(value: object, key: str) -> bool:
+    """True or False. The word "false" would otherwise count as true."""
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise InputError(f"{key}: give True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+def as_list(value: object) -> Sequence[Any] | None:
+    """The entries of a list, a tuple, a range or an array; None for anything else."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim:
+        return list(np.asarray(value))
+    return value if isinstance(value, list | tuple | range) else None
 
 
 def as_matrix(value: Any, key: str) -> Complex[np.ndarray, "d d"]:
     """A square matrix."""
-    for size in getattr(value, "shape", ()):
-        limits.check_count(size, limits.MAX_DIMENSION, f"{key}: the dimension")
-    matrix = as_complex(value, key)
+    matrix = _as_levels(value, key)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"{key}: give a square matrix; this has shape {matrix.shape}.")
-    return matrix
+    return frozen(matrix)
 
 
 def as_hermitian(value: Any, key: str, cure: str = "") -> Complex[np.ndarray, "d d"]:
@@ -76,11 +94,15 @@ def as_hermitian(value: Any, key: str, cure: str = "") -> Complex[np.ndarray, "d
     if excess.max() > _ROUND_OFF * size.max():
         i, j = np.unravel_index(excess.argmax(), excess.shape)
         fault = "is not real" if i == j else f"is not the conjugate of [{j}][{i}]"
-        raise InputError(
-            f"{key}: the matrix is not Hermitian: entry [{i}][{j}] = {matrix[i, j]:g} {fault}. "
-            + (cure or "Correct the entry.")
-        )
-    return (matrix + matrix.conj().T) / 2
+        fault = f"entry [{i}][{j}] = {matrix[i, j]:g} {fault}"
+        single = getattr(value, "dtype", None) in (np.dtype("float32"), np.dtype("complex64"))
+        if not single or excess.max() > SYMMETRY_TOLERANCE * size.max():
+            raise InputError(
+                f"{key}: the matrix is not Hermitian: {fault}. {cure or 'Correct the entry.'}"
+            )
+        notice = f"{key}: {fault}. That is taken for round-off in single precision, and removed."
+        warnings.warn(notice, Notice, 2)
+    return frozen((matrix + matrix.conj().T) / 2)
 
 
 def as_unitary(value: Any, key: str) -> Complex[np.ndarray, "n n"]:
@@ -94,19 +116,24 @@ def as_unitary(value: Any, key: str) -> Complex[np.ndarray, "n n"]:
         )
     if defect > _ROUND_OFF:
         left, _, right = np.linalg.svd(matrix)
-        return left @ right
+        return frozen(left @ right)
     return matrix
 
 
 def as_state(value: Any, key: str) -> Complex[np.ndarray, "d *d"]:
     """A unit vector, or a density matrix."""
-    state = as_complex(value, key)
+    if getattr(value, "isbra", False) and not value.isket and value.shape != (1, 1):
+        raise InputError(f"{key}: this is a bra. Give the ket, its .dag().")
+    state = _as_levels(value, key)
     if state.ndim == 2 and state.shape[1] == 1:
         state = state[:, 0]
     if state.ndim == 2 and state.shape[0] == state.shape[1]:
-        state = as_hermitian(state, key)
+        state = as_hermitian(value, key)
         if (lowest := np.linalg.eigvalsh(state)[0]) < -SYMMETRY_TOLERANCE:
-            raise InputError(f"{key}: a density matrix cannot have the eigenvalue {lowest:.3g}.")
+            raise InputError(
+                f"{key}: a density matrix cannot have the eigenvalue {lowest:.3g}. Check its "
+                "entries, or give them to more digits."
+            )
         measure, size = "trace", np.trace(state).real
     elif state.ndim == 1:
         measure, size = "norm", np.linalg.norm(state)
@@ -118,7 +145,7 @@ def as_state(value: Any, key: str) -> Complex[np.ndarray, "d *d"]:
     if abs(size - 1) > NORM_TOLERANCE:
         cure = f"Divide it by its {measure}." if size else "Give a state that is not all zeros."
         raise InputError(f"{key}: the state has {measure} {size:.6g}, not 1. {cure}")
-    return state / size if abs(size - 1) > _ROUND_OFF else state
+    return frozen(state / size if abs(size - 1) > _ROUND_OFF else state)
 
 
 def check_dimension(array: np.ndarray, dimension: int, key: str) -> None:
@@ -130,15 +157,45 @@ def check_dimension(array: np.ndarray, dimension: int, key: str) -> None:
         )
 
 
+def frozen(array: np.ndarray) -> np.ndarray:
+    """The array, made read-only: a change in place would not reach what was built from it."""
+    array.flags.writeable = False
+    return array
+
+
+def is_qobj(value: object) -> bool:
+    """Whether this is a `qutip.Qobj`, found without importing QuTiP."""
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def _as_levels(value: Any, key: str) -> Complex[np.ndarray, "..."]:
+    """An array whose axes run over levels. A sparse one is measured before it is filled in."""
+    shape = getattr(value, "shape", (len(value),) if isinstance(value, list | tuple) else ())
+    limits.check_count(max(shape, default=0), limits.MAX_DIMENSION, f"{key}: the dimension")
+    limits.check_memory(80 * math.prod(shape), f"{key}: checking it", "Use fewer levels.")
+    return as_complex(value, key)
+
+
 def _as_array(value: Any, key: str) -> np.ndarray:
-    if hasattr(value, "full"):  # a QuTiP object, recognised without importing QuTiP
-        if getattr(value, "issuper", False):
-            raise InputError(f"{key}: give an operator or a state, not a superoperator.")
+    if any(getattr(value, kind, False) for kind in ("issuper", "isoperket", "isoperbra")):
+        raise InputError(f"{key}: give an operator or a state, not a superoperator or its vector.")
+    size = math.prod(getattr(value, "shape", ()))
+    limits.check_memory(24 * size, f"{key}: an array of {size:,} numbers", "Use a smaller one.")
+    if is_qobj(value):
         value = value.full()
     elif hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
+    elif hasattr(value, "isconstant"):  # a qutip.QobjEvo
+        raise InputError(f"{key}: give a constant operator. Time dependence belongs in a control.")
+    if np.ma.is_masked(value):
+        raise InputError(f"{key}: some entries are masked. Fill them in.")
     try:
         array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        raise InputError(
+            f"{key}: JAX is tracing this value. Build the problem outside jit, grad and vmap, and "
+            "use problem.value inside them."
+        ) from None
     except (ValueError, TypeError):
         raise InputError(f"{key}: the rows have different lengths. Make them equal.") from None
     if array.dtype.kind not in "biufc":

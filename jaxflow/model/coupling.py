@@ -81,7 +81,9 @@ def _apply(coupling: Coupling, pulse: Array) -> Array:
 
 @jax.jit
 def _slope(coupling: Coupling, pulse: Array, direction: Array) -> Array:
-    return jax.jvp(coupling.__call__, (pulse,), (direction,))[1]
+    # Reverse mode twice, since a user's map may have a reverse rule and no forward one.
+    coefficients, pull = jax.vjp(coupling.__call__, pulse)
+    return jax.vjp(pull, coefficients)[1]((direction,))[0]
 
 
 def _low_pass(u: Float[Array, " slots"], rates: Float[Array, " slots"]) -> Float[Array, " slots"]:

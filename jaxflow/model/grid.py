@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxflow import limits
 from jaxflow.errors import InputError
-from jaxflow.model.convert import as_count, as_number, as_real
+from jaxflow.model.convert import as_count, as_number, as_real, frozen
 
 
 class Grid:
@@ -24,7 +25,7 @@ class Grid:
     times: Float[np.ndarray, " slots"]
     widths: Float[np.ndarray, " slots"]
 
-    def __init__(self, edges: Any) -> None:
+    def __init__(self, edges: ArrayLike) -> None:
         edges = as_real(edges, "time.edges")
         if edges.ndim != 1 or edges.size < 2:
             raise InputError("time.edges: give a flat list of at least two times.")
@@ -36,8 +37,8 @@ class Grid:
                 f"time.edges: entry {i + 1} ({edges[i + 1]:g}) is not later than entry {i} "
                 f"({edges[i]:g}). Put the edges in increasing order, without repeats."
             )
-        self.kind, self.edges, self.widths = "edges", edges, widths
-        self.times = edges[:-1] + widths / 2
+        self.kind, self.edges, self.widths = "edges", frozen(edges), frozen(widths)
+        self.times = frozen(edges[:-1] + widths / 2)
 
     @classmethod
     def slots(cls, start: float, stop: float, count: int) -> Grid:
@@ -45,7 +46,7 @@ class Grid:
         start, stop, count = _span(start, stop, count, "slots", least=1)
         grid = cls(np.linspace(start, stop, count + 1))
         # Differences of edges carry round-off; equal slots must be equal to the last bit.
-        grid.kind, grid.widths = "slots", np.full(count, (stop - start) / count)
+        grid.kind, grid.widths = "slots", frozen(np.full(count, (stop - start) / count))
         return grid
 
     @classmethod
@@ -56,7 +57,7 @@ class Grid:
         grid = cls(np.concatenate([[start], times[:-1] + spacing / 2, [stop]]))
         widths = np.full(count, spacing)
         widths[[0, -1]] /= 2
-        grid.kind, grid.times, grid.widths = "nodes", times, widths
+        grid.kind, grid.times, grid.widths = "nodes", frozen(times), frozen(widths)
         return grid
 
     @property
@@ -73,16 +74,19 @@ class Grid:
 
     def refined(self, factor: int) -> Grid:
         """The same span with every interval cut into `factor` equal parts."""
+        factor = as_count(factor, "factor", 1)
         if self.kind == "nodes":
             return Grid.nodes(self.start, self.stop, (len(self) - 1) * factor + 1)
         if self.kind == "slots":
             return Grid.slots(self.start, self.stop, len(self) * factor)
+        limits.check_count(len(self) * factor, limits.MAX_SLOTS, "time.edges")
         cuts = self.edges[:-1, None] + self.widths[:, None] * np.arange(factor) / factor
         return Grid(np.append(cuts, self.stop))
 
     def stretched(self, duration: float) -> Grid:
         """The same slots, with every time multiplied so that they last `duration`."""
-        factor = as_number(duration, "duration", above=0) / self.duration
+        duration = as_number(duration, "duration", above=0)
+        factor = duration / self.duration
         if self.kind == "edges":
             return Grid(self.edges * factor)
         start = self.start * factor
@@ -97,7 +101,7 @@ class Grid:
         return f"Grid.{self.kind}({self.start:g}, {self.stop:g}, {len(self)})"
 
 
-def _span(start: Any, stop: Any, count: Any, kind: str, least: int) -> tuple[float, float, int]:
+def _span(start: float, stop: float, count: int, kind: str, least: int) -> tuple[float, float, int]:
     start, stop = as_number(start, "time.start"), as_number(stop, "time.stop")
     if stop <= start:
         raise InputError(f"time.stop: {stop:g} must be later than time.start ({start:g}).")

@@ -18,6 +18,11 @@ from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Grid
 from jaxflow.model.values import ConstraintValue
 
+# NumPy arrays or JAX's.
+Rows = Float[Any, "rows values"]
+Column = Float[Any, " rows"]
+Values = Float[Any, " values"]
+
 
 class FunctionRow(eqx.Module):
     """A row given by a user's function: of the whole pulse, or an integrand if it has a grid."""
@@ -43,12 +48,12 @@ class Integrals(eqx.Module):
     matter, which gives a constraint a size where the pulse vanishes.
     """
 
-    linear: Float[Array, "rows values"]
-    quadratic: Float[Array, "rows values"]
+    linear: Rows
+    quadratic: Rows
     functions: dict[int, FunctionRow]
-    lower: Float[Array, " rows"]
-    upper: Float[Array, " rows"]
-    floor: Float[Array, " values"]
+    lower: Column
+    upper: Column
+    floor: Values
     named: int = eqx.field(static=True)
     equalities: bool = eqx.field(static=True)
 
@@ -70,10 +75,10 @@ class Integrals(eqx.Module):
             if row.function is not None:
                 sampled = (grid.times, grid.widths) if row.integrand else None
                 functions[i] = FunctionRow(sampled, row.function, row.controls, shape)
-        arrays: Any = [a.reshape(len(rows), guess.size) for a in (linear, quadratic)]
-        ends: Any = np.reshape([row.limits or (np.nan, np.nan) for row in rows], (-1, 2)).T
+        linear, quadratic = (a.reshape(len(rows), guess.size) for a in (linear, quadratic))
+        ends = np.reshape([row.limits or (np.nan, np.nan) for row in rows], (-1, 2)).T
         equalities = all(row.limits is None or row.limits[0] == row.limits[1] for row in rows)
-        result = cls(*arrays, functions, *ends, floor, len(rows), equalities)  # type: ignore[arg-type]
+        result = cls(linear, quadratic, functions, ends[0], ends[1], floor, len(rows), equalities)
         values = result.linearise(guess.ravel())[0]
         for row, value in zip(rows, values, strict=True):
             if not np.isfinite(value):
@@ -86,13 +91,13 @@ class Integrals(eqx.Module):
         zeros = np.zeros(len(rows))
         return replace(
             self,
-            linear=np.vstack([self.linear, rows]),  # type: ignore[arg-type]
-            quadratic=np.vstack([self.quadratic, np.zeros_like(rows)]),  # type: ignore[arg-type]
-            lower=np.append(self.lower, zeros),  # type: ignore[arg-type]
-            upper=np.append(self.upper, zeros),  # type: ignore[arg-type]
+            linear=np.vstack([self.linear, rows]),
+            quadratic=np.vstack([self.quadratic, np.zeros_like(rows)]),
+            lower=np.append(self.lower, zeros),
+            upper=np.append(self.upper, zeros),
         )
 
-    def linearise(self, values: Any) -> tuple[Any, Any]:
+    def linearise(self, values: Values) -> tuple[Column, Rows]:
         """h and ∂h/∂u."""
         scaled = self.quadratic * values
         h, slopes = ((self.linear + scaled) * values).sum(1), self.linear + 2 * scaled
@@ -104,11 +109,11 @@ class Integrals(eqx.Module):
                 h, slopes = h.at[i].set(value), slopes.at[i].set(slope)
         return h, slopes
 
-    def drifts(self, values: Any, h: Any, slopes: Any) -> Any:
+    def drifts(self, values: Values, h: Column, slopes: Rows) -> Column:
         """Each row's signed violation, relative to its scale."""
         return (h - h.clip(self.lower, self.upper)) / self.scales(values, h, slopes)
 
-    def scales(self, values: Any, h: Any, slopes: Any) -> Any:
+    def scales(self, values: Values, h: Column, slopes: Rows) -> Column:
         """What each row's error is relative to: its target or, if that is next to 0, its size."""
         xp = h.__array_namespace__()
         nearest = xp.clip(h, self.lower, self.upper)

@@ -16,6 +16,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxflow.dynamics.bulk import States
 
 Scalar = Float[Array, ""]
+Angles = Float[Array, " qubits"]
+Form = Complex[Array, "n n"]
 
 
 class Overlap(eqx.Module):
@@ -52,6 +54,9 @@ class Trace(eqx.Module):
     def __call__(self, states: States) -> Scalar:
         return jnp.sum(self.weights * states).real
 
+    def residuals(self, states: States) -> States:
+        raise NotImplementedError("A trace is linear in the state, so it is no sum of squares.")
+
 
 class PhaseFree(eqx.Module):
     """The fidelity to the identity on `levels`, followed by the best Z rotation of each qubit."""
@@ -65,11 +70,10 @@ class PhaseFree(eqx.Module):
 
     def residuals(self, states: States) -> States:
         phases = _phases(_best_angles(self._form(states))) / np.sqrt(len(self.levels))
-        return Overlap(phases[:, None] * np.eye(self.dimension)[list(self.levels)]).residuals(
-            states
-        )
+        targets = jnp.zeros_like(states).at[np.arange(len(phases)), np.array(self.levels)]
+        return Overlap(targets.set(phases)).residuals(states)
 
-    def _form(self, states: States) -> Complex[Array, "n n"]:
+    def _form(self, states: States) -> Form:
         """Q such that the fidelity after the diagonal phases φ is φ†Qφ."""
         levels, n = np.array(self.levels), len(self.levels)
         if states.shape[1] == self.dimension:
@@ -86,38 +90,58 @@ def _bits(qubits: int) -> Float[np.ndarray, "n qubits"]:
     return np.array(list(itertools.product([0.0, 1.0], repeat=qubits)))
 
 
-def _phases(angles: Float[Array, " qubits"]) -> Complex[Array, " n"]:
+def _phases(angles: Angles) -> Complex[Array, " n"]:
     return jnp.exp(1j * (_bits(len(angles)) @ angles))
 
 
-def _fidelity(angles: Float[Array, " qubits"], form: Complex[Array, "n n"]) -> Scalar:
+def _terms(angles: Angles, form: Form) -> Form:
     phases = _phases(angles)
-    return jnp.sum(phases.conj()[:, None] * form * phases).real
+    return phases.conj()[:, None] * form * phases
 
 
-def _best_angles(form: Complex[Array, "n n"]) -> Float[Array, " qubits"]:
+def _fidelity(angles: Angles, form: Form) -> Scalar:
+    return _terms(angles, form).sum().real
+
+
+def _slopes(angles: Angles, form: Form) -> Angles:
+    return 2 * _terms(angles, form).imag.sum(1) @ _bits(len(angles))
+
+
+def _best_angles(form: Form) -> Angles:
     """The angles that maximise the fidelity, with their exact first derivative in `form`."""
     fixed = lax.stop_gradient(form)
     qubits = len(form).bit_length() - 1
     bits = jnp.asarray(_bits(qubits))
+    noise = 1e-14 * jnp.abs(fixed).sum()
 
-    def turn(q: int, angles: Array) -> Array:  # J is a sinusoid in one angle: go to its top.
-        phases = _phases(angles)
-        across = (phases.conj() * bits[:, q])[:, None] * fixed * (phases * (1 - bits[:, q]))
+    def turn(q: int, angles: Angles) -> Angles:  # J is a sinusoid in one angle: go to its top.
+        across = bits[:, q, None] * _terms(angles, fixed) * (1 - bits[:, q])
         return angles.at[q].add(jnp.angle(across.sum()))
 
-    def climb(start: Array) -> Array:
-        return lax.while_loop(
-            lambda s: (jnp.abs(s[0] - s[1]).max() > 1e-10) & (s[2] < 200),
-            lambda s: (lax.fori_loop(0, qubits, turn, s[0]), s[0], s[2] + 1),
-            (start, start + 1, 0),
-        )[0]
+    def newton(angles: Angles, form: Form) -> Angles:
+        """A step that is uphill on saddles too, at most a radian long, and zero where J is flat."""
+        sums = _terms(angles, fixed).real
+        bends, axes = jnp.linalg.eigh(2 * bits.T @ (jnp.diag(sums.sum(1)) - sums) @ bits)
+        slopes = _slopes(angles, form) @ axes
+        sizes = jnp.maximum(jnp.abs(bends), lax.stop_gradient(jnp.abs(slopes)))
+        return axes @ (slopes / jnp.where(sizes > 100 * noise, sizes, jnp.inf))
+
+    def rise(state: tuple[Angles, Scalar, int]) -> tuple[Angles, Scalar, int]:
+        # Turning one angle at a time finds a ridge, but only creeps along it.
+        turned = lax.fori_loop(0, qubits, turn, state[0])
+        stepped = turned + newton(turned, fixed)
+        better = _fidelity(stepped, fixed) >= _fidelity(turned, fixed) - noise
+        angles = jnp.where(better, stepped, turned)
+        return angles, jnp.abs(_slopes(angles, fixed)).max(), state[2] + 1
+
+    def climb(start: Angles) -> Angles:
+        first = (start, jnp.asarray(np.inf), 0)
+        return lax.while_loop(lambda s: (s[1] > noise) & (s[2] < 100), rise, first)[0]
 
     # Far from the target there are several peaks, so climb from many starts.
     starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (min(4**qubits, 64), qubits))
-    peaks = jax.vmap(climb)(starts)
+    peaks = jax.vmap(climb)(jnp.asarray(starts))
     angles = peaks[jnp.argmax(jax.vmap(_fidelity, (0, None))(peaks, fixed))]
-    # One Newton step changes nothing at the peak, and gives the implicit derivative.
-    curvature = jax.hessian(_fidelity)(angles, fixed) - 1e-10 * np.eye(qubits)
-    change = jnp.linalg.solve(curvature, jax.grad(_fidelity)(angles, form))
-    return angles - (change - lax.stop_gradient(change))
+    # At the peak one more step changes nothing, and gives the implicit derivative.
+    step = newton(angles, form)
+    return angles + (step - lax.stop_gradient(step))

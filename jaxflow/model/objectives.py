@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,13 +14,17 @@ from jaxflow import limits
 from jaxflow.errors import InputError
 from jaxflow.model.convert import (
     as_count,
+    as_flag,
     as_hermitian,
+    as_list,
     as_number,
     as_state,
     as_unitary,
     check_dimension,
+    is_qobj,
 )
 from jaxflow.model.functions import UserFunction
+from jaxflow.model.keywords import checks_keywords
 from jaxflow.model.measures import Expectation, Measure, Overlap, PhaseFree, Trace
 
 State = Complex[np.ndarray, "d *d"]
@@ -37,6 +42,9 @@ class Reading(NamedTuple):
 class Objective(eqx.Module):
     """The base of all objectives, which gives them their arithmetic."""
 
+    # NumPy then leaves `weight * objective` to us, and makes no array of objectives.
+    __array_ufunc__ = None
+
     def terms(self) -> tuple[tuple[float, Objective], ...]:
         """The weighted parts of this objective, none of them a sum."""
         return ((1.0, self),)
@@ -45,8 +53,8 @@ class Objective(eqx.Module):
         """How to measure this on kets or, if `mixed`, on density matrices."""
         raise NotImplementedError
 
-    def __add__(self, other: Any) -> Objective:
-        if isinstance(other, int) and other == 0:  # where the built-in `sum` starts
+    def __add__(self, other: object) -> Objective:
+        if isinstance(other, numbers.Real) and other == 0:  # where the built-in `sum` starts
             return self
         return WeightedSum(self.terms() + as_objective(other).terms())
 
@@ -57,8 +65,16 @@ class Objective(eqx.Module):
     def __neg__(self) -> Objective:
         return self * -1
 
-    def __sub__(self, other: Any) -> Objective:
+    def __truediv__(self, divisor: float) -> Objective:
+        if not (divisor := as_number(divisor, "objective weight")):
+            raise InputError("objective weight: it divides by zero. Give another number.")
+        return self * (1 / divisor)
+
+    def __sub__(self, other: object) -> Objective:
         return self + -as_objective(other)
+
+    def __rsub__(self, other: object) -> Objective:
+        return as_objective(other) - self
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -72,6 +88,7 @@ class WeightedSum(Objective):
         return self.parts
 
 
+@checks_keywords
 class StateTransfer(Objective):
     """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩. `initial` may be a density matrix."""
 
@@ -89,12 +106,16 @@ class StateTransfer(Objective):
 
     def reading(self, dimension: int, mixed: bool) -> Reading:
         check_dimension(self.target, dimension, "objective.target")
-        if mixed or self.initial.ndim == 2:
-            projector = np.outer(self.target, self.target.conj())
-            return Observable(self.initial, projector).reading(dimension, mixed)
-        return Reading(as_rows(self.initial, dimension, mixed), Overlap(self.target[None]))
+        rows = as_rows(self.initial, dimension, mixed)
+        if not mixed and self.initial.ndim == 1:
+            return Reading(rows, Overlap(self.target[None]))
+        projector = np.outer(self.target, self.target.conj())
+        if mixed:
+            return Reading(rows, Trace(projector.T.reshape(1, -1)))
+        return Reading(rows, Expectation(projector, np.eye(dimension) - projector.T))
 
 
+@checks_keywords
 class Observable(Objective):
     """J = ⟨operator⟩ at the final time, from a ket or a density matrix."""
 
@@ -121,6 +142,7 @@ class RunningCost(Observable):
     """
 
 
+@checks_keywords
 class Gate(Objective):
     """J = |tr V†U|²/n² for the n × n target V; with jumps, the process fidelity.
 
@@ -139,10 +161,11 @@ class Gate(Objective):
         self, target: Any, subspace: Sequence[int] | None = None, *, free_phases: bool = False
     ) -> None:
         self.target = as_unitary(target, "objective.target")
-        self.free_phases = bool(free_phases)
+        self.free_phases = as_flag(free_phases, "objective.free_phases")
         n = len(self.target)
         if subspace is not None:
-            subspace = [as_count(level, "objective.subspace") for level in np.ravel(subspace)]
+            levels = as_list(subspace) or [subspace]
+            subspace = [as_count(level, "objective.subspace") for level in levels]
             if len(subspace) != n or len(set(subspace)) != n:
                 raise InputError(
                     f"objective.subspace: the target is {n} × {n}, so give {n} different levels, "
@@ -151,7 +174,8 @@ class Gate(Objective):
         self.subspace = None if subspace is None else tuple(subspace)
         if free_phases and (n < 2 or n & (n - 1)):
             raise InputError(
-                f"objective.free_phases: a gate on qubits has 2, 4, 8, … levels, and this has {n}."
+                f"objective.free_phases: a gate on qubits has 2, 4, 8, … levels, and this has {n}. "
+                "Give the gate on the qubits' levels, and name those with `subspace`."
             )
 
     def reading(self, dimension: int, mixed: bool) -> Reading:
@@ -168,7 +192,7 @@ class Gate(Objective):
                 f"{dimension - 1}."
             )
         # Start from V†|a⟩, so that a perfect gate ends on |a⟩.
-        targets = np.eye(dimension, dtype=complex)[list(levels)] / np.sqrt(n)
+        targets = np.equal.outer(levels, np.arange(dimension)) / np.sqrt(n + 0j)
         inputs = self.target.conj() @ targets
         measure: Measure = Overlap(targets)
         if mixed:
@@ -179,6 +203,7 @@ class Gate(Objective):
         return Reading(inputs, PhaseFree(levels, dimension) if self.free_phases else measure)
 
 
+@checks_keywords
 class PulseFunction(Objective):
     """J = function(pulse). A bare function given as an objective becomes this."""
 
@@ -192,16 +217,31 @@ class SumOfSquares(PulseFunction):
     """J = −‖function(pulse)‖², in the form that Gauss–Newton can use."""
 
 
-def as_objective(value: Any) -> Objective:
+def as_objective(value: object) -> Objective:
     """An objective, from one or from a function of the pulse."""
     if isinstance(value, Objective):
         return value
-    if callable(value) and not hasattr(value, "full") and not isinstance(value, type):
+    if callable(value) and not is_qobj(value) and not isinstance(value, type):
         return PulseFunction(value)
+    if isinstance(value, numbers.Number):
+        raise InputError(
+            f"objective: the constant {value} is no objective. J is maximised, so give a fidelity "
+            "itself, not 1 minus it."
+        )
     raise InputError(
         "objective: give a StateTransfer, Gate, Observable, a sum of them or a function of the "
         f"pulse, not {type(value).__name__}."
     )
+
+
+def first_state(objective: Objective, dimension: int) -> State:
+    """The first initial state in an objective; for a gate, the first level of its subspace."""
+    for _, part in objective.terms():
+        if isinstance(part, StateTransfer | Observable):
+            return part.initial
+        if isinstance(part, Gate):
+            return np.eye(1, dimension, (part.subspace or (0,))[0])[0]
+    raise InputError("initial: the objective has no initial state, so give one.")
 
 
 def as_rows(

@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxflow import limits
 from jaxflow.errors import InputError, Notice
+from jaxflow.model import samples
 from jaxflow.model.conditions import Conditions
 from jaxflow.model.constraints import Condition
-from jaxflow.model.convert import as_real, as_state
+from jaxflow.model.convert import as_list, as_state, frozen
 from jaxflow.model.functions import require_float64
 from jaxflow.model.grid import Grid
-from jaxflow.model.objectives import Objective, as_objective, as_rows
+from jaxflow.model.keywords import check_keys, checks_keywords
+from jaxflow.model.objectives import Objective, as_objective, first_state
 from jaxflow.model.physics import Physics
-from jaxflow.model.samples import as_bounds, as_names, count_controls, per_control
-from jaxflow.model.score import Gradient, PulseTerm, Score
+from jaxflow.model.samples import Pulse
+from jaxflow.model.score import Gradient, Score
 from jaxflow.model.system import Member, System
 from jaxflow.model.values import Evaluation, Units
 
-Pulse = Float[np.ndarray, "controls slots"]
+T = TypeVar("T")
 
 
+@checks_keywords
 class Problem:
     """Maximise `objective` over pulses that keep `constraints` and `bounds`.
 
@@ -47,15 +50,12 @@ class Problem:
     A pulse is an array of shape (controls, slots). Without a system it has the guess's shape.
     """
 
-    guess: Pulse
-    envelope: Pulse
-
     def __init__(
         self,
         *,
         system: System | None = None,
         grid: Grid | None = None,
-        objective: Any,
+        objective: Objective | Callable[..., Any],
         constraints: Sequence[Condition] = (),
         guess: Any,
         envelope: Any = 1.0,
@@ -65,30 +65,42 @@ class Problem:
         units: Units | None = None,
     ) -> None:
         require_float64()
-        self.system: System | None = _typed(system, System, "system")
-        self.objective: Objective = as_objective(objective)
-        self.constraints: tuple[Condition, ...] = _all_typed(constraints, Condition, "constraints")
-        self.ensemble: tuple[Member, ...] = _all_typed(ensemble, Member, "ensemble")
-        self.units: Units = _typed(units, Units, "units") or Units()
-        self.grid: Grid = _typed(grid, Grid, "grid") or self._unit_grid(guess)
-        self._given = {"guess": guess, "envelope": envelope}
+        self.system = _typed(system, System, "system")
+        self.objective = as_objective(objective)
+        self.constraints = _each(constraints, Condition, "constraints", "Area() or Constraint(f)")
+        self.ensemble = _each(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
+        self.units = _typed(units, Units, "units") or Units()
+        if system is None and self.ensemble:
+            raise InputError("ensemble: its members are variants of a system. Give `system`.")
+        if system is not None and grid is None:
+            raise InputError("grid: a system needs one, such as Grid.slots(0, duration, 100).")
+        self.grid: Grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
 
         count = self._count_controls(guess, names)
         limits.check_memory(64 * count * len(self.grid), "The pulse", "Use fewer slots.")
-        self.names, self.bounds = as_names(names, count), as_bounds(bounds, count)
         if len(self.units.controls) not in (0, count):
             raise InputError(f"units.controls: give one for each of the {count} controls.")
-        samples = per_control(guess, self.grid, count, "guess")
-        self.guess = samples[0] if system is None and _is_one_row(guess, count) else samples
-        self.envelope = self._checked_envelope(envelope, samples)
-        for array in (self.guess, self.envelope, self.bounds):
-            array.flags.writeable = False
+        self.names = samples.as_names(names, count)
+        self.bounds = frozen(samples.as_bounds(bounds, count))
+        rows = frozen(samples.per_control(guess, self.grid, count, "guess"))
+        flat = system is None and count == 1 and samples.is_flat(guess)
+        self.guess: Pulse = rows[0] if flat else rows
+        self.envelope: Pulse = frozen(
+            samples.as_envelope(envelope, self.grid, self.names, rows, self.bounds)
+        )
+        # `replace` samples functions anew on a new grid, and leaves out what was left out.
+        self._given = {"guess": guess, "envelope": envelope}
+        optional = {"grid": grid, "names": names, "bounds": bounds}
+        self._omitted = {key for key, value in optional.items() if value is None}
 
-        if system is None and self.ensemble:
-            raise InputError("ensemble: it needs a system.")
-        self._physics = system and Physics(system, self.grid, self.ensemble, samples)
-        self._score = self._build_score()
-        self._radians = self._natural_amplitudes(samples)
+        self._physics: Physics | None = None
+        if system is None:
+            self._score = Score.of(self.objective, self.guess.shape, None)
+        else:
+            self._physics = Physics(system, self.grid, self.ensemble, self.objective, rows)
+            self._score = self._physics.score
+        self._score.check_functions(self.guess)
+        self._radians = self._natural_amplitudes(rows)
         self._conditions = Conditions(
             self.constraints, self.grid, self.names, self.guess, self._radians
         )
@@ -101,14 +113,14 @@ class Problem:
         if not np.isfinite(objective):
             if self._physics:
                 self._physics.check_range(values, "pulse")
-            raise InputError(f"objective: it is {objective} for this pulse.")
-        rows = values.reshape(len(self.names), -1)
+            raise InputError(f"objective: it is {objective} for this pulse. Change either.")
+        rows = np.atleast_2d(values)
         for name, row, (low, high) in zip(self.names, rows, self.bounds, strict=True):
             if row.min() < low or row.max() > high:
                 warnings.warn(f"{name} leaves its bounds [{low:g}, {high:g}].", Notice, 2)
         return Evaluation(objective, self._conditions.report(rows))
 
-    def value(self, pulse: Float[Array, "controls slots"]) -> Float[Array, ""]:
+    def value(self, pulse: Float[ArrayLike, "controls slots"]) -> Float[Array, ""]:
         """J as a JAX function, for `jax.grad`, `jax.jit` and `jax.vmap`."""
         return _value(self._score, self._traced(pulse).ravel())
 
@@ -130,33 +142,45 @@ class Problem:
 
         `initial` is by default the objective's; for a gate, the first level of its subspace.
         """
-        if self.system is None or self._physics is None:
+        if self._physics is None:
             raise InputError("system: this problem has none, so it has no states.")
-        state = as_state(self._first_state() if initial is None else initial, "initial")
-        rows = as_rows(state, self.system.dimension, bool(self.system.jumps), "initial")
-        values = self._traced(self.guess if pulse is None else pulse)
-        if not isinstance(values, jax.core.Tracer):
-            self._physics.check_range(self._checked(values), "pulse")
-        return self._physics.states(values, rows, member, state.ndim == 1)
+        if initial is None:
+            initial = first_state(self.objective, self._physics.system.dimension)
+        values = self._traced(pulse)
+        if isinstance(values, np.ndarray):
+            self._physics.check_range(values, "pulse")
+        return self._physics.states(values, as_state(initial, "initial"), member)
 
     def replace(self, **changes: Any) -> Problem:
-        """A problem with some arguments changed. Functions of time are sampled anew."""
-        formulas = {key: value for key, value in self._given.items() if _has_function(value)}
-        if "grid" in changes:  # Constants hold on any grid.
-            for key in self._given.keys() - formulas.keys():
-                rows = getattr(self, key)
-                if (rows == rows[..., :1]).all():
-                    formulas[key] = rows[:, :1] if rows.ndim == 2 else rows[0]
-        return Problem(**{**self._arguments(), **formulas, **changes})
+        """A problem with some arguments changed. On a new grid, functions are sampled anew."""
+        arguments = self._arguments()
+        check_keys(changes, arguments, "Problem")
+        if "system" in changes or ("guess" in changes and "grid" in self._omitted):
+            # The pulse may change its shape, so work out again what was left out.
+            arguments |= dict.fromkeys(self._omitted)
+        if (self.envelope == self.envelope.flat[0]).all():
+            arguments["envelope"] = self.envelope.flat[0]
+        formulas = {key: f for key, f in self._given.items() if samples.has_function(f)}
+        if grid := _typed(changes.get("grid"), Grid, "grid"):
+            for key in self._given:
+                if key in formulas:
+                    arguments[key] = formulas[key]
+                elif np.ndim(rows := arguments[key]) and (rows == rows[..., :1]).all():
+                    arguments[key] = np.broadcast_to(rows[..., :1], (*rows.shape[:-1], len(grid)))
+        problem = Problem(**arguments | changes)
+        problem._given.update({key: f for key, f in formulas.items() if key not in changes})
+        problem._omitted.update(self._omitted - changes.keys())
+        return problem
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if vars(self).get("_frozen"):
             raise AttributeError(f"A problem cannot be changed. Use problem.replace({name}=...).")
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         levels = f"{self.system.dimension} levels, " if self.system else ""
-        held = ", ".join(self._conditions.names) or "no constraints"
+        names = [*self._conditions.names, *(s.name for s in self._conditions.subspaces)]
+        held = ", ".join(names) or "no constraints"
         return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {held}>"
 
     # The rest is for the package's own use.
@@ -170,64 +194,31 @@ class Problem:
         equations = self._physics.equations if self._physics else []
         return self._score.using(gradient, [equation.hamiltonians for equation in equations])
 
-    def _checked(self, pulse: Any) -> Pulse:
+    def _checked(self, pulse: object) -> Pulse:
         require_float64()
         if pulse is None:
             return self.guess
-        return per_control(pulse, self.grid, len(self.names), "pulse").reshape(self.guess.shape)
+        rows = samples.per_control(pulse, self.grid, len(self.names), "pulse", shared=False)
+        return rows.reshape(self.guess.shape)
 
-    def _traced(self, pulse: Any) -> Array:
-        if not isinstance(pulse, jax.core.Tracer):
-            return jnp.asarray(self._checked(pulse))
+    def _traced(self, pulse: Any) -> Pulse | Float[Array, "controls slots"]:
+        """Like `_checked`, but a pulse that JAX is tracing has only a shape and a type to check."""
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pulse)):
+            return self._checked(pulse)
         require_float64()
-        if pulse.shape not in (self.guess.shape, np.squeeze(self.guess).shape):
-            raise InputError(f"pulse: give shape {self.guess.shape}, not {pulse.shape}.")
-        return jnp.asarray(pulse, float).reshape(self.guess.shape)
+        values, shape = jnp.asarray(pulse), self.guess.shape
+        if values.shape not in (shape, np.squeeze(self.guess).shape) or jnp.iscomplexobj(values):
+            raise InputError(
+                f"pulse: give real values of shape {shape}, not {values.dtype} of {values.shape}."
+            )
+        return values.astype(float).reshape(shape)
 
-    def _first_state(self) -> np.ndarray:
-        for _, part in self.objective.terms():
-            if hasattr(part, "initial"):
-                return part.initial
-            if hasattr(part, "subspace") and self.system:
-                return np.eye(1, self.system.dimension, (part.subspace or (0,))[0])[0]
-        raise InputError("initial: the objective has no initial state, so give one.")
-
-    def _unit_grid(self, guess: Any) -> Grid:
-        if self.system is not None:
-            raise InputError("grid: a system needs one, such as Grid.slots(0, duration, 100).")
-        shape = () if callable(guess) else as_real(guess, "guess").shape
-        if len(shape) not in (1, 2) or 0 in shape:
-            raise InputError("guess: without a grid, give an array of one or two dimensions.")
-        return Grid.slots(0, shape[-1], shape[-1])
-
-    def _count_controls(self, guess: Any, names: Any) -> int:
+    def _count_controls(self, guess: object, names: object) -> int:
         if self.system is not None and self.system.coefficients is None:
             return len(self.system.controls)
         if names is not None:
-            return 1 if isinstance(names, str) else len(names)
-        return count_controls(guess, self.grid)
-
-    def _checked_envelope(self, envelope: Any, guess: Pulse) -> Pulse:
-        samples = per_control(envelope, self.grid, len(guess), "envelope")
-        outside = (guess < self.bounds[:, :1]) | (guess > self.bounds[:, 1:])
-        for faults, fault in [
-            (samples < 0, "it is negative at {}. It weights the update, so make it 0 or more."),
-            (outside & (samples == 0), "it is zero at {}, where the guess is out of bounds."),
-        ]:
-            for k, n in np.argwhere(faults)[:1]:
-                place = f"t = {self.grid.times[n]:g} for {self.names[k]}"
-                raise InputError(f"envelope: {fault.format(place)}")
-        if not samples.any():
-            raise InputError("envelope: it is zero everywhere, so nothing could move.")
-        return samples
-
-    def _build_score(self) -> Score:
-        shape, physics = self.guess.shape, self._physics
-        score = physics.score(self.objective) if physics else Score.of(self.objective, shape, None)
-        for term in score.pulse_terms:
-            if not np.isfinite(value := float(_term_value(term, self.guess))):
-                raise InputError(f"objective: {term.function.name} is {value} for the guess.")
-        return score
+            return len(as_list(names) or [names])
+        return samples.count_controls(guess, self.grid)
 
     def _natural_amplitudes(self, guess: Pulse) -> Float[np.ndarray, " controls"]:
         """A typical size for each control, which makes the solvers blind to units."""
@@ -239,32 +230,20 @@ class Problem:
 
 
 _value = jax.jit(Score.value)
-_term_value = jax.jit(PulseTerm.__call__)
 _value_and_gradient = jax.jit(Score.value_and_gradient)
 
 
-def _typed(value: Any, kind: type, key: str) -> Any:
-    if value is not None and not isinstance(value, kind):
-        raise InputError(f"{key}: give a jaxflow.{kind.__name__}, not {type(value).__name__}.")
-    return value
+def _typed(value: object, kind: type[T], key: str) -> T | None:
+    if value is None or isinstance(value, kind):
+        return value
+    raise InputError(f"{key}: give a jaxflow.{kind.__name__}, not {type(value).__name__}.")
 
 
-def _all_typed(values: Any, kind: type, key: str) -> tuple[Any, ...]:
+def _each(values: Iterable[T], kind: type[T], key: str, example: str) -> tuple[T, ...]:
     if not np.iterable(values):
         raise InputError(f"{key}: give a list, even if it has one entry.")
     values = tuple(values)
-    example = "Member(control_scale=1.1)" if kind is Member else "Area() or Constraint(function)"
     for i, value in enumerate(values):
         if not isinstance(value, kind):
             raise InputError(f"{key}[{i}]: give one such as {example}, not {value!r:.60}.")
     return values
-
-
-def _is_one_row(guess: Any, count: int) -> bool:
-    if isinstance(guess, list | tuple):
-        return count == 1 and not np.iterable(guess[0])
-    return count == 1 and np.ndim(guess) < 2
-
-
-def _has_function(value: Any) -> bool:
-    return callable(value) or (isinstance(value, list | tuple) and any(map(callable, value)))

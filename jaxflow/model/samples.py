@@ -1,66 +1,110 @@
 """Guesses, envelopes, bounds and names, in whatever form they come, as one row per control."""
 
+import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxflow.errors import InputError
-from jaxflow.model.convert import as_real
+from jaxflow.model.convert import as_list, as_real
 from jaxflow.model.grid import Grid
 
+Pulse = Float[np.ndarray, "controls slots"]
+Bounds = Float[np.ndarray, "controls 2"]
+
 _TWO_QUADRATURES = "A control is real: use two quadratures, each with its own operator."
+# A longer list of bare numbers is far more likely to be miscounted samples than constants.
+_MOST_CONSTANTS = 8
 
 
-def sample(value: Any, grid: Grid, key: str) -> Float[np.ndarray, " slots"]:
+def sample(value: object, grid: Grid, key: str) -> Float[np.ndarray, " slots"]:
     """One control's samples, from a number, a list or a function of time."""
-    return per_control([value], grid, 1, key)[0]
+    return _broadcast(value, grid, 1, key)[0]
 
 
-def per_control(
-    value: Any, grid: Grid, count: int, key: str
-) -> Float[np.ndarray, "controls slots"]:
-    """Samples of all controls, from one value for them all or a list with one for each."""
+def per_control(value: object, grid: Grid, count: int, key: str, shared: bool = True) -> Pulse:
+    """Samples of all controls, from one entry for each or, if `shared`, one row for them all."""
     slots = len(grid)
-    if isinstance(value, list | tuple) and len(value) == count:
-        if count == slots > 1 and all(np.isscalar(entry) for entry in value):
+    one_each = isinstance(value, list | tuple) or getattr(value, "shape", None) == (count,)
+    entries = as_list(value) if one_each else None
+    if entries is not None and len(entries) == count:
+        if count == slots > 1 and all(map(_is_number, entries)):
             raise InputError(
                 f"{key}: {count} numbers could be one per control or one per slot. Give an array "
                 f"of shape ({count}, {slots})."
             )
-        rows = [
-            _broadcast(entry, grid, 1, f"{key}[{k}]" if count > 1 else key)
-            for k, entry in enumerate(value)
-        ]
-        return np.concatenate(rows)
-    return _broadcast(value, grid, count, key)
+        keys = [f"{key}[{k}]" if count > 1 else key for k in range(count)]
+        return np.array([sample(entry, grid, k) for entry, k in zip(entries, keys, strict=True)])
+    if entries is not None and has_function(entries):
+        raise InputError(f"{key}: there are {count} controls, so give {count} entries, or one.")
+    values = _values(value, grid, key)
+    if not shared and count > 1 and values.ndim == 1:
+        raise InputError(f"{key}: give shape ({count}, {slots}), a row for each control.")
+    return _broadcast(values, grid, count, key)
 
 
-def count_controls(guess: Any, grid: Grid) -> int:
+def count_controls(guess: object, grid: Grid) -> int:
     """How many controls a guess has, where nothing else says."""
-    if isinstance(guess, list | tuple) and not (len(guess) == len(grid) and np.isscalar(guess[0])):
-        return max(1, len(guess))
+    if isinstance(guess, list | tuple) and guess:
+        if not all(map(_is_number, guess)):
+            return len(guess)
+        return 1 if len(guess) == len(grid) or len(guess) > _MOST_CONSTANTS else len(guess)
     values = _values(guess, grid, "guess")
-    return len(values) if values.ndim == 2 else 1
+    return max(1, len(values)) if values.shape[1:] == (len(grid),) else 1
 
 
-def as_bounds(bounds: Any, count: int) -> Float[np.ndarray, "controls 2"]:
+def is_flat(guess: Any) -> bool:
+    """Whether a guess for one control came without an axis for the controls."""
+    return not np.iterable(guess[0]) if isinstance(guess, list | tuple) else np.ndim(guess) < 2
+
+
+def has_function(value: object) -> bool:
+    """Whether a guess or an envelope can be sampled anew on another grid."""
+    return callable(value) or (isinstance(value, list | tuple) and any(map(callable, value)))
+
+
+def unit_grid(guess: object) -> Grid:
+    """A slot of width 1 for each value, for a problem that has no time."""
+    shape = () if has_function(guess) else as_real(guess, "guess").shape
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise InputError("guess: without a grid, give an array of one or two dimensions.")
+    return Grid.slots(0, shape[-1], shape[-1])
+
+
+def as_envelope(
+    envelope: object, grid: Grid, names: tuple[str, ...], guess: Pulse, bounds: Bounds
+) -> Pulse:
+    """Samples that are not negative, and that let the guess move into its bounds."""
+    samples = per_control(envelope, grid, len(names), "envelope")
+    # Windows such as Blackman's end a rounding error below zero.
+    samples[(samples < 0) & (samples > -1e-14 * samples.max(axis=1, keepdims=True))] = 0
+    stuck = (samples == 0) & ((guess < bounds[:, :1]) | (guess > bounds[:, 1:]))
+    for faults, fault in [
+        (samples < 0, "it is negative at {}. It weights the update, so make it 0 or more."),
+        (stuck, "it is zero at {}, where the guess is out of bounds. Change one of the three."),
+    ]:
+        for k, n in np.argwhere(faults)[:1]:
+            raise InputError("envelope: " + fault.format(f"t = {grid.times[n]:g} for {names[k]}"))
+    if not samples.any():
+        raise InputError("envelope: it is zero everywhere, so nothing could move. Leave it out.")
+    return samples
+
+
+def as_bounds(bounds: object, count: int) -> Bounds:
     """(low, high) for each control, from one pair or a list of pairs; None is no bound."""
-
-    def is_pair(value: Any) -> bool:
-        return np.iterable(value) and len(value) == 2 and not any(map(np.iterable, value))
-
-    pairs = [bounds] * count if bounds is None or is_pair(bounds) else bounds
-    if not np.iterable(pairs) or len(pairs) != count:
+    pairs = [bounds] * count if bounds is None or _pair(bounds) else as_list(bounds)
+    if pairs is None or len(pairs) != count:
         raise InputError(
             f"bounds: give (low, high), or one such pair for each of {count} controls."
         )
     result = np.tile([-np.inf, np.inf], (count, 1))
     for k, pair in enumerate(pairs):
         key = f"controls[{k}].bounds"
-        if pair is not None and not is_pair(pair):
-            raise InputError(f"{key}: give [low, high], not {pair!r}.")
-        for side, bound in enumerate(() if pair is None else pair):
+        if pair is not None and not _pair(pair):
+            raise InputError(f"{key}: give [low, high], not {pair!r:.60}.")
+        for side, bound in enumerate(_pair(pair)):
             if bound is not None and bound != result[k, side]:
                 result[k, side] = as_real(bound, key)
         if result[k, 0] > result[k, 1]:
@@ -71,34 +115,55 @@ def as_bounds(bounds: Any, count: int) -> Float[np.ndarray, "controls 2"]:
     return result
 
 
-def as_names(names: Any, count: int) -> tuple[str, ...]:
+def as_names(names: object, count: int) -> tuple[str, ...]:
     """A different, non-blank name for each control."""
     if names is None:
         return ("u",) if count == 1 else tuple(f"u{k}" for k in range(count))
-    names = (names,) if isinstance(names, str) else tuple(names)
-    if len(names) != count:
-        raise InputError(f"names: there are {count} controls, so give {count} names.")
-    for k, name in enumerate(names):
+    listed = [names] if isinstance(names, str) else as_list(names)
+    if listed is None or len(listed) != count:
+        raise InputError(f"names: there are {count} controls, so give a list of {count} names.")
+    for k, name in enumerate(listed):
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise InputError(f"controls[{k}].name: give one line of text, not {name!r}.")
-        if name in names[:k] or name in ("t_start", "t_end"):
+        if name in listed[:k] or name in ("t_start", "t_end"):
             raise InputError(f"controls[{k}].name: {name!r} is taken. Choose another.")
-    return names
+    return tuple(map(str, listed))
 
 
-def _values(value: Any, grid: Grid, key: str) -> Float[np.ndarray, "..."]:
-    if callable(value):
-        try:
-            value = value(grid.times.copy())
-        except (TypeError, ValueError):  # written for one time, with `math` or `if`
-            try:
-                value = np.array([value(float(t)) for t in grid.times]).T
-            except TypeError as error:
-                raise InputError(f"{key}: give a function of time alone ({error}).") from error
-    return as_real(value, key, _TWO_QUADRATURES)
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
-def _broadcast(value: Any, grid: Grid, count: int, key: str) -> Float[np.ndarray, "count slots"]:
+def _pair(value: object) -> list[Any]:
+    """The two ends, or nothing if this is not one pair."""
+    ends = list(as_list(value) or ())
+    return ends if len(ends) == 2 and not any(map(np.iterable, ends)) else []
+
+
+def _values(value: object, grid: Grid, key: str) -> Float[np.ndarray, "..."]:
+    sampled = _at_times(value, grid, key) if callable(value) else value
+    return as_real(sampled, key, _TWO_QUADRATURES)
+
+
+def _at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> np.ndarray:
+    """Call a function on all the times or, if it was written for one time, on each."""
+    try:
+        # One number for many times is no constant if the function sums its terms with np.sum.
+        if (values := np.asarray(function(grid.times.copy()))).ndim:
+            return values
+    except InputError:
+        raise
+    except (TypeError, ValueError):  # It uses `math` or `if`.
+        pass
+    try:
+        return np.array([function(t) for t in grid.times.tolist()]).T
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise InputError(
+            f"{key}: give a function of time alone that holds at every sample time ({error})."
+        ) from error
+
+
+def _broadcast(value: object, grid: Grid, count: int, key: str) -> Pulse:
     values, slots = _values(value, grid, key), len(grid)
     if values.shape not in ((), (slots,), (count, slots), (count, 1)):
         wanted = f"{slots} values" if count == 1 else f"an array of shape ({count}, {slots})"

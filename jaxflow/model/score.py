@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -36,12 +36,12 @@ class StateTerm(eqx.Module):
 
     def __call__(self, final: States, path: Array | None, widths: ArrayLike) -> Scalar:
         if path is None or not self.running:
-            return self.weight * self.measure(final[slice(*self.rows)])
+            return self.measure(final[slice(*self.rows)]) * self.weight
         values = jax.vmap(self.measure)(path[:, slice(*self.rows)])
         return self.weight * jnp.average(values[1:] + values[:-1], weights=widths) / 2
 
     def residuals(self, final: States) -> Flat:
-        residuals = self.measure.residuals(final[slice(*self.rows)])  # type: ignore[union-attr]
+        residuals = self.measure.residuals(final[slice(*self.rows)])
         return jnp.sqrt(self.weight) * _real_parts(residuals)
 
 
@@ -54,7 +54,7 @@ class PulseTerm(eqx.Module):
 
     def __call__(self, pulse: Array) -> Scalar:
         result = self.function(pulse)
-        return self.weight * (-jnp.sum(_real_parts(result) ** 2) if self.squared else result)
+        return (-jnp.sum(_real_parts(result) ** 2) if self.squared else result) * self.weight
 
     def residuals(self, pulse: Array) -> Flat:
         return jnp.sqrt(self.weight) * _real_parts(self.function(pulse))
@@ -98,7 +98,7 @@ class Score(eqx.Module):
                 squared = isinstance(part, SumOfSquares)
                 pulse_terms.append(PulseTerm(np.float64(weight), part.function, squared))
                 ceiling += 0 if squared and weight >= 0 else np.inf
-                squares.append(_count_squares(part, shape) * (weight > 0))
+                squares.append(_count_squares(part, shape) * (weight >= 0))
                 continue
             if dimension is None:
                 raise InputError(f"system: the objective {type(part).__name__} needs one.")
@@ -111,7 +111,7 @@ class Score(eqx.Module):
             )
             ceiling += max(weight * lowest, weight * highest)
             span += abs(weight) * (highest - lowest)
-            squares.append(2 * rows.size * members * (unitary and not running and weight > 0))
+            squares.append(2 * rows.size * members * (unitary and not running and weight >= 0))
         return cls(
             None,
             np.concatenate(inputs) if inputs else np.zeros((0, 0), complex),
@@ -123,10 +123,20 @@ class Score(eqx.Module):
             shape,
         )
 
+    def check_functions(self, guess: Float[np.ndarray, "*controls slots"]) -> None:
+        """Refuse a function of the pulse that has no value at the guess."""
+        for term in self.pulse_terms:
+            if not np.isfinite(value := float(_term_value(term, guess))):
+                raise InputError(
+                    f"objective: {term.function.name} is {value} for the guess. Change either."
+                )
+
     def using(self, gradient: Gradient, hamiltonians: list[np.ndarray]) -> Score:
         """The same score, with its gradient found another way."""
         if gradient not in GRADIENTS:
-            raise InputError(f"gradient: {gradient!r} is unknown. {suggest(gradient, GRADIENTS)}")
+            raise InputError(
+                f"gradient: {gradient!r} is unknown. {suggest(str(gradient), GRADIENTS)}"
+            )
         if gradient == "autodiff":
             return self
         if not self.has_costate:
@@ -151,7 +161,7 @@ class Score(eqx.Module):
         a, pull = jax.vjp(lambda u: evolution.coefficients(u.reshape(self.shape)), values)
         arguments = (a, jnp.asarray(evolution.widths), jnp.asarray(self.inputs), self._terminal)
 
-        def member(propagator: Propagator, hamiltonians: Array) -> Any:
+        def member(propagator: Propagator, hamiltonians: Array) -> tuple[Scalar, Array]:
             if self.gradient == "adjoint":
                 return exact_adjoint(hamiltonians, *arguments)
             return sampled_costate(propagator, hamiltonians, *arguments)
@@ -176,7 +186,7 @@ class Score(eqx.Module):
             return parts, value
         coefficients = evolution.coefficients(pulse)
 
-        def member(propagator: Propagator) -> Any:
+        def member(propagator: Propagator) -> tuple[ArrayLike, list[Flat]]:
             inputs = jnp.asarray(self.inputs)
             final, path = evolution.run(propagator, coefficients, inputs, self._running)
             total = sum(term(final, path, evolution.widths) for term in self.state_terms)
@@ -196,6 +206,9 @@ class Score(eqx.Module):
             lambda states: sum(term(states, None, 0.0) for term in self.state_terms)
         )(final)
         return value, cotangent.conj() / 2
+
+
+_term_value = jax.jit(PulseTerm.__call__)
 
 
 def _place(rows: np.ndarray, inputs: list[np.ndarray]) -> tuple[int, int]:

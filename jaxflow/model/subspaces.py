@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxflow import limits
 from jaxflow.errors import InputError
 from jaxflow.model.constraints import Condition
-from jaxflow.model.convert import as_number
+from jaxflow.model.convert import as_list, as_number, as_real, frozen
 from jaxflow.model.grid import Grid
+from jaxflow.model.keywords import checks_keywords
 from jaxflow.model.samples import sample
 
 Columns = Float[np.ndarray, "slots functions"]
@@ -20,6 +21,8 @@ Samples = Float[np.ndarray, " slots"]
 
 # With bounds, each excluded direction is a row of the Gram matrix, whose solve is cubic.
 _MOST_ROWS = 1000
+# A unit pulse that is this small wherever the envelope is zero counts as vanishing there.
+_VANISHING = 1e-13
 
 
 class Subspace(NamedTuple):
@@ -40,11 +43,12 @@ class Subspace(NamedTuple):
             return values
         fixed = envelope == 0
         weights = values @ self.basis
-        if fixed.any():
-            held = self.basis[fixed]
-            weights += np.linalg.lstsq(held, values[fixed] - held @ weights, rcond=1e-13)[0]
+        left, sizes, turns = self._held(fixed)
+        missing = values[fixed] - self.basis[fixed] @ weights
+        weights += missing @ left / sizes @ turns[: len(sizes)]
         nearest = np.where(fixed, values, self.basis @ weights)
-        if self.outside(nearest) > 1e-12:
+        # A narrow band can meet almost any samples, but only with an enormous pulse in between.
+        if self.outside(nearest) > 1e-12 or np.abs(nearest).max() > 1e3 * np.abs(values).max():
             raise InputError(
                 f"{self.name}: no allowed pulse equals the guess wherever the envelope is zero. "
                 "Change the guess there, or make the envelope positive."
@@ -54,10 +58,8 @@ class Subspace(NamedTuple):
     def directions(self, metric: Samples) -> Columns:
         """Allowed changes of the pulse, orthonormal when each sample is divided by `metric`."""
         fixed = metric == 0
-        basis = self.basis
-        if fixed.any():
-            _, sizes, turns = np.linalg.svd(basis[fixed])
-            basis = np.where(fixed[:, None], 0, basis @ turns[np.sum(sizes > 1e-14) :].T)
+        _, held, turns = self._held(fixed)
+        basis = np.where(fixed[:, None], 0, self.basis @ turns[len(held) :].T)
         floor = np.maximum(metric, 1e-6 * metric.max() or 1)
         _, sizes, turns = np.linalg.svd(basis / floor[:, None], full_matrices=False)
         return basis @ turns.T / sizes
@@ -73,6 +75,13 @@ class Subspace(NamedTuple):
             )
         return np.linalg.svd(self.basis)[0][:, functions:].T
 
+    def _held(self, fixed: Bool[np.ndarray, " slots"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The SVD of the basis on the fixed samples, to its rank, but with every right vector."""
+        rows = self.basis[fixed]
+        left, sizes, turns = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
+        rank = np.sum(sizes > _VANISHING)
+        return left[:, :rank], sizes[:rank], turns
+
 
 class Spanned(Condition):
     """The base of constraints that name the functions a control is made of."""
@@ -85,11 +94,12 @@ class Spanned(Condition):
         basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
         basis = basis[:, sizes > 1e-10 * sizes.max(initial=0)]
         if not basis.size:
-            raise InputError("this allows no pulse but zero. Widen it.")
+            raise InputError("this allows no pulse but zero. Widen the band, or add a function.")
         kind = self.name or ("basis" if isinstance(self, Basis) else "band_limit")
         return [Subspace(f"{kind}({names[k]})", k, basis) for k in self.chosen(names)]
 
 
+@checks_keywords
 class BandLimit(Spanned):
     """The control's Fourier series has only angular frequencies from `low` to `high`.
 
@@ -108,17 +118,28 @@ class BandLimit(Spanned):
         slack = 1 + 1e-12
         frequencies = frequencies[(low <= frequencies * slack) & (frequencies <= high * slack)]
         limits.check_memory(100 * slots * len(frequencies), "The band limit", "Use fewer slots.")
-        angles = np.outer(grid.times - grid.times[0], frequencies)
+        # Late times are rounded, which would turn the last bin's vanishing sine into a function.
+        even = np.arange(slots) * (period / slots)
+        angles = np.outer(grid.times - grid.times[0] if grid.kind == "edges" else even, frequencies)
         return np.hstack([np.cos(angles), np.sin(angles)])
 
 
+def _as_functions(functions: object) -> tuple[Any, ...]:
+    """The functions as they are, and a copy of any samples."""
+    listed = as_list(functions)
+    if listed is None or sum(map(np.isscalar, listed)) > 1:
+        raise InputError("functions: give a list of functions of time, or a list of sample rows.")
+    return tuple(
+        f if callable(f) else frozen(as_real(f, f"functions[{i}]")) for i, f in enumerate(listed)
+    )
+
+
+@checks_keywords
 class Basis(Spanned):
     """The control is a linear combination of `functions`: functions of time, or their samples."""
 
-    functions: Any
+    functions: Any = eqx.field(converter=_as_functions)
 
     def columns(self, grid: Grid) -> Columns:
-        if not isinstance(self.functions, list | tuple) and np.ndim(self.functions) != 2:
-            raise InputError("functions: give a list of functions of time, or of their samples.")
         rows = [sample(f, grid, f"functions[{i}]") for i, f in enumerate(self.functions)]
         return np.reshape([row / (np.linalg.norm(row) or 1) for row in rows], (-1, len(grid))).T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,17 +12,26 @@ from jaxtyping import Complex, Float
 
 from jaxflow.errors import InputError
 from jaxflow.model.convert import (
+    as_count,
+    as_flag,
     as_hermitian,
+    as_list,
     as_matrix,
     as_number,
     as_real,
     check_dimension,
+    frozen,
+    is_qobj,
 )
 from jaxflow.model.functions import UserFunction
+from jaxflow.model.keywords import checks_keywords
 
 Matrix = Complex[np.ndarray, "d d"]
 
+_QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
 
+
+@checks_keywords
 class Drive(eqx.Module):
     """One control u that adds u·operator + u²·squared + cos(u)·cos + sin(u)·sin to H.
 
@@ -60,6 +70,7 @@ class Drive(eqx.Module):
         return [(name, matrix) for name, matrix in named if matrix is not None]
 
 
+@checks_keywords
 class System(eqx.Module):
     """H(t) = drift + Σ u_k(t) controls[k], with ħ = 1.
 
@@ -70,7 +81,7 @@ class System(eqx.Module):
         lossy: allow a non-Hermitian drift, whose anti-Hermitian part removes population.
         coefficients: a JAX function of the pulse, shaped (controls, slots), and the sample times.
             It returns what multiplies each operator in `controls`, shaped (operators, slots).
-        dims: the dimensions of the subsystems, for `Solution.to_qutip`. A QuTiP drift has its own.
+        dims: the dimensions of the subsystems, for `Solution.to_qutip`. QuTiP objects bring theirs.
     """
 
     drift: Matrix
@@ -90,23 +101,19 @@ class System(eqx.Module):
         coefficients: Callable[..., Any] | None = None,
         dims: Sequence[int] | None = None,
     ) -> None:
-        self.lossy = bool(lossy)
+        self.lossy = as_flag(lossy, "system.lossy")
         self.drift = self.checked_drift(drift, "system.drift")
-        self.dims = tuple(dims or getattr(drift, "dims", [[self.dimension]])[0])
-        if np.prod(self.dims) != self.dimension:
-            raise InputError(f"system.dims: their product must be {self.dimension}.")
-        self.controls = tuple(
-            self._drive(control, f"controls[{k}]")
-            for k, control in enumerate(_listed(controls, "controls"))
-        )
+        controls, jumps = _listed(controls, "controls"), _listed(jumps, "system.jumps")
+        self.controls = tuple(self._drive(c, f"controls[{k}]") for k, c in enumerate(controls))
         if not self.controls:
             raise InputError("controls: give at least one control operator.")
-        self.jumps = tuple(
-            as_matrix(jump, f"system.jumps[{i}]")
-            for i, jump in enumerate(_listed(jumps, "system.jumps"))
-        )
+        self.jumps = tuple(as_matrix(jump, f"system.jumps[{i}]") for i, jump in enumerate(jumps))
         for i, jump in enumerate(self.jumps):
             check_dimension(jump, self.dimension, f"system.jumps[{i}]")
+        operators = {"system.drift": drift}
+        operators |= {f"controls[{k}].operator": control for k, control in enumerate(controls)}
+        operators |= {f"system.jumps[{i}]": jump for i, jump in enumerate(jumps)}
+        self.dims = _tensor_dims(dims, operators, self.dimension)
         self.coefficients = (
             None if coefficients is None else UserFunction.of(coefficients, "system.coefficients")
         )
@@ -136,8 +143,8 @@ class System(eqx.Module):
         gain = np.linalg.eigvalsh((drift - drift.conj().T) / 2j)[-1]
         if gain > 1e-12 * np.abs(drift).max():
             raise InputError(
-                f"{key}: its anti-Hermitian part amplifies the state (rate {2 * gain:.3g}). Loss at "
-                "the rate γ is written −iγ/2."
+                f"{key}: its anti-Hermitian part amplifies the state (rate {2 * gain:.3g}). "
+                "Loss at the rate γ is written −iγ/2."
             )
         return drift
 
@@ -162,12 +169,13 @@ class System(eqx.Module):
 
     def _drive(self, control: Any, key: str) -> Drive:
         if not isinstance(control, Drive):
-            control = Drive(as_hermitian(control, f"{key}.operator"))
+            control = Drive(as_hermitian(control, f"{key}.operator", _QUADRATURES))
         for name, matrix in control.terms():
             check_dimension(matrix, self.dimension, f"{key}.{name}")
         return control
 
 
+@checks_keywords
 class Member(eqx.Module):
     """One member of an ensemble: the system with another drift or drive amplitude.
 
@@ -180,12 +188,33 @@ class Member(eqx.Module):
     weight: float
 
     def __init__(self, *, control_scale: Any = 1.0, drift: Any = None, weight: float = 1.0) -> None:
-        self.control_scale = as_real(control_scale, "control_scale")
+        self.control_scale = frozen(as_real(control_scale, "control_scale"))
         self.drift = None if drift is None else as_matrix(drift, "drift")
         self.weight = as_number(weight, "weight", at_least=0)
 
 
 def _listed(operators: Any, key: str) -> Sequence[Any]:
-    if isinstance(operators, list | tuple) or getattr(operators, "ndim", 0) == 3:
-        return operators
-    raise InputError(f"{key}: give a list of operators, as in [H1], even if there is only one.")
+    listed = as_list(operators) if getattr(operators, "ndim", 3) == 3 else None
+    row = as_list(listed[0]) if listed else None
+    if listed is None or (row and np.isscalar(row[0])):  # The second is one matrix, as lists.
+        raise InputError(f"{key}: give a list of operators, as in [H1], even if there is only one.")
+    return listed
+
+
+def _tensor_dims(dims: object, operators: dict[str, Any], dimension: int) -> tuple[int, ...]:
+    """The subsystems' dimensions, on which `dims` and all composite QuTiP operators must agree."""
+    found = {key: tuple(op.dims[0]) for key, op in operators.items() if is_qobj(op)}
+    found = {key: sizes for key, sizes in found.items() if len(sizes) > 1}
+    if dims is not None:
+        given = tuple(as_count(size, "system.dims", 1) for size in as_list(dims) or [dims])
+        if math.prod(given) != dimension:
+            raise InputError(f"system.dims: their product must be {dimension}, the dimension.")
+        found = {"system.dims": given} | found
+    source, agreed = next(iter(found.items()), ("", (dimension,)))
+    for key, sizes in found.items():
+        if sizes != agreed:
+            raise InputError(
+                f"{key}: its subsystems have dimensions {list(sizes)}, but {source} has "
+                f"{list(agreed)}. Build every tensor product in the same order."
+            )
+    return agreed

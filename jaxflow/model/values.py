@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from jaxflow.errors import InputError
+from jaxflow.model.keywords import checks_keywords
+
 
 @dataclass(frozen=True)
 class ConstraintValue:
@@ -31,7 +34,7 @@ class ConstraintValue:
 
     @property
     def drift_text(self) -> str:
-        if 1e-3 <= self.error < 100:
+        if self.target and 1e-3 <= self.error < 100:  # A percentage of 0 would mislead.
             return f"{self.drift:+.1%}"
         return f"{self.drift:+.1e}" if self.drift else "0"
 
@@ -40,12 +43,19 @@ class ConstraintValue:
         return {key: plain(value) for key, value in entries.items() if value is not None}
 
 
+@checks_keywords
 @dataclass(frozen=True)
 class Units:
     """The names of the units that a problem's numbers are in. They label results, nothing more."""
 
     time: str | None = None
     controls: tuple[str | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.controls, list | tuple)
+        object.__setattr__(self, "controls", tuple(self.controls) if listed else (self.controls,))
+        if not all(isinstance(unit, str | None) for unit in (self.time, *self.controls)):
+            raise InputError("units: give each as text, such as 'ns', or None.")
 
     def of_control(self, index: int) -> str | None:
         return self.controls[index] if self.controls else None
