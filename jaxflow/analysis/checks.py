@@ -48,8 +48,8 @@ def _conditioning(problem: Problem) -> Finding:
     if raw.cause == "vanishing":
         message += (
             f"The gradient of {culprits} vanishes at the guess, so the paper's flow cannot start "
-            "there with eps = 0. Give another guess, or use the default method, which nudges a "
-            "guess that it cannot leave."
+            "there with eps = 0. Unless it is an optimum already, give another guess, or use the "
+            "default method, which nudges a guess that it cannot leave."
         )
     elif raw.cause == "dependence":
         message += f"The gradients of {culprits} are dependent, or nearly so: units are not the "
@@ -60,8 +60,8 @@ def _conditioning(problem: Problem) -> Finding:
         )
     elif raw.cause == "units":
         message += (
-            f"The cause is units, not dependence: the gradient of {culprits} is far smaller than "
-            f"the largest. In the flow, an eps above {least:.1e} damps that first; with scaled = "
+            f"The cause is units, not dependence: Γ is far smaller for {culprits} than for "
+            f"the rest. In the flow, an eps above {least:.1e} damps that first; with scaled = "
             "true, eps is a pure number. The default method is blind to units."
         )
     elif len(raw.names) == 1:
@@ -89,16 +89,21 @@ def _step(problem: Problem) -> Finding:
             "its own steps."
         )
     # Where plain Algorithm 1 cannot start, the scaled flow with its default ε can.
-    scaled = not math.isfinite(conditioning(problem).condition)
+    found = conditioning(problem)
+    scaled = not math.isfinite(found.condition)
+    if scaled and found.cause == "dependence" and "J" in found.culprits:
+        raise InputError("At the guess, the flow could raise J only by leaving the constraints.")
     limits = step_limits(problem, eps=1e-6 * scaled, scaled=scaled)
     # G is known only at the guess and may grow along the step, so the step is tried.
     speed = math.sqrt(np.sum(problem.grid.widths * limits.velocity**2))
     longest = min(limits.corrected, float(task.length) / speed if speed else 0)
     start = value_at(problem, limits.pulse)
+    negligible = max(1e-10 * span_of(problem), 1e-14 * abs(start))
     for step in longest * 0.5 ** np.arange(_MOST_HALVINGS):
         step = _rounded_down(step)
-        value = value_at(problem, limits.pulse + step * limits.velocity)
-        if value - start > max(step * limits.ascent / 4, 1e-14 * abs(start)):
+        pulse = limits.pulse + step * limits.velocity
+        value = value_at(problem, pulse)
+        if value - start > max(step * limits.ascent / 4, negligible):
             break
     else:
         raise InputError("No step of the flow raises J: the guess is at or next to an optimum.")
@@ -106,6 +111,9 @@ def _step(problem: Problem) -> Finding:
         f"For the flow with {'scaled = true' if scaled else 'eps = 0'}, step = {step:.2g} is safe "
         f"at the guess: it takes J from {start:.6g} to {value:.6g}. "
     )
+    worst = max(problem._conditions.report(pulse), key=lambda c: c.error, default=None)
+    if worst is not None and worst.error > 1e-6:
+        message += f"It leaves {worst.name} off by {worst.drift_text}; restore = true mends that. "
     if limits.hessian_norm:
         message += (
             f"With G = {limits.hessian_norm:.3g} and α = 1 the corrected criterion allows "

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxflow.analysis.report import Finding
-from jaxflow.analysis.sources import span_of, value_at
+from jaxflow.analysis.sources import FLAT, span_of, value_at
 from jaxflow.driver.tasks import admitted, nudged
 from jaxflow.model.problem import Problem, Pulse
 
 _AGREES = 1e-6
 _UNRESOLVED = 1e-3
 _SAMPLED_IS_CLOSE = 1e-2
-# A gradient below this share of J's span is too near round-off for a relative error to mean much.
-_FLAT = 1e-6
 
 
 def cross_checks(problem: Problem) -> list[Finding]:
@@ -43,7 +41,7 @@ class _Probe:
         sizes = np.maximum(np.sqrt(np.mean(rows**2, axis=1)), problem._radians)
         self.unit = np.outer(sizes, np.sqrt(grid.duration / grid.widths)).reshape(self.pulse.shape)
         self.slope = self.gradient("autodiff")
-        size, floor = float(np.linalg.norm(self.slope)), _FLAT * span_of(problem)
+        size, floor = float(np.linalg.norm(self.slope)), FLAT * span_of(problem)
         self.flat = size <= floor
         self.scale = max(size, floor) or 1.0
 
@@ -93,7 +91,8 @@ def _differences(probe: _Probe) -> Finding:
             "finite around it. Try another guess, or remove a large constant from J."
         )
         return Finding(name, "skipped", message, values)
-    message = f"The gradient agrees with finite differences to {errors.max():.0e} at {probe.where}."
+    within = max(errors.max(), 1e-16)
+    message = f"The gradient agrees with finite differences to {within:.0e} at {probe.where}."
     if probe.flat:
         message += " It vanishes there too. Check that the controls can change J at all."
     return Finding(name, "warning" if probe.flat else "ok", message, values)

@@ -17,8 +17,9 @@ from jaxflow.solvers.loop import survey
 from jaxflow.solvers.stepper import Point, Site
 from jaxflow.solvers.task import Task
 
-# A gradient that would change J by less than this share of its span is round-off.
-_NIL = 1e-13
+# Shares of J's span. A gradient that would change J by less than the first marks a stationary
+# point, and one that would change it by less than the second is round-off.
+FLAT, _NIL = 1e-6, 1e-13
 
 
 class Place(NamedTuple):
@@ -37,6 +38,11 @@ class Place(NamedTuple):
     @property
     def gram(self) -> Gram:
         return np.asarray(self.site.gram)
+
+    @property
+    def reach(self) -> float:
+        """How much J would change, to first order, in a step of the problem's natural size."""
+        return float(np.sqrt(self.gram[0, 0]) * self.task.length)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,10 +72,10 @@ def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None)
     task = task_of(problem, True)
     values = admitted(problem, pulse)
     slope = (problem.gradient(values.reshape(pulse.shape)) * problem.grid.widths).ravel()
-    site = _survey(task, values, slope)
-    if np.sqrt(site.gram[0, 0]) * task.length < _NIL * span_of(problem):
-        site = _survey(task, values, np.zeros_like(slope))
-    place = Place(problem, task, site, eps, own_scaled if scaled is None else bool(scaled))
+    scaled = own_scaled if scaled is None else bool(scaled)
+    place = Place(problem, task, _survey(task, values, slope), eps, scaled)
+    if place.reach < _NIL * span_of(problem):
+        place = place._replace(site=_survey(task, values, np.zeros_like(slope)))
     for name, square in zip(place.names, place.gram.diagonal(), strict=True):
         if not np.isfinite(square):
             raise InputError(f"The gradient of {name} is not finite at this pulse. Use another.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxflow.analysis import matrices
 from jaxflow.analysis.matrices import Column, Gram
-from jaxflow.analysis.sources import place_of
+from jaxflow.analysis.sources import FLAT, Place, place_of, span_of
 from jaxflow.driver.solution import Solution
 from jaxflow.model.problem import Problem
 
@@ -32,7 +32,7 @@ class Conditioning:
         released: the rows of which ε takes away more than half: ε²[Γε⁻¹]ₘₘ > 1/2. The flow no
             longer holds such a constraint.
         cause: why Γ is ill-conditioned: "none" if it is not, "units" if a unit diagonal cures it,
-            "dependence" if not, and "vanishing" if a gradient is zero.
+            "dependence" if not, and "vanishing" if a gradient is zero, or that of J next to it.
         culprits: the rows behind `cause`.
     """
 
@@ -67,7 +67,7 @@ def conditioning(
     elif MUCH_LESS * eps >= np.sqrt(squares[-1]):
         regime = "unprojected"
     taken = eps**2 * matrices.damped_inverse(matrix, eps).diagonal()
-    cause, blamed = _diagnose(gram)
+    cause, blamed = _diagnose(place)
     names = np.array(place.names)
     return Conditioning(
         names=place.names,
@@ -83,11 +83,14 @@ def conditioning(
     )
 
 
-def _diagnose(gram: Gram) -> tuple[Cause, np.ndarray]:
+def _diagnose(place: Place) -> tuple[Cause, np.ndarray]:
     """The cause of ill-conditioning, and a mask of the rows behind it."""
+    gram = place.gram
     diagonal, cosines = gram.diagonal(), matrices.unit_diagonal(gram)[0]
-    if not diagonal.all():
-        return "vanishing", diagonal == 0
+    vanishing = diagonal == 0
+    vanishing[0] |= place.reach < FLAT * span_of(place.problem)  # an optimum, not units
+    if vanishing.any():
+        return "vanishing", vanishing
     values, vectors = np.linalg.eigh(cosines)
     if (weak := values * _ILL_CONDITIONED <= values[-1]).any():
         return "dependence", np.linalg.norm(vectors[:, weak], axis=1) > 0.05

@@ -77,6 +77,21 @@ def test_a_zero_guess_is_cross_checked_nearby():
     )
 
 
+def test_a_guess_at_an_optimum_is_not_blamed_on_units():
+    flip = qubit(system=jf.System(0 * Z, [X]), guess=np.pi / 6 + 1e-9, constraints=[jf.Area()])
+    reported(flip, conditioning=("warning", "J vanishes"), step=("skipped", ""), grid=None)
+
+
+def test_a_step_says_what_it_does_to_the_constraints():
+    circle = [jf.Constraint(lambda u: u @ u, equals=1, name="circle")]
+    problem = jf.Problem(objective=lambda u: u[0], constraints=circle, guess=[0.28, 0.96])
+    step = reported(problem, **NO_SYSTEM)["step"]
+    # v is tangent and dJ/ds = 1, so ‖v‖ = 1/0.96.
+    assert f"circle off by {(step.values['safe_step'] / 0.96) ** 2:+.1%}" in step.message
+    top = problem.replace(guess=[1.0, 0.0])
+    reported(top, **NO_SYSTEM, conditioning=("warning", "optimum"), step=("skipped", "leaving"))
+
+
 def test_controls_that_cannot_change_j():
     reported(
         qubit(system=jf.System(Z / 2, [Z])),
