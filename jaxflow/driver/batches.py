@@ -116,7 +116,8 @@ class _Batch:
     def __call__(self, lanes: list[Lane], trials: Any) -> None:
         inputs = [(self.own[id(lane.task)], lane.stepper, lane.stop, lane.state) for lane in lanes]
         # Spare places hold a lane that has stopped. Lanes are dealt to the devices in turn.
-        spare = (*inputs[0][:3], inputs[0][3]._replace(code=np.int64(Code.EXHAUSTED)))
+        stopped: Any = np.int64(Code.EXHAUSTED)
+        spare = (*inputs[0][:3], lanes[0].state._replace(code=stopped))
         order = np.arange(self.capacity).reshape(-1, self.devices).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
         stacked = jax.tree.map(lambda *leaves: np.array(leaves), *dealt)
@@ -124,7 +125,9 @@ class _Batch:
         leaves = [np.asarray(leaf) for leaf in leaves]
         for place, i in enumerate(order):
             if i < len(lanes):
-                lanes[i].absorb(*structure.unflatten([leaf[place].copy() for leaf in leaves]))
+                lanes[i].absorb(
+                    *jax.tree.unflatten(structure, [leaf[place].copy() for leaf in leaves])
+                )
 
 
 def _width(device: Any) -> int:

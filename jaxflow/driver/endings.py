@@ -10,7 +10,6 @@ from jaxflow.driver.methods import Flow
 from jaxflow.model.values import ConstraintValue
 from jaxflow.solvers.flow import MOST_REJECTIONS
 from jaxflow.solvers.loop import ARRIVED
-from jaxflow.solvers.restoration import FEASIBLE
 from jaxflow.solvers.stepper import Code
 
 Status = Literal[
@@ -46,8 +45,13 @@ def notices(lane: Lane, moved: bool, constraints: Sequence[ConstraintValue]) -> 
     notes, found = lane.notes, []
     if moved:
         found.append("The guess was off the constraints or bounds, and was moved onto them.")
-    if notes.escapes and lane.state.code != Code.INFEASIBLE:
+    if notes.escapes and lane.steps > 0:
         found.append("No step could be taken from the guess, so it got a seeded nudge.")
+    if lane.value > notes.trap + 1e-9 * lane.task.objective.span:
+        found.append(
+            f"The guess led to a local optimum at J = {notes.trap:.6g}. This pulse comes from a "
+            "seeded jump away from it."
+        )
     off = [c for c in constraints if not c.error <= 1e-6]
     if off and not lane.stepper.restores:
         found.append(
@@ -64,12 +68,16 @@ def _cause(lane: Lane, constraints: Sequence[ConstraintValue]) -> tuple[Status, 
         return "interrupted", "The run was stopped early. It can be resumed."
     if lane.steps < 0:
         return "max_steps", "The step limit is 0, so this is the guess."
-    if code == Code.INFEASIBLE and lane.steps == 0 and not lane.notes.stationary_start:
-        unmet = [c for c in constraints if not c.error <= FEASIBLE]
-        within = " within the bounds" if lane.task.bounds is not None else ""
+    if lane.infeasible:
+        # Dependent constraints are weighed against each other, which leaves a trace on each.
+        least = min(1e-9, max(c.error for c in constraints) / 2)
+        unmet = [c for c in constraints if not c.error <= least]
+        others = [c.name for c in constraints if c.error <= least]
+        others += ["the bounds"] * (lane.task.bounds is not None)
+        beside = f", beside {', '.join(others)}" if others else ""
         return "infeasible", (
-            f"No pulse was found that meets the constraints{within}: {_listed(unmet)}. Relax one "
-            "of them."
+            f"No pulse was found that meets the constraints: at the closest, {_listed(unmet)}"
+            f"{beside}. Relax one of them."
         )
     if settings.target is not None and lane.value >= settings.target:
         return "target_reached", f"J reached the target of {settings.target:g}."

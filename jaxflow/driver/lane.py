@@ -22,16 +22,22 @@ _ESCAPES = (0.1, 0.3, 1.0, 1.0)
 # An optimum below the ceiling may be a saddle, on which symmetry has kept the run.
 _PROBE = 0.03
 _MOST_PROBES = 3
+# It may also be a trap. Gauss–Newton tells within a few steps whether the ceiling is in reach from
+# elsewhere, so where it applies it is tried from these distances.
+_HOPS = (0.5, 1.0, 2.0, 1.0, 2.0, 3.0)
 
 
 @dataclass
 class Notes:
-    """What the lane has tried. `mark` is J when it last changed method or probed."""
+    """What the lane has tried. `probed`, `trap` and `mark` are J at its last probe, first hop
+    and last change of method."""
 
     stage: int = 0
     escapes: int = 0
     probes: int = 0
+    hops: int = 0
     probed: float = -np.inf
+    trap: float = np.inf
     mark: float = -np.inf
     stationary_start: bool = False
     finished: bool = False
@@ -80,6 +86,13 @@ class Lane:
             return self.settings.max_steps == 0
         return self.notes.finished or bool(loop.at_limit(self.state.best, self.stop))
 
+    @property
+    def infeasible(self) -> bool:
+        """Whether the starting pulse could not be brought onto the constraints."""
+        notes = self.notes
+        first = self.steps == 0 and not (notes.stationary_start or notes.probes)
+        return first and int(self.state.code) == Code.INFEASIBLE
+
     def absorb(self, state: loop.State, rows: Float[np.ndarray, "buffer columns"]) -> None:
         """Take in what a call of the loop returned."""
         first, self.state = self.steps + 1, state
@@ -120,7 +133,7 @@ class Lane:
         code, notes = Code(int(self.state.code)), self.notes
         if code == Code.RUNNING or notes.finished:
             return
-        if code == Code.INFEASIBLE and self.steps == 0 and not notes.stationary_start:
+        if self.infeasible:
             # Newton's method cannot leave a point where the constraints' gradients are dependent.
             if notes.escapes == len(_ESCAPES):
                 return self._finish()
@@ -147,9 +160,14 @@ class Lane:
         if stuck and not exploring and (notes.stage < last or (last and self.value > notes.mark)):
             notes.mark = self.value + 1e-12 * scale
             self._restart(last - notes.stage, pulse)
+        elif code == Code.HANDOVER and notes.stage == last:  # A probe is still on its way back up.
+            self._restart(last, self.state.point.pulse)
         elif notes.probes < _MOST_PROBES and self.value > notes.probed + 1e-9 * scale:
             notes.probes, notes.probed = notes.probes + 1, self.value
             self._restart(last, self._nudge(pulse, _PROBE))
+        elif last and self.task.objective.span and notes.hops < len(_HOPS):
+            notes.hops, notes.trap = notes.hops + 1, min(notes.trap, self.value)
+            self._restart(0, self._nudge(pulse, _HOPS[notes.hops - 1]))
         else:
             self._finish()
 
@@ -158,7 +176,8 @@ class Lane:
         return self._nudge(pulse, _ESCAPES[self.notes.escapes - 1])
 
     def _nudge(self, pulse: Any, size: float) -> Float[np.ndarray, " values"]:
-        seed = (int(self.settings.seed or 0), self.notes.escapes, self.notes.probes)
+        notes = self.notes
+        seed = (int(self.settings.seed or 0), notes.escapes, notes.probes, notes.hops)
         return nudged(self.problem, pulse, size, *seed)
 
     def _restart(self, stage: int, pulse: Any) -> None:

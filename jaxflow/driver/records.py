@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -44,7 +44,7 @@ class _NotStored(Exception):
 class Record:
     """An object and its description, each made from the other when first needed."""
 
-    _known: WeakValueDictionary[int, Record] = WeakValueDictionary()
+    _known: ClassVar[WeakValueDictionary[int, Record]] = WeakValueDictionary()
 
     def __init__(self, value: Any = None, description: Any = None) -> None:
         self.__dict__.update({"description": description} if value is None else {"value": value})

@@ -22,11 +22,11 @@ def solution_of(lane: Lane) -> Solution:
     pulse = np.array(best.pulse if started else lane.guess).reshape(problem.guess.shape)
     constraints = list(problem._conditions.report(pulse))
     history = _history(lane, snapshot["rows"] if started else _guess_row(lane))
-    if started:
+    if started and not lane.infeasible:
         for i, multiplier in enumerate(np.asarray(best.multipliers).tolist()):
             constraints[i] = replace(constraints[i], multiplier=multiplier)
     status, message = ending(lane, constraints)
-    moved = started and status != "infeasible" and _was_moved(lane)
+    moved = started and not lane.infeasible and _was_moved(lane)
     return Solution(
         status,
         message,

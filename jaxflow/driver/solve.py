@@ -67,7 +67,7 @@ def solve(
         return solution
 
     device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
-    supervise.supervise([lane], batches.run([lane], [device]), progress, folder and result)
+    supervise.supervise([lane], batches.run([lane], [device]), progress, result if folder else None)
     return result()
 
 

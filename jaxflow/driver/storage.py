@@ -1,4 +1,4 @@
-"""The folder of a run or a sweep: one archive that holds everything, and readable files beside it."""
+"""A run's or a sweep's folder: one archive that holds everything, and readable files beside it."""
 
 from __future__ import annotations
 

@@ -97,7 +97,7 @@ def sweep(
         return table
 
     calls = batches.run(lanes, devices or jax.local_devices(), width)
-    supervise.supervise(lanes, calls, progress, folder and result)
+    supervise.supervise(lanes, calls, progress, result if folder else None)
     return result()
 
 

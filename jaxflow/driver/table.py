@@ -54,7 +54,7 @@ class Sweep:
 
     @cached_property
     def table(self) -> xarray.Dataset:
-        """objective, status, steps, rejected, and each constraint's value and drift, by parameter."""
+        """objective, status, steps, rejected, and the constraints' value and drift, labelled."""
         import xarray
 
         shape = tuple(len(values) for values in self.axes.values())

@@ -115,8 +115,8 @@ class Action(eqx.Module):
         sources: Trajectory | None,
     ) -> tuple[States, Coefficients]:
         def step(costate: Real, slot: Any) -> tuple[Real, Float[Array, " operators"]]:
-            plan, states, source = slot
-            costate, gradient = self._pull_slot(plan, *states, costate)
+            plan, (x, nodes), source = slot
+            costate, gradient = self._pull_slot(plan, x, nodes, costate)
             return costate if source is None else costate + source, gradient
 
         # Conjugation turns JAX's pairing of complex cotangents into a real dot product.
@@ -126,7 +126,7 @@ class Action(eqx.Module):
         return _to_complex(first).conj(), gradient
 
     def _slots(self, coefficients: Coefficients, widths: Widths) -> tuple[Array, ...]:
-        """Each slot's coefficients, substep length (NaN outside the safe range), count and terms."""
+        """Each slot's coefficients, substep length (NaN if unsafe), substeps and terms."""
         norms = slot_norms(self.norms, coefficients, widths)
         safe = norms <= self.safe_norm
         substeps = jnp.where(safe, jnp.maximum(1, jnp.ceil(norms / REACH[_TERMS])), 1)

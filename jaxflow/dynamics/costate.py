@@ -4,6 +4,7 @@ Here δJ = 2 Re⟨λ(T)|δψ(T)⟩, and `terminal` gives J and λ(T) for the fin
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +70,7 @@ def sampled_costate(
     It lags half a slot, so it tends to the gradient only as the slots shrink.
     """
 
-    def from_start(states: States) -> tuple[States, Array | None]:
+    def from_start(states: States) -> Any:
         return propagate(propagator, coefficients, widths, states, True)
 
     final, pull, kets = jax.vjp(from_start, initial, has_aux=True)

@@ -13,7 +13,7 @@ Gram = Float[Array, "rows rows"]
 DEPENDENCE = 1e-13
 
 
-def gram(rows: Rows) -> Gram:
+def gram_matrix(rows: Rows) -> Gram:
     """All dot products of the rows."""
     if 0 < len(rows) <= 12:  # XLA's CPU matrix product is ten times slower for a few long rows.
         return lax.map(lambda row: rows @ row, rows)

@@ -116,7 +116,7 @@ def survey(task: Task, point: Point) -> Site:
     cross = (region.rows @ point.gradient)[:named]
     gram = jnp.block([[square, cross], [cross[:, None], region.gram[:named, :named]]])
     # A short step, so that only the bounds and inequalities at hand stop it.
-    time = 1.0
+    time = jnp.ones(())
     if region.room is not None or not region.equalities:
         time = 1e-3 * task.length * lax.rsqrt(jnp.where(square > 0, square, 1))
     projection = region.project(time * point.gradient)
@@ -152,7 +152,8 @@ def _trial(task: Task, stepper: Stepper, state: State) -> State:
     head = [trial.value, slope, jnp.where(fresh, move.eps, state.eps), state.step, rejected]
     row = jnp.concatenate([jnp.stack(head), site.h[:named], site.gram.ravel()])
     gain = jnp.where(first | fresh, jnp.inf, jnp.abs(gain))
-    latest = Best(pulse, row, site.multipliers[:named], gain, best.steps + 1, first_value)
+    multipliers = jnp.where(arrived, 0, site.multipliers[:named])  # At the ceiling, all are free.
+    latest = Best(pulse, row, multipliers, gain, best.steps + 1, first_value)
 
     idle = jnp.where(counts, 0, state.idle + 1)
     watching = fresh | stepper.watches_gradient
@@ -187,7 +188,7 @@ def _stationarity(task: Task, site: Site, first_value: Scalar) -> tuple[Scalar, 
     whole = jnp.sqrt(site.gram[0, 0]) * task.length
     climbed, gap = jnp.abs(value - first_value), jnp.maximum(task.objective.ceiling - value, 0)
     # Below a ceiling that can be reached, the gradient falls as the root of the gap.
-    nil = 1e-6 * jnp.sqrt(span * jnp.minimum(span, gap)) + 1e-7 * whole + 1e-14 * climbed
+    nil = 1e-5 * jnp.sqrt(span * jnp.minimum(1e-2 * span, gap)) + 1e-7 * whole + 1e-14 * climbed
     scale = jnp.maximum(whole, jnp.where(span > 0, span, jnp.maximum(climbed, jnp.abs(value))))
     return projected / jnp.where(scale > 0, scale, 1), projected <= nil, gap <= ARRIVED * span
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxflow.solvers import gram
+from jaxflow.solvers.gram import DEPENDENCE, Gram, gram_matrix, solve
 from jaxflow.solvers.task import Column, Rows, Scalar, Task, Vector
 
 _MOST_ITERATIONS = 60
@@ -33,7 +33,7 @@ class Region(NamedTuple):
     """
 
     rows: Rows
-    gram: gram.Gram
+    gram: Gram
     lower: Column
     upper: Column
     damping: Column
@@ -44,12 +44,12 @@ class Region(NamedTuple):
     def around(cls, task: Task, values: Vector, h: Column, slopes: Rows) -> Region:
         """The steps from `values` that meet the task's constraints to first order."""
         constraints, rows = task.constraints, task.pull(slopes)
-        matrix = gram.gram(rows)
+        matrix = gram_matrix(rows)
         squares = jnp.diagonal(matrix)
         # A row of zeros can be neither mended nor broken, so it asks for nothing.
         ends = constraints.lower, constraints.upper
         lower, upper = (jnp.where(squares > 0, end - h, 0) for end in ends)
-        damping = jnp.where(squares > 0, gram.DEPENDENCE * squares, 1)
+        damping = jnp.where(squares > 0, DEPENDENCE * squares, 1)
         return cls(rows, matrix, lower, upper, damping, task.room(values), constraints.equalities)
 
     def tangent(self) -> Region:
@@ -63,7 +63,7 @@ class Region(NamedTuple):
         rows = jnp.concatenate([self.rows, rows])
         return self._replace(
             rows=rows,
-            gram=gram.gram(rows),
+            gram=gram_matrix(rows),
             lower=jnp.append(self.lower, wanted),
             upper=jnp.append(self.upper, wanted),
             damping=jnp.append(self.damping, jnp.full(len(wanted), damping)),
@@ -73,7 +73,7 @@ class Region(NamedTuple):
         """The step nearest to `start`; without it, the shortest step."""
         if self.room is None and self.equalities:
             right = -self.lower if start is None else self.rows @ start - self.lower
-            y, _ = gram.solve(self.gram, self.damping, right)
+            y, _ = solve(self.gram, self.damping, right)
             return Projection((0 if start is None else start) - y @ self.rows, y, None)
         start = jnp.zeros(self.rows.shape[1]) if start is None else start
         y = jnp.zeros(len(self.rows))
@@ -81,7 +81,7 @@ class Region(NamedTuple):
             y, _, _ = lax.while_loop(
                 lambda s: ~s[1] & (s[2] < _MOST_ITERATIONS),
                 lambda s: (*self._newton(start, s[0]), s[2] + 1),
-                (y, False, 0),
+                (y, jnp.array(False), 0),
             )
         step, free = self.clip(start - y @ self.rows)
         return Projection(step, y, free)
@@ -93,7 +93,7 @@ class Region(NamedTuple):
         held = (self.lower == self.upper) | (face.multipliers != 0)
         vectors = vectors if face.free is None else vectors * face.free
         rows, matrix = self._in_play(held, face.free)
-        return vectors - gram.solve(matrix, self.damping, vectors @ rows.T)[0] @ rows
+        return vectors - solve(matrix, self.damping, vectors @ rows.T)[0] @ rows
 
     def clip(self, step: Vector) -> tuple[Vector, Bool[Array, " values"] | None]:
         """The step within the bounds, and which of its values they left alone."""
@@ -102,11 +102,11 @@ class Region(NamedTuple):
         clipped = jnp.clip(step, *self.room)
         return clipped, clipped == step
 
-    def _in_play(self, held: Array, free: Array | None) -> tuple[Rows, gram.Gram]:
+    def _in_play(self, held: Array, free: Array | None) -> tuple[Rows, Gram]:
         rows = self.rows * held[:, None]
         if free is None:
             return rows, self.gram * held * held[:, None]
-        return rows * free, gram.gram(rows * free)
+        return rows * free, gram_matrix(rows * free)
 
     def _sides(self, y: Column, reached: Column) -> Column:
         """+1 for a row held at its upper end, −1 at its lower, and 0 for one that is slack."""
@@ -121,7 +121,7 @@ class Region(NamedTuple):
         sides = self._sides(y, reached)
         ends = jnp.where(sides > 0, self.upper, self.lower)
         ascent = jnp.where(sides != 0, reached - ends - self.damping * y, 0)
-        change, _ = gram.solve(self._in_play(sides != 0, free)[1], self.damping, ascent)
+        change, _ = solve(self._in_play(sides != 0, free)[1], self.damping, ascent)
 
         # An inequality's multiplier keeps its sign: stop where the first one reaches zero.
         shrinking = (self.lower != self.upper) & (sides * change < 0)

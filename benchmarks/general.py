@@ -1,0 +1,91 @@
+"""General optimisers, given jaxflow's gradient and well-scaled variables and constraints."""
+
+import jax
+import numpy as np
+from scipy.optimize import minimize
+
+from jaxflow.driver.tasks import task_of
+
+
+class Scaled:
+    """A problem with equalities as: minimise 1 − J(x) with c(x) = 0.
+
+    x is the default solver's own coordinates, and each row of c has a unit gradient at the guess.
+    """
+
+    def __init__(self, problem):
+        self.problem, self.task = problem, task_of(problem, False)
+        self.start = np.zeros(problem.guess.size)
+        slopes = self.task.constraints.linearise(problem.guess.ravel())[1] * self.task.metric
+        self.sizes = np.linalg.norm(slopes, axis=1)
+        self.last = None
+
+    def pulse(self, x):
+        return self.problem.guess + (self.task.metric * x).reshape(self.problem.guess.shape)
+
+    def objective(self, x):
+        return self._evaluated(x)[0]
+
+    def gradient(self, x):
+        return self._evaluated(x)[1]
+
+    def constraints(self, x):
+        held = self.task.constraints
+        return (held.linearise(self.pulse(x).ravel())[0] - held.lower) / self.sizes
+
+    def jacobian(self, x):
+        slopes = self.task.constraints.linearise(self.pulse(x).ravel())[1]
+        return slopes * self.task.metric / self.sizes[:, None]
+
+    def _evaluated(self, x):
+        if self.last is None or not np.array_equal(self.last[0], x):
+            value, slope = _value_and_gradient(self.task.objective, self.pulse(x).ravel())
+            self.last = x.copy(), (1 - float(value), -np.asarray(slope) * self.task.metric)
+        return self.last[1]
+
+
+def slsqp(problem, gap):
+    """SciPy's SLSQP, stopped once 1 − J and the scaled constraints are both within `gap`."""
+    scaled = Scaled(problem)
+
+    def arrived(x):
+        if max(scaled.objective(x), np.abs(scaled.constraints(x)).max()) <= gap:
+            raise StopIteration
+
+    result = minimize(
+        scaled.objective,
+        scaled.start,
+        jac=scaled.gradient,
+        method="SLSQP",
+        constraints={"type": "eq", "fun": scaled.constraints, "jac": scaled.jacobian},
+        callback=arrived,
+        options={"ftol": 1e-16, "maxiter": 1000},
+    )
+    return scaled.pulse(result.x)
+
+
+def ipopt(problem, gap):
+    """Ipopt with its limited-memory Hessian, stopped in the same way."""
+    import cyipopt
+
+    class Stopping(Scaled):
+        def intermediate(self, mode, iteration, objective, infeasibility, *_):
+            return max(objective, infeasibility) > gap
+
+    scaled = Stopping(problem)
+    zeros = np.zeros(len(scaled.sizes))
+    search = cyipopt.Problem(len(scaled.start), len(zeros), scaled, cl=zeros, cu=zeros)
+    options = {
+        "hessian_approximation": "limited-memory",
+        "tol": 1e-14,
+        "print_level": 0,
+        "sb": "yes",
+    }
+    for option in options.items():
+        search.add_option(*option)
+    return scaled.pulse(search.solve(scaled.start)[0])
+
+
+@jax.jit
+def _value_and_gradient(objective, values):
+    return objective.value_and_gradient(values)
