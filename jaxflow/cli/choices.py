@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import warnings
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from jaxflow.driver.methods import METHODS, Method, as_method
 from jaxflow.driver.settings import Settings
 from jaxflow.driver.solution import Solution
-from jaxflow.errors import InputError, Notice, under
+from jaxflow.errors import InputError, Notice
 
 Options = dict[str, Any]
 
@@ -40,27 +40,28 @@ def choose(given: Options, table: Options, source: str, earlier: Solution | None
     given, table = _decoded(given), _decoded(table)
     if earlier is not None:
         table = _resumed(table, earlier)
-    base = _kept(table, given, announce=earlier is None)
-    options = base | given
-    origin = f"{source}: solver"
-    with nullcontext() if "method" in given else under(origin):
-        name = as_method(options.get("method", "auto")).name
+    options = _kept(table, given, announce=earlier is None) | given
+    try:
+        return _chosen(options)
+    except InputError as error:
+        # Each message starts with its key, which the user knows as a flag or as a line of the file.
+        key, fault = re.split(r"(?=\W)", str(error), maxsplit=1)
+        place = f"--{key.replace('_', '-')}" if key in given else f"{source}: solver.{key}"
+        raise InputError(place + fault) from None
+
+
+def _chosen(options: Options) -> Choice:
+    name = as_method(options.get("method", "auto")).name
     for key in options:
         if key in _TUNING and key not in _USED_BY[name]:
             users = " or ".join(method for method, keys in _USED_BY.items() if key in keys)
-            place = f"--{key.replace('_', '-')}" if key in given else f"{origin}.{key}"
             raise InputError(
-                f"{place}: the method {name!r} does not use it. Remove it, or choose the method "
+                f"{key}: the method {name!r} does not use it. Remove it, or choose the method "
                 f"{users}."
             )
     settings = {key: options[key] for key in _SETTINGS if key in options}
-    try:
-        Settings(**settings)
-        return Choice(METHODS[name](**{k: options[k] for k in options if k in _TUNING}), settings)
-    except InputError as error:
-        key, _, fault = str(error).partition(": ")
-        place = f"--{key.replace('_', '-')}" if key in given else f"{origin}.{key}"
-        raise InputError(f"{place}: {fault}") from None
+    Settings(**settings)
+    return Choice(METHODS[name](**{k: options[k] for k in options if k in _TUNING}), settings)
 
 
 def number_or_word(value: Any) -> Any:

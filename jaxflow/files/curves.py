@@ -20,7 +20,6 @@ from jaxflow.model.samples import sample
 
 _NUMBER = re.compile(r"\s*[-+−]?\.?\d")
 _SUFFIX = re.compile(r"\.(?![eE][-+]?\d)[A-Za-z]\w*$")
-_IMAGINARY = re.compile(r"[\d.]\s*[ij]\)?\s*$")
 
 
 def amplitudes(value: Any, key: str) -> Iterator[tuple[str, Any]]:
@@ -91,9 +90,9 @@ class Curves:
             sample(shape, self.grid, key)
             return shape
         if isinstance(value, list):
-            numbers = [_real(entry, place, scale) for place, entry in amplitudes(value, key)]
+            numbers = [scale.number(entry, place) for place, entry in amplitudes(value, key)]
             return sample(np.array(numbers), self.grid, key)
-        return np.full((1, 1), _real(value, key, scale))
+        return np.full((1, 1), scale.number(value, key))
 
     def _shape(self, value: dict[str, Any], key: str, scale: Scale) -> shapes.Shape:
         name, table = schema.parse_kind(schema.SHAPES, value, key, "shape")
@@ -106,7 +105,7 @@ class Curves:
         arguments = {
             field: defaults[field]
             if given is None
-            else _real(given, f"{key}.{field}", kinds.get(field, scales.time))
+            else kinds.get(field, scales.time).number(given, f"{key}.{field}")
             for field, given in table
         }
         with schema.inside(key):
@@ -125,12 +124,3 @@ def _is_quantity(value: Any) -> bool:
     if not isinstance(value, str) or not _NUMBER.match(value):
         return False
     return not _SUFFIX.search(value)
-
-
-def _real(value: Any, key: str, scale: Scale) -> float:
-    if isinstance(value, str) and _IMAGINARY.search(value):
-        raise InputError(
-            f"{key}: {value!r:.40} is complex. A control is real: use two quadratures, each with "
-            "its own operator."
-        )
-    return scale.number(value, key)

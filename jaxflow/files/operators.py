@@ -83,5 +83,5 @@ def _converted(entries: Entries, unit: str | None, key: str, scale: Scale) -> En
     except InputError:
         raise InputError(
             f"{key}: it has no unit, and the file has units elsewhere. Give it one, as in "
-            f'{{ matrix = [...], unit = "{scale.unit}" }}.'
+            f'{{ matrix = [...], unit = "{scale.unit}" }}.{scale.hint}'
         ) from None

@@ -8,8 +8,9 @@ number, or a `unit` key declares what it is in.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxflow.errors import InputError, under
@@ -27,11 +28,13 @@ class Scale:
         unit: what they are converted to, for messages; "" for a pure number.
         factor: from a stated unit to that one. None in a file without units.
         bare: whether a number without a unit is taken as it stands.
+        hint: another cure for a unit that does not fit.
     """
 
     unit: str = ""
     factor: Factor | None = None
     bare: bool = True
+    hint: str = ""
 
     @classmethod
     def of(cls, unit: str, bare: bool = False) -> Scale:
@@ -40,8 +43,7 @@ class Scale:
     def number(self, value: Any, key: str) -> float:
         """One number or quantity."""
         if isinstance(value, str):
-            with under(key):
-                number, stated = units.split(value)
+            number, stated = _split(value, key)
         elif isinstance(value, int | float) and not isinstance(value, bool):
             number, stated = as_number(value, key), ""
         else:
@@ -65,8 +67,10 @@ class Scale:
                 f"{key}: it has a unit ({stated}), and [time] has none. {cure}, as in "
                 'stop = "10 ns".'
             )
-        with under(key):
+        try:
             return self.factor(stated)
+        except InputError as error:
+            raise InputError(f"{key}: {error}{self.hint}") from None
 
 
 @dataclass(frozen=True)
@@ -116,9 +120,9 @@ class Scales:
 
     def operator(self, control: str, power: int = 1) -> Scale:
         """What multiplies the power of a control in the Hamiltonian."""
-        return (
-            self._scale(f"{self.energy.unit}/{_power(control, power)}") if control else self.energy
-        )
+        if not control:
+            return replace(self.energy, hint=" Or give the control a `unit`.")
+        return self._scale(f"{self.energy.unit}/{_power(control, power)}")
 
     def integral(self, control: str, power: int) -> Scale:
         """The integral of a power of a control over time."""
@@ -136,11 +140,19 @@ class Scales:
 def first_unit(values: Iterable[tuple[str, Any]]) -> tuple[str, str]:
     """The key and unit of the first quantity among these keyed values; "" if there is none."""
     for key, value in values:
-        if isinstance(value, str):
-            with under(key):
-                if unit := units.split(value)[1]:
-                    return key, unit
+        if isinstance(value, str) and (unit := _split(value, key)[1]):
+            return key, unit
     return "", ""
+
+
+def _split(text: str, key: str) -> tuple[float, str]:
+    if re.search(r"[\d.]\s*[ij]\)?\s*$", text):
+        raise InputError(
+            f"{key}: {text!r:.40} is complex. Give a real number; a complex drive is two "
+            "quadratures, each a control with its own operator."
+        )
+    with under(key):
+        return units.split(text)
 
 
 def _refuse_unit(stated: str) -> float:

@@ -138,6 +138,7 @@ def _convergence(axes: Axes, solution: Solution) -> None:
 def _time_axis(axes: Axes, solution: Solution) -> None:
     axes.set_xlabel(style.label("time", solution.units.time))
     axes.set_xlim(solution.grid.start, solution.grid.stop)
+    axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
 
 
 def _control_labels(solution: Solution) -> tuple[str | None, list[str]]:

@@ -47,7 +47,7 @@ def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None = None) -> Figu
             x = np.array([places[run.parameters[along]] for run in runs], float)
             _curve(panel, k, label, runs, x, measure, joined=along != "seed")
         panel.set(xlabel=style.label(_SYMBOLS.get(along, along), unit), ylabel=title, yscale=scale)
-    axes[0, 1].set_ylim(bottom=0)
+    axes[0, 1].set_ylim(0, 1.08 * max([1, *(run.steps for run in sweep.runs)]))
     axes[0, 1].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if not all(run.success for run in sweep.runs):
         axes[0, 0].plot([], [], "o", color=style.GREY, mfc="white", label="did not succeed")
@@ -113,8 +113,9 @@ def _curve(
     line = [best[place] for place in sorted(best)]
     if joined:
         axes.plot(x[line], y[line], color=colour, linewidth=1.2)
-    # Later curves are drawn smaller, so that those that coincide all show.
-    look = {"color": colour, "marker": marker, "linestyle": "none", "markersize": 7 - 0.6 * index}
+    # Later curves are drawn smaller, so that an earlier one shows where they coincide.
+    look: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": "none"}
+    look["markersize"] = 6 + 4 * 0.3**index * bool(label)
     good = np.array([run.success for run in runs])
     axes.plot(x[good], y[good], label=label or None, **look)
     axes.plot(x[~good], y[~good], markerfacecolor="white", **look)

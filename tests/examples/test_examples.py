@@ -1,0 +1,165 @@
+"""Each example is solved with no options, and replayed from pulse.csv on a model written here."""
+
+import numpy as np
+import pytest
+from scipy import constants
+from scipy.optimize import minimize_scalar
+
+import jaxflow as jf
+from jaxflow import examples
+from tests.reference import propagator, read_csv
+
+X, Y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
+WAVENUMBER = 100 / constants.value("hartree-inverse meter relationship")
+DIPOLE = 2**0.5 * 7.61e-21 / constants.c / constants.value("atomic unit of electric dipole mom.")
+FEMTOSECOND = 1e-15 / constants.value("atomic unit of time")
+
+
+@pytest.fixture
+def solved(tmp_path):
+    def solve(name):
+        solution = jf.solve(jf.load_problem(name), out=tmp_path)
+        assert solution.success, solution.message
+        return solution, *read_csv(tmp_path / "pulse.csv")
+
+    return solve
+
+
+@pytest.mark.parametrize(
+    ("name", "objective"),
+    [
+        ("bell", 0.7223481782),
+        ("bell-100", 0.4097690312),
+        ("bell-400", 0.9187120830),
+        ("bell-units", 0.7223481782),
+    ],
+)
+def test_the_bell_guess_has_the_reference_value(name, objective):
+    evaluation = jf.load_problem(name).evaluate()
+    assert evaluation.objective == pytest.approx(objective, abs=1e-10)
+    assert [c.name for c in evaluation.constraints] == ["area(E)", "fluence(E)", "carrier_area(E)"]
+    assert evaluation.constraints[2].value == pytest.approx(1.570697, abs=2e-6)
+    assert f"{objective:.10f}" in examples.text(name)
+
+
+def test_the_bell_guess_is_sampled_anew_on_another_grid():
+    problem = jf.load_problem("bell")
+    finer = problem.replace(grid=problem.grid.refined(2))
+    np.testing.assert_allclose(finer.guess[:, ::2], problem.guess, atol=1e-16)
+    assert np.abs(np.diff(finer.envelope[0, 100:200])).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "tau", "gap"),
+    [
+        ("bell", 250, 1e-10),
+        ("bell-400", 400, 1e-10),
+        ("bell-100", 100, 1e-3),
+        ("bell-units", 250, 1e-10),
+    ],
+)
+def test_bell(solved, name, tau, gap):
+    solution, widths, pulse = solved(name)
+    if name == "bell-units":
+        assert solution.units == jf.Units("fs", ("MV/cm",))
+        widths = widths * FEMTOSECOND
+        pulse = pulse * 1e8 / constants.value("atomic unit of electric field")
+    drift = WAVENUMBER * np.diag([-12578.95 / 2, 12.35, 12578.95 / 2])
+    dipole = DIPOLE * (np.eye(3, k=1) + np.eye(3, k=-1))
+    assert 1 - abs(propagator(drift, [-dipole], pulse, widths)[1, 0]) ** 2 < gap
+    assert tau == 100 or solution.steps <= 10
+
+    tau, times = tau * FEMTOSECOND, np.linspace(-4, 4, 4000) * tau * FEMTOSECOND
+    carrier = np.cos((drift[1, 1] - drift[0, 0]) * times)
+    guess = np.sqrt(np.pi / 2) / (DIPOLE * tau) * np.exp(-((times / tau) ** 2) / 2) * carrier
+    assert abs(widths @ pulse[0]) < 1e-11 * (widths @ abs(pulse[0]))
+    assert widths @ pulse[0] ** 2 == pytest.approx(widths @ guess**2, rel=1e-10, abs=0)
+    assert (widths * carrier) @ pulse[0] == pytest.approx((widths * carrier) @ guess, rel=1e-9)
+
+
+def test_two_level(solved):
+    _, widths, pulse = solved("two-level")
+    assert 1 - abs(propagator(np.diag([-0.5, 0.5]), [X], pulse, widths)[1, 0]) ** 2 < 1e-10
+    assert [widths @ pulse[0], widths @ pulse[0] ** 2] == pytest.approx([0, 2.5], abs=1e-12)
+
+
+def test_transmon_x(solved):
+    solution, widths, pulse = solved("transmon-x")
+    a = np.diag(np.sqrt([1, 2]), 1)
+    total = propagator(np.diag([0, 0, -1.9]), [(a + a.T) / 2, 0.5j * (a.T - a)], pulse, widths)
+    assert 1 - abs(np.trace(X @ total[:2, :2])) ** 2 / 4 < 1e-10
+    assert abs(pulse).max() <= 0.4 and widths @ pulse[0] ** 2 <= 1.1
+    assert abs(widths @ pulse[1]) < 1e-12
+    assert solution.history.objective[0] == pytest.approx(0.9769884725, abs=1e-10)
+
+
+def cz_error(widths, phases):
+    """1 − |tr V†U|²/16 from the two blocks, at the best single-qubit phase."""
+    drive = [np.cos(phases), np.sin(phases)]
+    one, two = (
+        propagator(np.zeros((2, 2)), np.sqrt(k) / 2 * np.array([X, -Y]), drive, widths)[0, 0]
+        for k in (1, 2)
+    )
+
+    def error(shift):
+        turn = np.exp(1j * (shift - np.angle(one)))
+        return 1 - abs(1 + 2 * one * turn - two * turn**2) ** 2 / 16
+
+    return minimize_scalar(error, (-0.1, 0.1)).fun
+
+
+def test_rydberg_cz_has_its_edge_at_7_61(solved, tmp_path):
+    solution, widths, pulse = solved("rydberg-cz")
+    assert cz_error(widths, pulse[0]) < 1e-10
+    errors = []
+    for run in jf.sweep(solution.problem, duration=[7.4, 7.6, 7.62]):
+        run.save(tmp_path, force=True)
+        widths, pulse = read_csv(tmp_path / "pulse.csv")
+        errors.append(cz_error(widths, pulse[0]))
+        assert errors[-1] == pytest.approx(1 - run.objective, abs=1e-11)
+    assert errors == pytest.approx([2.4e-3, 8e-6, 0], rel=0.03, abs=1e-10)
+
+
+def test_orientation(solved):
+    _, widths, pulse = solved("orientation")
+    j = np.arange(5)
+    cosine = np.diag(((j + 1) / np.sqrt((2 * j + 1) * (2 * j + 3)))[:-1], 1)
+    cosine += cosine.T
+    state = propagator(np.diag(j * (j + 1)), [-cosine], pulse, widths)[:, 0]
+    assert (state.conj() @ cosine @ state).real == pytest.approx(0.9061798459, abs=1e-9)
+    assert [widths.sum(), widths @ pulse[0]] == pytest.approx([3 * np.pi, 0], abs=1e-12)
+
+
+def test_robust_gate(solved):
+    _, widths, pulse = solved("robust-gate")
+    totals = [
+        propagator(np.zeros((2, 2)), [X / 2, Y / 2], scale * pulse, widths)
+        for scale in np.linspace(0.9, 1.1, 9)
+    ]
+    errors = np.array([1 - abs(np.trace(X @ total)) ** 2 / 4 for total in totals])
+    assert errors[::4].max() < 1e-10 and errors.max() < 1e-4
+    assert (pulse**2 @ widths).sum() == pytest.approx(25, rel=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:matplotlib not found")
+def test_decay(solved):
+    qutip = pytest.importorskip("qutip")
+    solution, widths, pulse = solved("decay")
+    # Nothing returns from the last level, so the decay is a loss from the other three.
+    links = [np.diag(link, 1) + np.diag(link, -1) for link in ([0.5, 0], [0, 0.5])]
+    replayed = abs(propagator(np.diag([0, -0.25j, 0]), links, pulse, widths)[2, 0]) ** 2
+    assert replayed == pytest.approx(solution.objective, abs=1e-11)
+    assert f"J = {replayed:.6f}" in examples.text("decay")
+    assert (pulse**2 @ widths).sum() == pytest.approx(30, rel=1e-12)
+
+    jump = 0.5**0.5 * qutip.projection(4, 3, 1)
+    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6}
+    result = qutip.mesolve(
+        solution.to_qutip(), qutip.basis(4, 0), solution.grid.edges, [jump], options=options
+    )
+    assert result.states[-1].full()[2, 2].real == pytest.approx(solution.objective, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", examples.NAMES)
+def test_examples_print_in_any_locale_and_need_no_options(name):
+    assert examples.text(name).isascii() and "[solver]" not in examples.text(name)
