@@ -1,5 +1,6 @@
 """The runs behind the paper's figures and claims."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -82,11 +83,10 @@ def run_experiments(announce: Callable[[str], Any]) -> Experiments:
 
 
 def _sweep(problem: Any, method: jf.Flow, **options: Any) -> jf.Sweep:
-    return _whole(jf.sweep(problem, method, **options))
-
-
-def _whole(runs: Any) -> Any:
-    """Ctrl-C makes a sweep return what it has. No verdict may rest on that."""
+    """A whole sweep. Ctrl-C makes `sweep` return what it has, and no verdict may rest on that."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Interrupted", jf.Notice)  # It offers to resume.
+        runs = jf.sweep(problem, method, **options)
     if any(run.status == "interrupted" for run in runs):
         raise KeyboardInterrupt
     return runs
@@ -99,4 +99,4 @@ def _counterexample() -> jf.Solution:
         constraints=[jf.Constraint(lambda u: 0.05 * (u[0] + 3**0.5 * u[1]))],
         guess=[0.0, 0.0],
     )
-    return _whole([jf.solve(problem, jf.Flow(eps=0.01, step=1.0), max_steps=1)])[0]
+    return _sweep(problem, jf.Flow(step=1.0), eps=[0.01], max_steps=1).runs[0]
