@@ -155,7 +155,7 @@ class Problem:
         """A problem with some arguments changed. On a new grid, functions are sampled anew."""
         arguments = self._arguments()
         check_keys(changes, arguments, "Problem")
-        if "system" in changes or ("guess" in changes and "grid" in self._omitted):
+        if "system" in changes or ("grid" in self._omitted and np.iterable(changes.get("guess"))):
             # The pulse may change its shape, so work out again what was left out.
             arguments |= dict.fromkeys(self._omitted)
         if (self.envelope == self.envelope.flat[0]).all():

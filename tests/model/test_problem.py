@@ -94,6 +94,7 @@ def test_without_a_system_the_pulse_has_the_shape_of_the_guess(guess):
     problem = jf.Problem(objective=lambda u: jnp.sum(u**2), guess=guess)
     assert_array_equal(problem.gradient(), 2 * np.array(guess))
     assert problem.replace(guess=np.ones(7)).guess.shape == (7,)
+    assert problem.replace(guess=0).guess.size == problem.guess.size
 
 
 def test_an_empty_slice_of_the_pulse_is_noticed():
