@@ -27,7 +27,10 @@ def _pulse(name: str, metavar: str, text: str) -> Any:
     return _option(name, metavar, text, "Pulse file")
 
 
-Text, Number, Count, Switch = str | None, float | None, int | None, bool | None
+Text = str | None
+Number = float | None
+Count = int | None
+Switch = bool | None
 
 Problem = Annotated[
     str, typer.Argument(metavar="PROBLEM", help="A TOML file, or a built-in name such as bell.")

@@ -18,6 +18,8 @@ from jaxflow.files.text import FilePath, read_text
 from jaxflow.model.problem import Problem
 
 _TOML_CURES = [
+    (r"^```", "Remove the Markdown fence."),
+    (r"[^\S \t]", "Replace the no-break space with a plain one."),
     (r"[“”‘’„]", "Use straight quotes."),
     (r"\\", "Write a path with forward slashes."),
     (r"\b(True|False)\b", "Write true and false in lower case."),

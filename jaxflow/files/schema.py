@@ -219,6 +219,8 @@ T = TypeVar("T", bound=Table)
 
 def parse_document(data: dict[str, Any]) -> Document:
     """The top level of a file. The format comes first, since a newer one has other keys."""
+    if not data:
+        raise InputError("the file is empty. `jaxflow example two-level` prints one to start from.")
     version = data.get("format", FORMAT)
     if type(version) is int and version > FORMAT:
         raise InputError(
@@ -242,8 +244,8 @@ def parse(model: type[T], data: Any, key: str) -> T:
         return model.model_validate(data)
     except ValidationError as error:
         fault = error.errors()[0]
-    name, *indices = fault["loc"]
-    place = _joined(key, str(name)) + "".join(f"[{i}]" for i in indices)
+    field, *indices = fault["loc"]
+    place = _joined(key, str(field)) + "".join(f"[{i}]" for i in indices)
     if fault["type"] == "missing":
         raise InputError(f"{place}: it is missing. Add it.")
     wanted = _WANTED.get(fault["type"], "another value")
@@ -258,7 +260,8 @@ def parse_kind(
     if (kind := rest.pop(tag, None)) is None:
         raise InputError(f"{key}.{tag}: it is missing. Choose from: {', '.join(models)}.")
     if not isinstance(kind, str) or kind not in models:
-        raise InputError(f"{key}.{tag}: {kind!r:.40} is unknown. {suggest(str(kind), models)}")
+        cure = suggest(str(kind).lower(), models)
+        raise InputError(f"{key}.{tag}: {kind!r:.40} is unknown. {cure}")
     fields = models[kind].model_fields
     for name in rest:
         if name not in fields and any(name in model.model_fields for model in models.values()):

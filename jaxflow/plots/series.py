@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -22,7 +22,7 @@ _BINS = 4000
 
 
 def thinned(x: Values, y: Values) -> tuple[Values, Values]:
-    """Few enough points to draw quickly, keeping each stretch's extremes so that no peak is lost."""
+    """Few enough points to draw quickly, with each stretch's extremes so that no peak is lost."""
     if len(y) <= 4 * _BINS:
         return x, y
     width = -(-len(y) // _BINS)
@@ -52,7 +52,7 @@ def populations(problem: Problem, pulse: Rows) -> tuple[Rows, int | None]:
     """Each level's population at every edge; for a gate, also the level that it starts from."""
     assert problem.system is not None
     parts, level = [part for _, part in problem.objective.terms()], None
-    first = next((p for p in parts if hasattr(p, "initial") or hasattr(p, "subspace")), None)
+    first: Any = next((p for p in parts if hasattr(p, "initial") or hasattr(p, "subspace")), None)
     if hasattr(first, "subspace"):
         # The highest level shows the most: it is the one that leaks, or that a control acts on.
         level = (first.subspace or [problem.system.dimension - 1])[-1]
@@ -63,7 +63,7 @@ def populations(problem: Problem, pulse: Rows) -> tuple[Rows, int | None]:
 
 def ceiling(solution: Solution) -> float | None:
     """The highest J that the objective allows, where that is known."""
-    top = np.inf if solution.problem is None else float(solution.problem._score.ceiling)
+    top = np.inf if solution.problem is None else np.asarray(solution.problem._score.ceiling).item()
     return top if np.isfinite(top) else None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def _pulse(axes: Axes, solution: Solution) -> None:
         (line,) = axes.plot(x, y, label=labels[k], linewidth=0.6 if dense else 1.5)
         if problem is None or len(pulse) > len(style.COLOURS):
             continue
-        faint = {"color": line.get_color(), "linewidth": 0.9, "alpha": 0.6}
+        faint: dict[str, Any] = {"color": line.get_color(), "linewidth": 0.9, "alpha": 0.6}
         if not dense:
             guess = np.atleast_2d(problem.guess)[k]
             axes.plot(*series.thinned(solution.grid.times, guess), "--", **faint)
@@ -128,7 +128,8 @@ def _convergence(axes: Axes, solution: Solution) -> None:
                 (history.constraints[c.name] - c.target) * c.drift / (c.value - c.target)
             )
             draw(np.where(errors > 1e-12, errors, np.nan), f"drift of {style.literal(c.name)}")
-        axes.set_yscale("log")
+        if drifting or top - history.objective[-1] < 0.1 * (top - history.objective[0]):
+            axes.set_yscale("log")
         axes.set_ylabel(series.gap_label(top) + ", relative drift" * bool(drifting))
     axes.set_xlabel("step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

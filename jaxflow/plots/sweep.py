@@ -47,6 +47,9 @@ def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None = None) -> Figu
             x = np.array([places[run.parameters[along]] for run in runs], float)
             _curve(panel, k, label, runs, x, measure, joined=along != "seed")
         panel.set(xlabel=style.label(_SYMBOLS.get(along, along), unit), ylabel=title, yscale=scale)
+        if scale == "log":  # At least a decade, so that round-off does not look like a trend.
+            low, high = panel.get_ylim()
+            panel.set_ylim(low, max(high, 12 * low))
     axes[0, 1].set_ylim(0, 1.08 * max([1, *(run.steps for run in sweep.runs)]))
     axes[0, 1].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if not all(run.success for run in sweep.runs):

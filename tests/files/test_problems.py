@@ -293,6 +293,8 @@ FAULTS = {
         ("0.3", '{ shape = "gaussian", width = 0 }', "guess.width: 0 must be greater"),
         ("0.3", '{ shape = "flattop", rise = 3 }', "guess.rise: two ramps"),
         ("0.3", '"3 MHz"', "controls[0].guess: it has a unit (MHz), and [time] has none"),
+        ("= 0.3", "=\xa00.3", "no-break space"),
+        ('"state"', '"STATE"', "Did you mean 'state'?"),
         ("0.3", "0,3", "decimal point"),
         ("0.3", "3 MHz", "in quotes"),
         ('"x"', "“x”", "straight quotes"),
