@@ -1,6 +1,8 @@
 """The Bell problem: one step, one solve, one whole process and one lane of a sweep."""
 
 import tempfile
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflow as jf
-from benchmarks.timing import Table, duration, first_and_warm, in_process, timed, times
+from benchmarks.timing import Table, duration, in_process, in_turns, timed, times
 
 GAP = 1e-8
 
@@ -51,33 +53,33 @@ def with_dynamiqs(problem):
 
 def step():
     """One whole flow step, against J and its gradient alone by other means."""
-    problem, steps = jf.load_problem("bell"), 100
-    method = jf.Flow(eps=1e-2, step=1e-7)
-    first, warm, run = first_and_warm(lambda: jf.solve(problem, method, max_steps=steps), 4)
+    problem, steps, method = jf.load_problem("bell"), 100, jf.Flow(eps=1e-2, step=1e-7)
+    peers = {"expm in the scan (the baseline)": baseline(problem)}
+    if find_spec("dynamiqs"):
+        peers["dynamiqs"] = with_dynamiqs(problem)
+    calls = [
+        partial(_waited, jax.jit(jax.value_and_grad(f)), problem.guess) for f in peers.values()
+    ]
+    (first, warm, run), *others = in_turns(
+        [lambda: jf.solve(problem, method, max_steps=steps), *calls], 8
+    )
     assert (run.steps, run.rejected) == (steps, 0)
-    ours = warm / steps
-    table = Table(["what", "compile", "warm", "over one flow step", "error in J"])
-    exact = problem.gradient(kind="adjoint") * problem.grid.widths
+
+    ours, exact = warm / steps, problem.gradient(kind="adjoint") * problem.grid.widths
+    table = Table(["what", "compile", "warm", "over one flow step", "J against jaxflow's"])
     table.rows.append(
         ["jaxflow, one whole flow step", duration(first - warm), duration(ours), "", ""]
     )
-    for name, make in [
-        ("`expm` in the scan (the baseline)", baseline),
-        ("dynamiqs, `Expm`", with_dynamiqs),
-    ]:
-        try:
-            compiled = jax.jit(jax.value_and_grad(make(problem)))
-        except ImportError:
-            table.rows.append([name, "not installed", "", "", ""])
-            continue
-        first, warm, (value, slope) = first_and_warm(
-            lambda compiled=compiled: jax.block_until_ready(compiled(problem.guess))
-        )
+    for name, (first, warm, (value, slope)) in zip(peers, others, strict=True):
         np.testing.assert_allclose(slope, exact, rtol=0, atol=1e-6 * np.abs(exact).max())
         error = f"{abs(value - run.history.objective[0]):.0e}"
         table.rows.append([name, duration(first - warm), duration(warm), times(warm / ours), error])
-        table.ratios[f"flow step, against {name.replace('`', '')}"] = warm / ours
+        table.ratios[f"flow step, against {name}"] = warm / ours
     return table
+
+
+def _waited(function, argument):
+    return jax.block_until_ready(function(argument))
 
 
 def quality(problem, pulse):
@@ -91,22 +93,31 @@ def solve():
 
     problem = jf.load_problem("bell")
     table = Table(["solver", "compile", "warm", "over jaxflow", "1 − J", "constraint error"])
-    first, ours, run = first_and_warm(lambda: jf.solve(problem, target=1 - GAP))
-    table.rows.append(
-        ["jaxflow", duration(first - ours), duration(ours), "", *quality(problem, run.pulse)]
-    )
     scaled = general.Scaled(problem)
     compiling = duration(timed(lambda: scaled.objective(scaled.start))[0])
-    for name, compiles, repeats, peer in [
-        ("GRAPE (qutip-qtrl)", "none", 3, lambda: grape.solve(**arrays(problem))),
-        ("Ipopt", compiling, 3, lambda: general.ipopt(problem, GAP)),
-        ("SLSQP (SciPy)", compiling, 1, lambda: general.slsqp(problem, GAP)),
+    (first, ours, pulse), by_grape, by_ipopt = in_turns(
+        [
+            lambda: jf.solve(problem, target=1 - GAP).pulse,
+            lambda: grape.solve(**arrays(problem)),
+            lambda: general.ipopt(problem, GAP),
+        ],
+        20,
+    )
+    table.rows.append(
+        ["jaxflow", duration(first - ours), duration(ours), "", *quality(problem, pulse)]
+    )
+    for name, compiles, (_, warm, pulse) in [
+        ("GRAPE (qutip-qtrl)", "none", by_grape),
+        ("Ipopt", compiling, by_ipopt),
     ]:
-        warm, pulse = min((timed(peer) for _ in range(repeats)), key=lambda result: result[0])
         table.rows.append(
             [name, compiles, duration(warm), times(warm / ours), *quality(problem, pulse)]
         )
         table.ratios[f"bell to 1e-8, against {name}"] = warm / ours
+    warm, pulse = timed(lambda: general.slsqp(problem, GAP, seconds=30))
+    table.rows.append(
+        ["SLSQP, given 30 s", compiling, duration(warm), "", *quality(problem, pulse)]
+    )
     return table
 
 
@@ -155,9 +166,12 @@ def lanes():
             lambda run: jf.solve(problem, seed=run.settings.seed),
         ),
     ]:
-        first, warm, runs = first_and_warm(many, 4)
-        alone(runs.runs[0])
-        single = min(timed(lambda: [alone(r) for r in runs])[0] for _ in range(2))  # noqa: B023
+        first, runs = timed(many)
+        (_, warm, _), (_, single, _) = in_turns([many, partial(_each, alone, runs)], 10)
         each = [duration(total / len(runs)) for total in (warm, single)]
         table.rows.append([name, duration(first - warm), *each, f"{warm / single:.2f}"])
     return table
+
+
+def _each(function, runs):
+    return [function(run) for run in runs]

@@ -1,5 +1,7 @@
 """General optimisers, given jaxflow's gradient and well-scaled variables and constraints."""
 
+import time
+
 import jax
 import numpy as np
 from scipy.optimize import minimize
@@ -44,11 +46,16 @@ class Scaled:
         return self.last[1]
 
 
-def slsqp(problem, gap):
-    """SciPy's SLSQP, stopped once 1 − J and the scaled constraints are both within `gap`."""
-    scaled = Scaled(problem)
+def slsqp(problem, gap, seconds=60):
+    """SciPy's SLSQP, stopped once 1 − J and the scaled constraints are both within `gap`.
+
+    Its matrices are dense in the slots, so it is also stopped after `seconds`.
+    """
+    scaled, deadline = Scaled(problem), time.perf_counter() + seconds
 
     def arrived(x):
+        if time.perf_counter() > deadline:
+            raise StopIteration
         if max(scaled.objective(x), np.abs(scaled.constraints(x)).max()) <= gap:
             raise StopIteration
 

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import jaxflow as jf
 from benchmarks.random_problems import hermitian
-from benchmarks.timing import Table, duration, first_and_warm, in_process, timed, times
+from benchmarks.timing import Table, duration, in_process, in_turns, timed, times
 
 
 def dense_problem(d, controls, slots, gate=False):
@@ -45,13 +45,16 @@ def _gradient_row(grape, table, d, controls, gate):
     initial = np.eye(d) if gate else problem.objective.initial
 
     compiled = jax.jit(jax.value_and_grad(problem.value))
-    first, ours, (value, slope) = first_and_warm(lambda: jax.block_until_ready(compiled(guess)), 1)
     dynamics = grape.optimiser(
         system.drift, operators, initial, target, problem.grid.widths
     ).dynamics
     dynamics.initialize_controls(guess.T.copy())
-    _, theirs, (_, their_slope) = first_and_warm(
-        lambda: grape.value_and_gradient(dynamics, guess), 1
+    (first, ours, (value, slope)), (_, theirs, (_, their_slope)) = in_turns(
+        [
+            lambda: jax.block_until_ready(compiled(guess)),
+            lambda: grape.value_and_gradient(dynamics, guess),
+        ],
+        2,
     )
     np.testing.assert_allclose(slope, their_slope, rtol=0, atol=1e-8 * np.abs(slope).max())
 

@@ -31,13 +31,21 @@ def timed(function):
     return time.perf_counter() - began, result
 
 
-def first_and_warm(function, seconds=2.0):
-    """Seconds for the first call and for the fastest of those in the next `seconds`; the result."""
-    first, result = timed(function)
-    warm, until = [timed(function)[0]], time.perf_counter() + seconds
-    while time.perf_counter() + warm[-1] < until:
-        warm.append(timed(function)[0])
-    return first, min(warm), result
+def in_turns(functions, seconds):
+    """For each function: the seconds of its first call and of its fastest later one, and its result.
+
+    The functions take turns for about `seconds`, so that all meet the same load on the machine.
+    """
+    firsts = [timed(function) for function in functions]
+    warm, until = [[] for _ in functions], time.perf_counter() + seconds
+    while not warm[0] or time.perf_counter() < until:
+        for function, taken in zip(functions, warm, strict=True):
+            turn = time.perf_counter() + 0.25
+            while time.perf_counter() < turn:
+                taken.append(timed(function)[0])
+    return [
+        (first, min(taken), result) for (first, result), taken in zip(firsts, warm, strict=True)
+    ]
 
 
 def duration(seconds):

@@ -23,7 +23,11 @@ _SECONDS = 0.5
 # A device takes this many batches in turn in one call, which evens out short and long lanes.
 _TURNS = 16
 
-advance_one = jax.jit(loop.advance)
+# The loop is a hundred small kernels, which XLA's older CPU emitters compile in 60% of the time.
+# XLA refuses options that it does not know, so this is given only to the release it was tried on.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+
+advance_one = jax.jit(loop.advance, compiler_options=_OPTIONS)
 
 
 @cache
@@ -43,7 +47,7 @@ def advance_many(devices: tuple[Any, ...], width: int) -> Any:
     mesh, whole, split = Mesh(devices, ["lanes"]), PartitionSpec(), PartitionSpec("lanes")
     specs = (whole, split, whole)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
+    return jax.jit(sharded, compiler_options=_OPTIONS)
 
 
 def run(lanes: Sequence[Lane], devices: Sequence[Any], width: int | None = None) -> Iterator[None]:
@@ -101,7 +105,6 @@ class _Batch:
     def __init__(self, group: list[Lane], devices: Sequence[Any], width: int | None) -> None:
         tasks = list({id(lane.task): lane.task for lane in group}.values())
         self.varies = jax.tree.map(lambda *x: any(not np.array_equal(x[0], y) for y in x), *tasks)
-        self.shared = eqx.filter(tasks[0], self.varies, inverse=True)
         self.own = {id(task): eqx.filter(task, self.varies) for task in tasks}
 
         devices = tuple(devices[: len(group)])
@@ -111,6 +114,10 @@ class _Batch:
         held = max(1, int(_memory(devices) / (4 * width * resting_bytes(group[0]))))
         turns = min(-(-each // width), _TURNS if width == 1 else 1, held)
         self.advance: Callable[..., Any] = advance_many(devices, width)
+        mesh = Mesh(devices, ["lanes"])
+        shared = eqx.filter(tasks[0], self.varies, inverse=True)
+        self.shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+        self.split = NamedSharding(mesh, PartitionSpec("lanes"))
         self.devices, self.capacity = len(devices), len(devices) * width * turns
 
     def __call__(self, lanes: list[Lane], trials: Any) -> None:
@@ -120,7 +127,7 @@ class _Batch:
         spare = (*inputs[0][:3], lanes[0].state._replace(code=stopped))
         order = np.arange(self.capacity).reshape(-1, self.devices).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
-        stacked = jax.tree.map(lambda *leaves: np.array(leaves), *dealt)
+        stacked = jax.device_put(jax.tree.map(lambda *leaves: np.array(leaves), *dealt), self.split)
         leaves, structure = jax.tree.flatten(self.advance(self.shared, stacked, trials))
         leaves = [np.asarray(leaf) for leaf in leaves]
         for place, i in enumerate(order):

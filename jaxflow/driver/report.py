@@ -56,7 +56,9 @@ def _was_moved(lane: Lane) -> bool:
         return True
     if not (lane.stepper.restores or problem._conditions.subspaces):
         return False
-    values = problem._conditions.report(lane.guess.reshape(problem.guess.shape))
+    values = problem._conditions.at_guess
+    if lane.settings.seed is not None:
+        values = problem._conditions.report(lane.guess.reshape(problem.guess.shape))
     # Without restoration, only the subspaces move a guess.
     checked = values if lane.stepper.restores else values[len(problem._conditions.names) :]
     return any(value.error > FEASIBLE for value in checked)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxflow.dynamics.bulk import Coefficients, States, Trajectory, Widths
 from jaxflow.dynamics.exponentials import slot_norms
-from jaxflow.dynamics.series import REACH, take
+from jaxflow.dynamics.series import REACH, paired, take, unpaired
 
 Real = Float[Array, "states 2*d"]
 Nodes = Float[Array, "nodes states 2*d"]
@@ -69,15 +69,15 @@ class Lindblad(eqx.Module):
         a, jumps = _combine(self.drift, self.operators, coefficients), jnp.asarray(self.jumps)
 
         def apply(x: Real) -> Real:
-            rho = _to_complex(x).reshape(-1, *a.shape)
+            rho = unpaired(x).reshape(-1, *a.shape)
             jumped = jnp.einsum("cij,mjk,clk->mil", jumps, rho, jumps.conj())
-            return time * _to_real((a @ rho + rho @ a.conj().T + jumped).reshape(len(x), -1))
+            return time * paired((a @ rho + rho @ a.conj().T + jumped).reshape(len(x), -1))
 
         return apply
 
     def slope(self, inputs: Real, weights: Real) -> Float[Array, " operators"]:
         """Σ weights · (A_k ρ + ρ A_k†) for each operator."""
-        rho, mu = (_to_complex(x).reshape(-1, *jnp.shape(self.drift)) for x in (inputs, weights))
+        rho, mu = (unpaired(x).reshape(-1, *jnp.shape(self.drift)) for x in (inputs, weights))
         both = jnp.einsum("mik,mjk->ij", mu.conj(), rho) + jnp.einsum("mki,mkj->ij", mu, rho.conj())
         return jnp.sum(self.operators * both, axis=(1, 2)).real
 
@@ -103,8 +103,8 @@ class Action(eqx.Module):
             last, nodes = _through(operator, terms, _advance(operator, terms, substeps - 1, x))
             return last, (x, nodes if prepare and self.stores else None)
 
-        final, prepared = lax.scan(step, _to_real(initial), self._slots(coefficients, widths))
-        return _to_complex(final), _to_complex(prepared[0]), prepared
+        final, prepared = lax.scan(step, paired(initial), self._slots(coefficients, widths))
+        return unpaired(final), unpaired(prepared[0]), prepared
 
     def backward(
         self,
@@ -120,10 +120,10 @@ class Action(eqx.Module):
             return costate if source is None else costate + source, gradient
 
         # Conjugation turns JAX's pairing of complex cotangents into a real dot product.
-        sources = None if sources is None else _to_real(sources.conj())
+        sources = None if sources is None else paired(sources.conj())
         slots = (self._slots(coefficients, widths), prepared, sources)
-        first, gradient = lax.scan(step, _to_real(costates.conj()), slots, reverse=True)
-        return _to_complex(first).conj(), gradient
+        first, gradient = lax.scan(step, paired(costates.conj()), slots, reverse=True)
+        return unpaired(first).conj(), gradient
 
     def _slots(self, coefficients: Coefficients, widths: Widths) -> tuple[Array, ...]:
         """Each slot's coefficients, substep length (NaN if unsafe), substeps and terms."""
@@ -198,11 +198,3 @@ def _combine(drift: Any, operators: Any, coefficients: Float[Array, " operators"
 
 def _put(stack: Array, index: Int[Array, ""], entry: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, entry, index, 0, allow_negative_indices=False)
-
-
-def _to_real(x: Complex[Array, "... d"]) -> Float[Array, "... 2*d"]:
-    return jnp.concatenate([x.real, x.imag], axis=-1)
-
-
-def _to_complex(x: Float[Array, "... 2*d"]) -> Complex[Array, "... d"]:
-    return lax.complex(*jnp.split(x, 2, axis=-1))

@@ -14,6 +14,7 @@ from jaxflow.dynamics.series import overlap, product
 
 States = Complex[Array, "states d"]
 Trajectory = Complex[Array, "slots states d"]
+Driven = Complex[Array, "slots operators states d"]
 Coefficients = Float[Array, "slots operators"]
 Widths = Float[Array, " slots"]
 
@@ -62,19 +63,20 @@ class Bulk(eqx.Module):
                 increments, slopes = self._linearise(a, w)
                 stored = increments, self._driven(slopes, states)
             increments, driven = stored
+            if driven is not None:
+                return self._chain(increments, last, source, backward=True, driven=driven)
+            assert isinstance(self.series, Taylor)
             first, costates = self._chain(increments, last, source, backward=True)
-            if driven is None:
-                return first, self._pull_all(a, w, states, costates)
-            return first, overlap(driven, costates[None]).T
+            return first, self.series.pull(a, w, product(states.mT, costates))
 
         blocks = (*self._cut((coefficients, widths, sources)), *prepared)
         first, gradient = _scan(through, costates, blocks, True)
         return first, _joined(gradient, len(widths))
 
     def _linearise(self, a: Coefficients, w: Widths) -> tuple[Array, Array | None]:
-        """The increments and, if there are few operators, their derivative by each coefficient."""
+        """The increments and, where it pays, their derivative by each coefficient."""
         operators = a.shape[1]
-        if isinstance(self.series, Taylor) and operators > 2:
+        if isinstance(self.series, Taylor) and operators > (2 if self.series.size <= 8 else 1):
             return self.series(a, w), None
 
         def along(direction: Float[Array, " operators"]) -> tuple[Array, Array]:
@@ -87,51 +89,50 @@ class Bulk(eqx.Module):
             return increments, slope[None]
         return jax.vmap(along, out_axes=(None, 0))(jnp.eye(operators))
 
-    def _driven(self, slopes: Array | None, states: Trajectory) -> Array | None:
+    def _driven(self, slopes: Array | None, states: Trajectory) -> Driven | None:
         """What each coefficient does to the states leaving its own slot."""
         if slopes is None:
             return None
-        return product(states[None], jax.vmap(self.series.unpack)(slopes).mT)
-
-    def _pull_all(
-        self, a: Coefficients, w: Widths, states: Trajectory, costates: Trajectory
-    ) -> Coefficients:
-        """The gradient from one derivative L of the exponential: λᵀL(A, G)x = tr(G L(A, xλᵀ))."""
-        series = self.series
-        assert isinstance(series, Taylor)
-        outer = product(states.mT, costates)
-        _, slope = jax.jvp(
-            lambda e: series.exponential(e, a, w), (series.exponents(a, w),), (outer,)
-        )
-        operators = jnp.asarray(series.generators)[1:].mT.reshape(a.shape[1], -1)
-        return w[:, None] * (slope.reshape(len(w), -1) @ operators.T).real
+        return product(states[:, None], jax.vmap(self.series.unpack, out_axes=1)(slopes).mT)
 
     def _chain(
-        self, increments: Array, first: States, sources: Trajectory | None, backward: bool
-    ) -> tuple[States, Trajectory]:
-        """Run x ← x + E x + source through the slots; also return x as it enters each slot."""
+        self,
+        increments: Array,
+        first: States,
+        sources: Trajectory | None,
+        backward: bool,
+        driven: Driven | None = None,
+    ) -> tuple[States, Array]:
+        """Run x ← x + E x + source through the slots.
+
+        Also returns x as it enters each slot or, given `driven`, only its overlaps with that.
+        """
 
         def matrices(increments: Array, slot: Array | None = None) -> Matrices:
             matrices = self.series.unpack(increments, slot)
             return matrices if backward else matrices.mT
 
-        if self.log_depth:
-            return _chain_by_doubling(matrices(increments), first, sources, backward)
+        def output(x: Array, driven: Array | None) -> Array:
+            return x if driven is None else overlap(driven, x[..., None, :, :])
 
-        def run(increments: Array, first: States, sources: Trajectory | None) -> Any:
-            def step(x: States, slot: Any) -> tuple[States, States]:
-                index, source = slot
+        if self.log_depth:
+            last, entering = _chain_by_doubling(matrices(increments), first, sources, backward)
+            return last, output(entering, driven)
+
+        def run(increments: Array, first: States, sources: Any, driven: Any) -> Any:
+            def step(x: States, slot: Any) -> tuple[States, Array]:
+                index, source, driven = slot
                 change = product(x, matrices(increments, index))
-                return x + (change if source is None else change + source), x
+                return x + (change if source is None else change + source), output(x, driven)
 
             slots = jnp.arange(len(jax.eval_shape(matrices, increments)))
-            return lax.scan(step, first, (slots, sources), reverse=backward)
+            return lax.scan(step, first, (slots, sources, driven), reverse=backward)
 
         # XLA makes one kernel of a scan this small. A batch of them would not fit in one, and
         # would be slower than taking them in turn.
         if first.size <= 4:
             run = jax.custom_batching.sequential_vmap(run)
-        return run(increments, first, sources)
+        return run(increments, first, sources, driven)
 
     def _cut(self, arrays: Any) -> Any:
         """Arrays over slots as equal blocks. Padding has zero width, so it changes no state."""

@@ -11,66 +11,77 @@ import math
 from functools import reduce
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxflow.dynamics.series import REACH, SAFE_NORM, product, scaled, take
+from jaxflow.dynamics.series import REACH, SAFE_NORM, paired, product, take, unpaired
 
 Matrices = Complex[Array, "*slots d d"]
+Paired = Float[Array, "*slots d 2*d"]  # real parts, then imaginary parts
 
 _LEVELS = int(math.log2(SAFE_NORM / REACH[7])) + 2
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(j) for j in range(1, 22)]).reshape(-1, 3)
+
+# Eighteen Taylor terms in five products, in the scheme of Bader, Blanes and Casas ("Computing the
+# matrix exponential with an optimized Taylor polynomial approximation", 2019). Each row B_i weighs
+# A, A², A³ and A⁶; with P = B0·B1 + B2, the sum is (P + B3 + _SHIFT)·P + B4. Of the real solutions
+# that have no constant term, this one amplifies round-off least.
+_WEIGHTS = (
+    (1.4059892894192667e-06, 1.1247914315354133e-07, 1.2497682572615703e-08, 0.0),
+    (0.0, 6591.375, 1209.0, 1.0),
+    (-0.06764045190713819, 0.06759613017704597, 0.029555257042931552, -1.391802575160607e-05),
+    (1.680158138789062, 0.05717798464788655, -0.0069821012248805206, 3.3497501708607054e-05),
+    (0.24591022090110864, 1.3626670832081904, 0.4989210256916943, -0.0006409274300585366),
+)
+_SHIFT = -11.148502971774368
 
 
 class Taylor(eqx.Module):
-    """Scaling and squaring of a Taylor series, summed three terms to a product."""
+    """Scaling and squaring of a Taylor series, in real arithmetic, which XLA does faster."""
 
-    generators: Complex[ArrayLike, "1+operators d d"]
+    generators: Float[ArrayLike, "1+operators d 2*d"]
     norms: Float[ArrayLike, " 1+operators"]
+
+    @property
+    def size(self) -> int:
+        return jnp.shape(self.generators)[1]
 
     def __call__(
         self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
-    ) -> Matrices:
-        return self.exponential(self.exponents(coefficients, widths), coefficients, widths)
+    ) -> Paired:
+        exponents, squarings, _ = self._exponents(coefficients, widths)
+        return _exponential(exponents, squarings)
 
-    def unpack(self, increments: Matrices, slot: Int[Array, ""] | None = None) -> Matrices:
+    def unpack(self, increments: Paired, slot: Int[Array, ""] | None = None) -> Matrices:
         """One slot's matrix, or all of them."""
-        return increments if slot is None else take(increments, slot)
+        return unpaired(increments if slot is None else take(increments, slot))
 
-    def exponents(
-        self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
-    ) -> Matrices:
-        """w G(a) for each slot."""
-        drift, *operators = jnp.asarray(self.generators)
-        terms = (
-            scaled(a[:, None, None], g) for a, g in zip(coefficients.T, operators, strict=True)
-        )
-        return scaled(widths[:, None, None], sum(terms, drift))
-
-    def exponential(
+    def pull(
         self,
-        exponents: Matrices,
         coefficients: Float[Array, "slots operators"],
         widths: Float[Array, " slots"],
-    ) -> Matrices:
-        """exp(A) − 1 for exponents no larger than those that the coefficients give."""
+        outer: Matrices,
+    ) -> Float[Array, "slots operators"]:
+        """Re tr(outer · ∂E/∂a) for all the operators, from one derivative L of the exponential.
+
+        For any matrix function, tr(M L(A, G)) = tr(G L(A, M)).
+        """
+        exponents, squarings, shrink = self._exponents(coefficients, widths)
+        _, slope = jax.jvp(lambda a: _exponential(a, squarings), (exponents,), (paired(outer),))
+        duals = paired(unpaired(jnp.asarray(self.generators)[1:]).mT.conj())
+        traces = slope.reshape(len(slope), -1) @ duals.reshape(len(duals), -1).T
+        return shrink * widths[:, None] * traces
+
+    def _exponents(
+        self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
+    ) -> tuple[Paired, Int[Array, ""], Float[Array, ""]]:
+        """w G(a), halved until the series reaches it; the number of halvings and their factor."""
         norm = slot_norms(self.norms, coefficients, widths).max()
-        squarings, shrink = _halvings(norm, norm)
-        first = scaled(shrink, exponents)
-        second = product(first, first)
-        third = product(first, second)
-
-        def three_terms(j: Int[Array, ""]) -> Matrices:
-            c = jnp.asarray(_INVERSE_FACTORIALS)[j]
-            return scaled(c[0], first) + scaled(c[1], second) + scaled(c[2], third)
-
-        top = jnp.sum(norm * shrink > REACH[3:19:3])
-        total = lax.fori_loop(
-            0, top, lambda j, p: three_terms(top - 1 - j) + product(third, p), three_terms(top)
-        )
-        return lax.fori_loop(0, squarings, lambda _, e: _squared(e), total)
+        squarings, shrink = _halvings(norm / REACH[18], norm)
+        weights = shrink * widths[:, None] * jnp.insert(coefficients, 0, 1.0, axis=1)
+        return jnp.tensordot(weights, jnp.asarray(self.generators), 1), squarings, shrink
 
 
 class Polynomial(eqx.Module):
@@ -126,7 +137,8 @@ class Polynomial(eqx.Module):
             increments = jnp.where(widths == kinds[0], horner(tables[0]), increments)
 
         def square(_: int, increments: Array) -> Array:
-            matrices = jnp.moveaxis(_squared(self.unpack(increments)), 0, -1)
+            e = self.unpack(increments)
+            matrices = jnp.moveaxis(e + e + product(e, e), 0, -1)
             return jnp.stack([matrices.real, matrices.imag])
 
         return lax.fori_loop(0, squarings, square, jnp.where(widths > 0, increments, 0))
@@ -158,5 +170,19 @@ def _halvings(
     return count, jnp.where(safe, jnp.asarray(0.5 ** np.arange(_LEVELS))[count], jnp.nan)
 
 
-def _squared(increments: Matrices) -> Matrices:
-    return increments + increments + product(increments, increments)
+def _exponential(a: Paired, squarings: Int[Array, ""]) -> Paired:
+    """exp(2^squarings · A) − 1 for ‖A‖ ≤ REACH[18]."""
+    second = _times(a, a)
+    third = _times(second, a)
+    powers = (a, second, third, _times(third, third))
+    b = [
+        reduce(jnp.add, (w * x for w, x in zip(row, powers, strict=True) if w)) for row in _WEIGHTS
+    ]
+    p = _times(b[0], b[1]) + b[2]
+    total = _times(p + b[3], p) + _SHIFT * p + b[4]
+    return lax.fori_loop(0, squarings, lambda _, e: 2 * e + _times(e, e), total)
+
+
+def _times(left: Paired, right: Paired) -> Paired:
+    real, imaginary = jnp.split(right, 2, axis=-1)
+    return left @ jnp.concatenate([right, jnp.concatenate([-imaginary, real], axis=-1)], axis=-2)

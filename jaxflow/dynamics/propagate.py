@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 from jaxflow.dynamics.action import Action, Dense, Lindblad
 from jaxflow.dynamics.bulk import Bulk, Coefficients, States, Trajectory, Widths
 from jaxflow.dynamics.exponentials import Polynomial, Taylor
-from jaxflow.dynamics.series import REACH, SAFE_NORM
+from jaxflow.dynamics.series import REACH, SAFE_NORM, paired
 
 Propagator = Bulk | Action
 
@@ -152,7 +152,8 @@ class Plan:
                 g = np.block([[g.real, g.imag], [-g.imag, g.real]])
                 generator = Dense(g[0], g[1:])
             return Action(generator, norms, np.float64(self.safe_norm), self.stores)
-        series: Polynomial | Taylor = Taylor(generators := equation.generators(), norms)
+        generators = equation.generators()
+        series: Polynomial | Taylor = Taylor(paired(generators), norms)
         if self.kind == "polynomial":
             series = Polynomial.tabulate(generators, norms, np.unique(widths), self.degree)
         block = max(1, self.block_bytes // (16 * equation.size**2))

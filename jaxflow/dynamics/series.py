@@ -1,6 +1,7 @@
 """How far a Taylor series of the exponential reaches, and the small products that sum it."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ SAFE_NORM = 2.0**20
 REACH = np.array([0.0] + [(2.0**-53 * math.factorial(p)) ** (1 / p) for p in range(1, 31)])
 
 # Up to this size, XLA's CPU code for a written-out sum is several times faster than for a dot.
-_UNROLLED = 16
+_UNROLLED = 12
 
 
 def product(
@@ -40,9 +41,14 @@ def overlap(
     return sum(terms[1:], terms[0])
 
 
-def scaled(factor: Float[Array, "..."], array: Complex[Array, "..."]) -> Complex[Array, "..."]:
-    """factor · array in two real products, where promoting the factor would take four."""
-    return lax.complex(factor * array.real, factor * array.imag)
+def paired(array: Any) -> Any:
+    """Real parts, then imaginary parts, along the last axis of a NumPy or JAX array."""
+    return array.__array_namespace__().concatenate([array.real, array.imag], axis=-1)
+
+
+def unpaired(array: Float[Array, "... 2*d"]) -> Complex[Array, "... d"]:
+    """The inverse of `paired`."""
+    return lax.complex(*jnp.split(array, 2, axis=-1))
 
 
 def take(array: Array, index: Int[Array, ""], axis: int = 0) -> Array:

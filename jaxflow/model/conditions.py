@@ -40,6 +40,7 @@ class Conditions:
         self.names = _numbered([row.name for row in rows])
         floor = np.repeat(1e-3 * amplitudes, len(grid))
         self.integrals = Integrals.of(rows, grid, np.atleast_2d(guess), guess.shape, floor)
+        self.at_guess = self.report(guess)
 
     def report(self, pulse: Float[np.ndarray, "*controls slots"]) -> tuple[ConstraintValue, ...]:
         """Every constraint at a pulse. A subspace's value is the share of the norm outside it."""

@@ -81,6 +81,8 @@ def as_matrix(value: Any, key: str) -> Complex[np.ndarray, "d d"]:
     matrix = _as_levels(value, key)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"{key}: give a square matrix; this has shape {matrix.shape}.")
+    if (largest := max(np.abs(matrix.real).max(), np.abs(matrix.imag).max())) > 1e100:
+        raise InputError(f"{key}: an entry of {largest:.3g} would overflow. Check the units.")
     return frozen(matrix)
 
 

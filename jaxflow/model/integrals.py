@@ -100,7 +100,7 @@ class Integrals(eqx.Module):
     def linearise(self, values: Values) -> tuple[Column, Rows]:
         """h and ∂h/∂u."""
         scaled = self.quadratic * values
-        h, slopes = ((self.linear + scaled) * values).sum(1), self.linear + 2 * scaled
+        h, slopes = _dot(self.linear + scaled, values), self.linear + 2 * scaled
         for i, function in self.functions.items():
             value, slope = _value_and_slope(function, values)
             if isinstance(h, np.ndarray):
@@ -118,7 +118,7 @@ class Integrals(eqx.Module):
         xp = h.__array_namespace__()
         nearest = xp.clip(h, self.lower, self.upper)
         # Σ|u ∂h/∂u| is the size of the terms that cancel in h, so it sets the round-off.
-        size = (abs(slopes) * (abs(values) + self.floor)).sum(1)
+        size = _dot(abs(slopes), abs(values) + self.floor)
         scale = xp.where(
             nearest == 0,
             xp.maximum(size, abs(h)),
@@ -139,6 +139,14 @@ class Integrals(eqx.Module):
             target = low if abs(value - low) < abs(value - high) else high
             report.append(ConstraintValue(name, value, target, float(drifts[i]), *ends))
         return report
+
+
+def _dot(rows: Rows, values: Values) -> Column:
+    # XLA's product is several times faster than its sum. But a sum is pairwise, which very long
+    # rows need for accuracy, and in NumPy it wakes no BLAS threads to compete with XLA's.
+    if isinstance(rows, np.ndarray) or len(values) > 2**15:
+        return (rows * values).sum(1)
+    return rows @ values
 
 
 @jax.jit

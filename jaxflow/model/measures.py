@@ -29,8 +29,18 @@ class Overlap(eqx.Module):
         amplitude = jnp.sum(jnp.conj(self.targets) * states)
         return amplitude.real**2 + amplitude.imag**2
 
-    def residuals(self, states: States) -> States:
+    def outside(self, states: States) -> States:
+        """What is left of the states without their part along the targets."""
         return states - self.targets * jnp.sum(jnp.conj(self.targets) * states)
+
+    def residuals(self, states: States) -> Complex[Array, " states*d-1"]:
+        """The same in one number fewer, each of which would cost Gauss–Newton two reverse passes.
+
+        A reflection turns the targets onto the first axis, where nothing is left.
+        """
+        target, left = jnp.ravel(self.targets), self.outside(states).ravel()
+        phase = jnp.exp(1j * jnp.angle(target[0]))
+        return left[1:] - target[1:] * left[0] / (target[0] + phase)
 
 
 class Expectation(eqx.Module):
@@ -71,7 +81,7 @@ class PhaseFree(eqx.Module):
     def residuals(self, states: States) -> States:
         phases = _phases(_best_angles(self._form(states))) / np.sqrt(len(self.levels))
         targets = jnp.zeros_like(states).at[np.arange(len(phases)), np.array(self.levels)]
-        return Overlap(targets.set(phases)).residuals(states)
+        return Overlap(targets.set(phases)).outside(states)
 
     def _form(self, states: States) -> Form:
         """Q such that the fidelity after the diagonal phases φ is φ†Qφ."""

@@ -18,7 +18,7 @@ from jaxflow.dynamics.propagate import Propagator
 from jaxflow.errors import InputError, suggest
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functions import UserFunction
-from jaxflow.model.measures import Measure, Scalar
+from jaxflow.model.measures import Measure, Overlap, Scalar
 from jaxflow.model.objectives import Objective, PulseFunction, RunningCost, SumOfSquares
 
 Flat = Float[Array, " values"]
@@ -111,7 +111,8 @@ class Score(eqx.Module):
             )
             ceiling += max(weight * lowest, weight * highest)
             span += abs(weight) * (highest - lowest)
-            squares.append(2 * rows.size * members * (unitary and not running and weight >= 0))
+            count = 2 * (rows.size - isinstance(measure, Overlap)) * members
+            squares.append(count * (unitary and not running and weight >= 0))
         return cls(
             None,
             np.concatenate(inputs) if inputs else np.zeros((0, 0), complex),

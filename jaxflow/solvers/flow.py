@@ -95,7 +95,8 @@ class FlowStepper(Stepper):
         velocity, pivot = self.velocity(site, eps)
         if self.rule is not None:
             longest, eigenvector = self._longest(task, site.point, velocity, memory.eigenvector)
-            step = shrunk * jnp.minimum(self.step * longest, task.length / norm(velocity))
+            # Where J is nearly straight the rule would leap, so a step is at most half a turn.
+            step = shrunk * jnp.minimum(self.step * longest, np.pi * task.length / norm(velocity))
             memory = memory._replace(eigenvector=eigenvector)
         if self.drift_budget is not None:
             rates = self._drift_rates(task, site, eps)
