@@ -161,6 +161,11 @@ def lanes():
             lambda run: jf.solve(problem, run.method, target=0.99),
         ),
         (
+            "the same with `batch=20`",
+            lambda: jf.sweep(problem, target=0.99, batch=20, **axes),
+            lambda run: jf.solve(problem, run.method, target=0.99),
+        ),
+        (
             "the default solver, over seeds",
             lambda: jf.sweep(problem, seed=range(200)),
             lambda run: jf.solve(problem, seed=run.settings.seed),

@@ -15,7 +15,7 @@ def hermitian(random, d):
 
 
 def random_problem(seed, time_unit=1.0):
-    """Three to five levels, one or two controls, each with its area, fluence and carrier area fixed.
+    """Three to five levels and one or two controls, each with area, fluence and carrier area.
 
     The target and the constraints' values are those of a hidden smooth pulse. The guess is another
     such pulse, at a third of the amplitude. `time_unit` multiplies all times and divides all rates.

@@ -32,7 +32,7 @@ def timed(function):
 
 
 def in_turns(functions, seconds):
-    """For each function: the seconds of its first call and of its fastest later one, and its result.
+    """For each function: the seconds of its first call and its fastest later one; its result.
 
     The functions take turns for about `seconds`, so that all meet the same load on the machine.
     """

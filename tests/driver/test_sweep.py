@@ -133,7 +133,8 @@ from tests.problems import qubit
 address, process, out = sys.argv[1:]
 jax.config.update("jax_cpu_collectives_implementation", None)
 jax.distributed.initialize(
-    address, 2, int(process), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    address, 2, int(process), coordinator_bind_address=address,
+    cluster_detection_method="deactivate",
 )
 table = jf.sweep(qubit(), eps=[0, 0.1, 1], step=[1e-2, 0.1, 30], max_steps=20, out=out)
 print(len(table), jax.local_device_count())
