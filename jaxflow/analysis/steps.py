@@ -74,7 +74,7 @@ def step_limits(
         )
 
     hessian = _hessian(place)
-    change = velocity * np.sqrt(place.task.weights)
+    change = velocity * np.asarray(place.task.roots)
     largest = _operator_norm(hessian, change.size)
 
     def limit(gain: Any, loss: Any) -> float:
@@ -94,7 +94,7 @@ def step_limits(
 
 def _hessian(place: Place) -> Callable[[Values], Values]:
     """δ²J on vectors multiplied by √w, whose Euclidean norm is then that of L²."""
-    roots, objective = np.sqrt(place.task.weights), jax.device_put(place.task.objective)
+    roots, objective = np.asarray(place.task.roots), jax.device_put(place.task.objective)
 
     def product(vector: Values) -> Values:
         try:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxflow import limits
 from jaxflow.driver.lane import Lane
+from jaxflow.driver.tasks import placed
 from jaxflow.solvers import loop
 from jaxflow.solvers.stepper import Code
 
@@ -68,7 +69,7 @@ def run(lanes: Sequence[Lane], devices: Sequence[Any], width: int | None = None)
             began = time.perf_counter()
             call(chosen, np.int64(count))
             growth = min(4, _SECONDS / (time.perf_counter() - began))
-            trials[key] = int(np.clip(count * max(growth, 0.25), 1, loop.CHUNK))
+            trials[key] = min(max(1, int(count * max(growth, 0.25))), loop.CHUNK)
             _enqueue(queues, chosen)
             yield
 
@@ -94,8 +95,8 @@ class _Single:
 
     def __call__(self, lanes: list[Lane], trials: Any) -> None:
         (lane,) = lanes
-        with jax.default_device(self.device):
-            result = advance_one(lane.task, lane.stepper, lane.stop, lane.state, trials)
+        task = placed(lane.problem, lane.task, self.device)
+        result = advance_one(task, lane.stepper, lane.stop, lane.state, trials)
         lane.absorb(*jax.tree.map(np.asarray, result))
 
 

@@ -151,7 +151,7 @@ class LBFGS(Method):
         _check_choice(self.gradient, GRADIENTS, "gradient")
 
     def _steppers(self, task: Task, hands_over: bool = False) -> tuple[Stepper, ...]:
-        pairs = min(int(self.memory), max(4, 4_000_000 // task.metric.size))
+        pairs = min(int(self.memory), max(3, 4_000_000 // task.metric.size))
         return (LBFGSStepper(pairs, hands_over),)
 
 

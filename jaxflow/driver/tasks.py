@@ -3,6 +3,7 @@
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -20,6 +21,14 @@ def task_of(problem: Problem, paper_metric: bool, gradient: Gradient = "autodiff
     if (paper_metric, gradient) not in tasks:
         tasks[paper_metric, gradient] = _build(problem, paper_metric, gradient)
     return tasks[paper_metric, gradient]
+
+
+def placed(problem: Problem, task: Task, device: Any) -> Task:
+    """One of the problem's tasks on a device, where it stays as long as the problem lives."""
+    tasks = _TASKS[problem]
+    if (id(task), device) not in tasks:
+        tasks[id(task), device] = jax.device_put(task, device)
+    return tasks[id(task), device]
 
 
 def admitted(problem: Problem, pulse: Pulse) -> Float[np.ndarray, " values"]:
@@ -79,7 +88,7 @@ def _build(problem: Problem, paper_metric: bool, gradient: Gradient) -> Task:
         bounds if np.isfinite(problem.bounds).any() else None,
         metric.ravel(),
         np.float64(length),
-        np.tile(grid.widths, len(metric)),
+        grid.widths,
         np.hstack(directions) if directions else None,
         np.concatenate(places) if places else None,
     )

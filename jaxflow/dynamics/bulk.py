@@ -84,10 +84,9 @@ class Bulk(eqx.Module):
                 lambda a: self.series(a, w), (a,), (jnp.broadcast_to(direction, a.shape),)
             )
 
-        if operators == 1:
-            increments, slope = along(jnp.ones(1))
-            return increments, slope[None]
-        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(operators))
+        # XLA finds the increments once, and is slow at the batched products that `vmap` gives.
+        increments, slopes = zip(*map(along, jnp.eye(operators)), strict=True)
+        return increments[0], jnp.stack(slopes)
 
     def _driven(self, slopes: Array | None, states: Trajectory) -> Driven | None:
         """What each coefficient does to the states leaving its own slot."""

@@ -128,13 +128,10 @@ class Polynomial(eqx.Module):
         reach = REACH[table.shape[2] - 1]
         squarings, shrink = _halvings(jnp.maximum(drift, control / reach), drift + control)
         x, tables = turns * shrink, take(table, squarings)[..., None]
-
-        def horner(terms: Array) -> Array:
-            return reduce(lambda total, term: total * x + term, terms[::-1])
-
-        increments = horner(tables[-1])
+        terms = list(tables[0])
         if len(kinds) == 2:
-            increments = jnp.where(widths == kinds[0], horner(tables[0]), increments)
+            terms = [jnp.where(widths == kinds[0], *pair) for pair in tables.swapaxes(0, 1)]
+        increments = reduce(lambda total, term: total * x + term, terms[::-1])
 
         def square(_: int, increments: Array) -> Array:
             e = self.unpack(increments)
@@ -172,6 +169,9 @@ def _halvings(
 
 def _exponential(a: Paired, squarings: Int[Array, ""]) -> Paired:
     """exp(2^squarings · A) − 1 for ‖A‖ ≤ REACH[18]."""
+    if (d := a.shape[1]) < 4:  # XLA multiplies these several times faster once they are padded.
+        padded = jnp.pad(a.reshape(-1, d, 2, d), [(0, 0), (0, 4 - d)] * 2).reshape(-1, 4, 8)
+        return _exponential(padded, squarings).reshape(-1, 4, 2, 4)[:, :d, :, :d].reshape(a.shape)
     second = _times(a, a)
     third = _times(second, a)
     powers = (a, second, third, _times(third, third))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
@@ -40,7 +40,10 @@ class FunctionRow(eqx.Module):
         return jax.vmap(self.function)(pulse[0] if len(pulse) == 1 else pulse.T, times) @ widths
 
 
-class Integrals(eqx.Module):
+# Not an Equinox module, whose method calls would cost a fifth of the host's share of a short run.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Integrals:
     """h(u) = (linear + quadratic·u)·u, plus a function on some rows, within `lower` and `upper`.
 
     It takes NumPy arrays too, and then compiles nothing for the built-in constraints. The first

@@ -154,7 +154,7 @@ class FlowStepper(Stepper):
             image = hessian(vector / norm(vector) / roots) / roots
             return jnp.where(norm(image) > 0, image, vector), norm(image), size, count + 1
 
-        roots = jnp.sqrt(task.weights)
+        roots = task.roots
         eigenvector, largest, _, _ = lax.while_loop(
             lambda s: (s[3] < 3) | ((jnp.abs(s[1] - s[2]) > 1e-3 * s[1]) & (s[3] < 50)),
             power,
@@ -165,7 +165,7 @@ class FlowStepper(Stepper):
                 0,
             ),
         )
-        return ascent / (largest * (task.weights @ change**2)), eigenvector
+        return ascent / (largest * norm(change * roots) ** 2), eigenvector
 
     def _drift_rates(self, task: Task, site: Site, eps: Scalar) -> Column:
         """|dh/ds| by the drift identity, relative to each constraint's scale."""

@@ -64,14 +64,13 @@ class LBFGSStepper(Stepper):
 
         # The Cauchy step finds the face, and lands on the bounds that are about to bind.
         face = site.region.project(memory.scale * gradient)
-        stacked = jnp.concatenate([gradient[None], memory.steps, memory.changes])
-        along = site.region.along_face(face, stacked)
-        steps, changes = jnp.split(along[1:], 2)
+        along = site.region.along_face(face, gradient)
+        steps, changes = (site.region.along_face(face, v) for v in (memory.steps, memory.changes))
         newest = (steps[0] @ changes[0]) / (changes[0] @ changes[0])
         learnt = (outcome.streak == 0) & (memory.steps[0] == memory.trial).all() & (newest > 0)
         scale = jnp.where(learnt, newest, memory.scale)
-        newton = _two_loops(along[0], steps, changes, scale)
-        direction = face.step + newton - memory.scale * along[0]
+        newton = _two_loops(along, steps, changes, scale)
+        direction = face.step + newton - memory.scale * along
         direction *= jnp.minimum(1, memory.reach / norm(direction))
         trial = site.region.clip(memory.fraction * direction)[0]
 

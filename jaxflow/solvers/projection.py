@@ -87,8 +87,8 @@ class Region(NamedTuple):
         return Projection(step, y, free)
 
     def along_face(
-        self, face: Projection, vectors: Float[Array, "many values"]
-    ) -> Float[Array, "many values"]:
+        self, face: Projection, vectors: Float[Array, "*many values"]
+    ) -> Float[Array, "*many values"]:
         """The vectors less their parts across the rows and bounds that hold `face`."""
         held = (self.lower == self.upper) | (face.multipliers != 0)
         vectors = vectors if face.free is None else vectors * face.free

@@ -12,7 +12,7 @@ from jaxflow.solvers.task import Column, Rows, Scalar, Task, Vector
 
 # A pulse is on the constraints when every relative error is below this.
 FEASIBLE = 5e-13
-_ROUND_OFF = 1e-15
+_ROUND_OFF = 4e-15
 
 
 class _Iterate(NamedTuple):

@@ -52,7 +52,7 @@ class Task(eqx.Module):
 
     Attributes:
         length: the size in x of a step that changes J by much of its range.
-        weights: the quadrature weights w, which define the L² norm.
+        weights: the quadrature weights w of one control, which define the L² norm.
     """
 
     objective: Objective
@@ -60,9 +60,14 @@ class Task(eqx.Module):
     bounds: tuple[Vector, Vector] | None
     metric: Vector
     length: Scalar
-    weights: Vector
+    weights: Float[Array, " slots"]
     directions: Float[Array, "values directions"] | None = None
     places: Int[Array, " directions"] | None = None
+
+    @property
+    def roots(self) -> Vector:
+        """√w for every value: ‖roots·u‖ is the L² norm."""
+        return jnp.resize(jnp.sqrt(self.weights), self.metric.shape)
 
     def pull(self, slopes: Float[Array, "*rows values"]) -> Float[Array, "*rows values"]:
         """Derivatives by u, as derivatives by x."""

@@ -132,8 +132,8 @@ def test_ceilings_and_squares():
     transfer, energy = jf.StateTransfer([1, 0], [0, 1]), jf.Observable([1, 0], np.diag([2, 5]))
     lossy = jf.System(np.diag([0, -1j]), [X], lossy=True)
     for changes, ceiling, squares in [
-        ({"objective": 2 * transfer + energy}, 7, 8),
-        ({"objective": transfer + 0 * energy}, 1, 8),
+        ({"objective": 2 * transfer + energy}, 7, 6),
+        ({"objective": transfer + 0 * energy}, 1, 6),
         ({"objective": transfer - energy}, -1, 0),
         ({"objective": -energy, "system": lossy}, 0, 0),
         ({"objective": jf.RunningCost([1, 0], Y)}, 1, 0),
