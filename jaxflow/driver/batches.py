@@ -77,8 +77,14 @@ def run(lanes: Sequence[Lane], devices: Sequence[Any], width: int | None = None)
 def working_bytes(lane: Lane) -> float:
     """About how much memory one lane takes while it runs."""
     physics, squares = lane.problem._physics, lane.task.objective.squares
-    rows = squares if any(s.name == "gauss-newton" for s in lane.steppers) else 1
-    return 4 * resting_bytes(lane) + (physics.trajectory_bytes * (3 + rows) if physics else 0)
+    passes = min(squares, 8) if any(s.name == "gauss-newton" for s in lane.steppers) else 1
+    needed = 4 * resting_bytes(lane) + 16 * loop.CHUNK * len(lane.state.best.row)
+    if physics:  # A pass holds the states, and some fourteen arrays of exponentials.
+        block = min(
+            physics.plan.block_bytes, 16 * len(physics.grid) * physics.equations[0].size ** 2
+        )
+        needed += (3 + passes) * (physics.trajectory_bytes + 14 * block)
+    return needed
 
 
 def resting_bytes(lane: Lane) -> float:

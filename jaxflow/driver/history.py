@@ -22,7 +22,8 @@ class History:
             of the method's full step.
         rejected: the trials rejected on the way here from the entry before.
         method: which method took the step.
-        gram: Γ of the gradients of J and of the constraints, without ε.
+        gram: Γ of the gradients of J and of the constraints, without ε. Outside the flow it is
+            kept for up to 64 constraints, and is NaN beyond.
         damping: what `condition` adds to the diagonal of Γ: "absolute" for ε², "scaled" for ε²
             on a unit diagonal, and "none" for nothing on a unit diagonal.
     """
@@ -63,7 +64,8 @@ def condition_number(
         roots = np.where(roots > 0, roots, 1)
         return matrix / roots[..., None] / roots[..., None, :], roots
 
-    gram = np.where(np.isfinite(gram).all((-2, -1), keepdims=True), gram, 0)
+    known = np.isfinite(gram).all((-2, -1))
+    gram = np.where(known[..., None, None], gram, 0)
     damped = (unit(gram)[0] if scaled else gram) + np.multiply.outer(eps**2, np.eye(gram.shape[-1]))
     # Units alone can push the least eigenvalue below the round-off of the greatest. The inverse,
     # found from the matrix with a unit diagonal, keeps it.
@@ -72,4 +74,4 @@ def condition_number(
     singular = values[..., 0] <= 1e-15
     half = vectors / roots[..., None] / np.sqrt(np.maximum(values, 1e-15))[..., None, :]
     number = np.linalg.eigvalsh(damped)[..., -1] * np.linalg.norm(half, 2, axis=(-2, -1)) ** 2
-    return np.where(singular, np.inf, number)
+    return np.where(known, np.where(singular, np.inf, number), np.nan)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jaxflow.driver.methods import Auto, Flow, Method
 from jaxflow.driver.settings import Settings
-from jaxflow.driver.tasks import admitted, nudged, task_of
+from jaxflow.driver.tasks import admitted, nudged, outward, task_of
 from jaxflow.errors import InputError
 from jaxflow.model.problem import Problem
 from jaxflow.solvers import loop
@@ -39,6 +40,9 @@ class Notes:
     probed: float = -np.inf
     trap: float = np.inf
     mark: float = -np.inf
+    closest: tuple[float, Any] | None = (
+        None  # the least error of an infeasible start, and its pulse
+    )
     stationary_start: bool = False
     finished: bool = False
     methods: list[tuple[int, str]] = field(default_factory=list)  # (first step, name)
@@ -110,7 +114,7 @@ class Lane:
 
     def resume(self, snapshot: dict[str, Any]) -> None:
         """Go on from a snapshot of a lane with the same problem and method."""
-        self.notes = Notes(**snapshot["notes"])
+        self.notes = Notes(**copy.deepcopy(snapshot["notes"]))
         self.rows = [] if snapshot["rows"] is None else [snapshot["rows"]]
         self.state = loop.start(self.task, self.stepper, self.guess)
         if self.notes.finished:
@@ -134,11 +138,7 @@ class Lane:
         if code == Code.RUNNING or notes.finished:
             return
         if self.infeasible:
-            # Newton's method cannot leave a point where the constraints' gradients are dependent.
-            if notes.escapes == len(_ESCAPES):
-                return self._finish()
-            self.rows, notes.methods = [], []
-            self.state = loop.start(self.task, self.stepper, self._escape(self.guess))
+            self._seek_feasible()
         elif self.done:
             return  # A higher limit may yet be given on resuming.
         elif code == Code.STATIONARY and self.steps == 0 and not notes.probes:
@@ -150,6 +150,25 @@ class Lane:
             self._finish()
         else:
             self._change_over(code)
+
+    def _seek_feasible(self) -> None:
+        """Newton's method cannot leave a point where the constraints' gradients are dependent."""
+        notes, pulse = self.notes, self.state.best.pulse
+        if notes.escapes > len(_ESCAPES):
+            return self._finish()
+        report = self.problem._conditions.report(np.reshape(pulse, self.problem.guess.shape))
+        error = max(constraint.error for constraint in report)
+        if notes.closest is None or error < notes.closest[0]:
+            notes.closest = error, pulse
+        start: Any
+        if notes.escapes < len(_ESCAPES):
+            # A corner of the bounds can hold Newton's method too, so every other try starts afar.
+            afar = notes.escapes % 2
+            start = self._escape(outward(self.problem, notes.escapes == 1) if afar else self.guess)
+        else:  # Go back to the best attempt, to report it.
+            notes.escapes, start = notes.escapes + 1, notes.closest[1]
+        self.rows, notes.methods = [], []
+        self.state = loop.start(self.task, self.stepper, start)
 
     def _change_over(self, code: Code) -> None:
         notes, pulse = self.notes, self.state.best.pulse

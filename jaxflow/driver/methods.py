@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxflow import limits
 from jaxflow.errors import InputError, suggest
-from jaxflow.model.convert import as_count, as_number
+from jaxflow.model.convert import as_count, as_flag, as_number
 from jaxflow.model.score import GRADIENTS, Gradient
 from jaxflow.solvers.first_order import OptaxStepper
 from jaxflow.solvers.flow import INTEGRATORS, RULES, FlowStepper
@@ -79,6 +79,8 @@ class Flow(Method):
 
     def __post_init__(self) -> None:
         _check_choice(self.gradient, GRADIENTS, "gradient")
+        as_flag(self.scaled, "scaled")
+        as_flag(self.restore, "restore")
         _check_choice(self.integrator, tuple(INTEGRATORS), "integrator")
         if isinstance(self.step, str):
             _check_choice(self.step, RULES, "step")

@@ -23,8 +23,11 @@ def solution_of(lane: Lane) -> Solution:
     constraints = list(problem._conditions.report(pulse))
     history = _history(lane, snapshot["rows"] if started else _guess_row(lane))
     if started and not lane.infeasible:
+        held = lane.task.constraints
         for i, multiplier in enumerate(np.asarray(best.multipliers).tolist()):
-            constraints[i] = replace(constraints[i], multiplier=multiplier)
+            # A row that others stand in for has no price of its own.
+            if np.isfinite(held.lower[i]) or np.isfinite(held.upper[i]):
+                constraints[i] = replace(constraints[i], multiplier=multiplier)
     status, message = ending(lane, constraints)
     moved = started and not lane.infeasible and _was_moved(lane)
     return Solution(
@@ -81,6 +84,8 @@ def _history(lane: Lane, rows: Float[np.ndarray, "entries columns"]) -> History:
     head, values, gram = np.split(rows, [len(COLUMNS), len(COLUMNS) + len(names)], axis=1)
     objective, projected, eps, step, rejected = head.T
     firsts, methods = zip(*lane.notes.methods or [(0, lane.stepper.name)], strict=True)
+    size = len(names) + 1
+    gram = gram.reshape(-1, size, size) if gram.shape[1] == size**2 else np.nan * gram[..., None]
     damping = "none"
     if isinstance(lane.method, Flow):
         damping = "scaled" if lane.method.scaled else "absolute"
@@ -92,6 +97,6 @@ def _history(lane: Lane, rows: Float[np.ndarray, "entries columns"]) -> History:
         step,
         np.diff(rejected, prepend=0).astype(int),
         np.repeat(methods, np.diff([*firsts, len(rows)])),
-        gram.reshape(len(rows), len(names) + 1, -1),
+        gram,
         damping,
     )

@@ -52,10 +52,11 @@ def solve(
 
     Ctrl-C ends the run with the status "interrupted" and the best pulse so far.
     """
+    supervise.check_progress(progress)
     folder, earlier = open_folder(out, storage.RUN, resume, force, Solution)
     given = {"max_steps": max_steps, "target": target, "tol": tol, "seed": seed}
     lane = Lane(checked(problem), method_for(method, earlier), settings_for(given, earlier))
-    if lane.guess.size > 100_000 or (problem.system and problem.system.dimension > 16):
+    if lane.guess.size > 10_000 or (problem.system and problem.system.dimension > 4):
         limits.check_memory(batches.working_bytes(lane), "The run", "Use fewer slots or levels.")
     if earlier is not None:
         supervise.resume(lane, earlier)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -19,6 +20,7 @@ from jaxflow.errors import InputError
 from jaxflow.files.archive import read_archive, write_archive
 from jaxflow.files.atomic import write_atomic
 from jaxflow.files.pulses import format_header, format_pulse
+from jaxflow.model.convert import as_flag
 
 Folder = str | os.PathLike[str]
 
@@ -33,8 +35,8 @@ def sweep_name(part: int, parts: int) -> str:
 
 def prepare(folder: Folder, archive: str = RUN, *, force: bool, resume: bool = False) -> Path:
     """The folder, made and found writable, and holding no run that may not be replaced."""
-    path = Path(folder)
-    if force and resume:
+    path = _as_path(folder, "out")
+    if as_flag(force, "force") and resume:
         raise InputError("resume and force cannot go together: one continues, the other replaces.")
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -79,14 +81,14 @@ def write_sweep(folder: Path, sweep: Sweep, part: int = 0, parts: int = 1) -> No
             "summary.json": json_text(sweep.summary()),
             "runs.csv": _table_text(*sweep._rows()),
         }
-        if any(run.status != "infeasible" for run in sweep.runs):
+        with contextlib.suppress(InputError):  # No run may have met its constraints.
             files["pulse.csv"] = _pulse_text(sweep.best())
     _write_beside(folder, name, files)
 
 
 def load(path: Folder) -> Any:
     """The `Solution` or `Sweep` saved in a folder. The shares of several hosts are joined."""
-    path = Path(path)
+    path = _as_path(path, "path")
     archives = [path] if path.is_file() else sorted(_archives(path))
     if not archives:
         raise InputError(f"{path}: there is no saved run here (no {RUN} or sweep.npz).")
@@ -107,6 +109,12 @@ def load(path: Folder) -> Any:
 
 def json_text(data: Any) -> str:
     return json.dumps(data, indent=2, allow_nan=False) + "\n"
+
+
+def _as_path(path: Any, key: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{key}: give the path of a folder, not {path!r:.40}.")
+    return Path(path)
 
 
 def _stored(solution: Solution) -> dict[str, Any]:

@@ -33,6 +33,11 @@ class Progress:
     lanes: int
 
 
+def check_progress(progress: Any) -> None:
+    if progress is not None and not callable(progress):
+        raise InputError("progress: give a function that takes a Progress, such as print.")
+
+
 def supervise(
     lanes: Sequence[Lane],
     calls: Iterator[None],
@@ -83,7 +88,13 @@ def _changed_function(lane: Lane, earlier: Solution) -> str | None:
         return "the objective's value"
     now = lane.problem._conditions.report(earlier.pulse)
     for new, old in zip(now, earlier.constraints, strict=True):
-        if not np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10]):
+        kept = (
+            np.isclose(new.value, old.value, 1e-10, 0) or (new.at_least, new.at_most) == (None,) * 2
+        )
+        if not (
+            kept
+            and np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10])
+        ):
             return f"the value of {new.name}"
     return None
 

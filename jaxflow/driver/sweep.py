@@ -62,7 +62,14 @@ def sweep(
     and returns its share of the lanes; `jaxflow.load(out)` joins the shares.
     """
     part, parts = jax.process_index(), jax.process_count()
-    targets = dict(targets or {})
+    supervise.check_progress(progress)
+    if not isinstance(targets, Mapping | None):
+        raise InputError("targets: give lists of values by name, as in {'fluence': [1, 2]}.")
+    targets, local = dict(targets or {}), jax.local_devices()
+    if devices is not None and not (
+        np.iterable(devices) and devices and set(devices) <= set(local)
+    ):
+        raise InputError(f"devices: give a list of some of this host's devices, {local}.")
     values = {name: _axis(name, given) for name, given in {**axes, **targets}.items()}
     if not values:
         raise InputError("sweep: give at least one axis, such as eps=[0, 1e-2] or seed=range(8).")
@@ -96,7 +103,7 @@ def sweep(
             storage.write_sweep(folder, table, part, parts)
         return table
 
-    calls = batches.run(lanes, devices or jax.local_devices(), width)
+    calls = batches.run(lanes, list(dict.fromkeys(devices or local)), width)
     supervise.supervise(lanes, calls, progress, result if folder else None)
     return result()
 
@@ -121,6 +128,13 @@ class _LaneMaker:
                     f"{name}: there is nothing of this name to sweep with the method "
                     f"{method.name!r}. {suggest(name, known)}"
                 )
+        if callable(source):
+            try:
+                inspect.signature(source).bind(**dict.fromkeys(self.built))
+            except TypeError as error:
+                raise InputError(
+                    f"problem: its function takes each axis by name: {error}."
+                ) from None
         others = [name for name in axes if name not in (*self.built, *targets)]
         self.options = [name for name in others if name in settings]
         self.stretches, self.seeded = "duration" in others, "seed" in others
@@ -175,6 +189,8 @@ def _retargeted(constraint: Any, name: str, value: float) -> Any:
 
 def _axis(name: str, given: Any) -> tuple[Any, ...]:
     """The values of one axis, as plain numbers or words."""
+    if name == "seed" and not np.iterable(given):
+        raise InputError(f"seed: give a list: range({given}) for that many starts, or [{given}].")
     if isinstance(given, str) or not np.iterable(given):
         given = [given]
     listed = list(itertools.islice(given, limits.MAX_LANES + 1))

@@ -48,9 +48,14 @@ class Sweep:
 
     def curve(self, axis: str) -> xarray.DataArray:
         """The best J at each value of one axis: a trade-off curve. NaN where none is feasible."""
+        import xarray
+
         self._check_axis(axis)
-        feasible = self.table["objective"].where(self.table["status"] != "infeasible")
-        return feasible.max([name for name in self.axes if name != axis])
+        best = dict.fromkeys(self.axes[axis], np.nan)
+        for run in _comparable(self.runs):
+            best[run.parameters[axis]] = np.fmax(best[run.parameters[axis]], run.objective)
+        values = list(best.values())
+        return xarray.DataArray(values, {axis: _labels(self.axes[axis])}, [axis], "objective")
 
     @cached_property
     def table(self) -> xarray.Dataset:
@@ -143,8 +148,15 @@ class Sweep:
 
 
 def _best(runs: Sequence[Solution]) -> Solution | None:
-    feasible = [run for run in runs if run.status != "infeasible"]
-    return max(feasible, key=lambda run: np.nan_to_num(run.objective, nan=-np.inf), default=None)
+    return max(
+        _comparable(runs), key=lambda run: np.nan_to_num(run.objective, nan=-np.inf), default=None
+    )
+
+
+def _comparable(runs: Sequence[Solution]) -> list[Solution]:
+    """The runs whose J means something: a lane that was never started still has its raw guess."""
+    started = [r for r in runs if r.status != "interrupted" or not np.isnan(r.projected_gradient)]
+    return [run for run in started if run.status != "infeasible"]
 
 
 def _same(label: Any, wanted: Any) -> bool:

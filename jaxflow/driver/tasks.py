@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxflow.driver.conditioning import untangled
 from jaxflow.model.problem import Problem, Pulse
 from jaxflow.model.score import Gradient
 from jaxflow.model.subspaces import Subspace
@@ -59,15 +60,24 @@ def nudged(problem: Problem, pulse: Pulse, size: float, *seed: int) -> Float[np.
     noise *= problem.envelope
     amplitudes = np.maximum(_rms(rows), np.pi * problem._radians)
     amplitudes = np.minimum(amplitudes, np.ptp(problem.bounds, axis=1) / 2)
-    factors = size * amplitudes / np.maximum(_rms(noise), 1e-300)
+    factors = size * amplitudes / np.where(noise.any(axis=1), _rms(noise), 1)
     return admitted(problem, rows + factors[:, None] * noise)
+
+
+def outward(problem: Problem, far: bool) -> Pulse:
+    """The guess with each bounded control at the middle of its bounds, or at the larger one."""
+    rows = np.array(problem.guess).reshape(problem.envelope.shape)
+    for row, envelope, ends in zip(rows, problem.envelope, problem.bounds, strict=True):
+        if np.isfinite(ends).all():
+            row[envelope > 0] = max(ends, key=abs) if far else ends.mean()
+    return rows
 
 
 def _build(problem: Problem, paper_metric: bool, gradient: Gradient) -> Task:
     grid, envelope, radians = problem.grid, problem.envelope, problem._radians
     metric, length = np.sqrt(envelope / grid.widths), np.sqrt(grid.duration) * radians.max()
     if not paper_metric:
-        peaks = np.maximum(envelope.max(axis=1), 1e-300)
+        peaks = np.where(envelope.any(axis=1), envelope.max(axis=1), 1)
         metric, length = metric * (radians * np.sqrt(grid.duration / peaks))[:, None], 1.0
 
     constraints = problem._conditions.integrals
@@ -77,11 +87,15 @@ def _build(problem: Problem, paper_metric: bool, gradient: Gradient) -> Task:
         before, after = k * len(grid), (len(metric) - k - 1) * len(grid)
         if _is_bounded(problem, subspace):  # Bounds need the samples themselves as coordinates.
             rows = np.pad(subspace.excluded(), [(0, 0), (before, after)])
-            constraints = constraints.also_zero(rows)
+            constraints = constraints.with_rows(rows)
         else:
             directions.append(np.pad(subspace.directions(metric[k]), [(before, after), (0, 0)]))
             places.append(before + np.arange(directions[-1].shape[1]))
             metric[k] = 0
+
+    joined = np.hstack(directions) if directions else None
+    if not paper_metric:
+        constraints = untangled(constraints, metric.ravel(), joined)
 
     bounds = tuple(np.repeat(side, len(grid)) for side in problem.bounds.T)
     fields: Any = (
@@ -89,7 +103,8 @@ def _build(problem: Problem, paper_metric: bool, gradient: Gradient) -> Task:
         metric.ravel(),
         np.float64(length),
         grid.widths,
-        np.hstack(directions) if directions else None,
+        bool(problem._score.span),
+        joined,
         np.concatenate(places) if places else None,
     )
     return Task(problem._scored(gradient), constraints, *fields)

@@ -47,7 +47,7 @@ class Integrals:
     """h(u) = (linear + quadratic·u)·u, plus a function on some rows, within `lower` and `upper`.
 
     It takes NumPy arrays too, and then compiles nothing for the built-in constraints. The first
-    `named` rows are the user's; any others come from a subspace. `floor` is a pulse too weak to
+    `named` rows are the user's; any others are the solver's own. `floor` is a pulse too weak to
     matter, which gives a constraint a size where the pulse vanishes.
     """
 
@@ -89,15 +89,15 @@ class Integrals:
         lower, upper = np.where(np.isnan(ends), values, ends)
         return replace(result, lower=lower, upper=upper)
 
-    def also_zero(self, rows: Float[np.ndarray, "more values"]) -> Integrals:
-        """These constraints, and rows·u = 0."""
-        zeros = np.zeros(len(rows))
+    def with_rows(self, rows: Float[np.ndarray, "more values"], targets: Any = 0.0) -> Integrals:
+        """These constraints, and rows·u = targets."""
+        targets = np.broadcast_to(targets, len(rows))
         return replace(
             self,
             linear=np.vstack([self.linear, rows]),
             quadratic=np.vstack([self.quadratic, np.zeros_like(rows)]),
-            lower=np.append(self.lower, zeros),
-            upper=np.append(self.upper, zeros),
+            lower=np.append(self.lower, targets),
+            upper=np.append(self.upper, targets),
         )
 
     def linearise(self, values: Values) -> tuple[Column, Rows]:

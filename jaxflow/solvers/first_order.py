@@ -34,7 +34,7 @@ class OptaxStepper(Stepper):
 
     def init(self, task: Task, pulse: np.ndarray) -> Any:
         state = self.transformation.init(_position(task, jnp.asarray(pulse)))
-        return Memory(jax.tree.map(np.asarray, state), np.zeros_like(pulse))  # type: ignore[arg-type]
+        return Memory(jax.tree.map(np.asarray, _without_keys(state)), np.zeros_like(pulse))  # type: ignore[arg-type]
 
     def accepts(self, point: Point, trial: Point) -> Bool[Array, ""]:
         return jnp.array(True)
@@ -46,13 +46,19 @@ class OptaxStepper(Stepper):
         def loss(other: Vector) -> Scalar:  # for optimisers that search along a line
             return -task.objective.value(task.move(point.pulse, (other - position) / root))
 
+        blank = jax.eval_shape(self.transformation.init, position)
+        state = jax.tree.map(
+            lambda like, leaf: jax.random.wrap_key_data(leaf) if _is_key(like) else leaf,
+            blank,
+            memory.optimiser,
+        )
         update, state = self.transformation.update(
-            gradient, memory.optimiser, position, value=-point.value, grad=gradient, value_fn=loss
+            gradient, state, position, value=-point.value, grad=gradient, value_fn=loss
         )
         # A trial that could not be restored is tried again, shorter, with the same update.
         memory = jax.tree.map(
             lambda new, old: jnp.where(outcome.streak > 0, old, new).astype(old.dtype),
-            Memory(state, update),
+            Memory(_without_keys(state), update),
             memory,
         )
         fraction = self.step * 0.5**outcome.streak
@@ -63,3 +69,12 @@ class OptaxStepper(Stepper):
 
 def _position(task: Task, pulse: Vector) -> Vector:
     return task.coordinates(pulse) * np.sqrt(pulse.size)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def _without_keys(state: Any) -> Any:
+    """Random keys as plain integers, which NumPy and a saved run can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)

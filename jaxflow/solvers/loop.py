@@ -6,7 +6,7 @@ everything needed to go on, so a run does not depend on how it is cut into chunk
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxflow.solvers.projection import Region
 from jaxflow.solvers.restoration import restore
-from jaxflow.solvers.stepper import Code, Outcome, Point, Site, Stepper, first_of, norm
+from jaxflow.solvers.stationarity import stationarity
+from jaxflow.solvers.stepper import Code, Outcome, Point, Site, Stepper, first_of
 from jaxflow.solvers.task import Column, Scalar, Task, Vector
 
 Count = Int[Array, ""]
 
 # The most trials in one call, and so the length of the history's buffer.
 CHUNK = 128
-# J within this share of its span below the ceiling has arrived.
-ARRIVED = 1e-12
 # Trials in a row that may fail to beat the best pulse.
 _PATIENCE = 400
 
@@ -48,7 +47,6 @@ class Best(NamedTuple):
     multipliers: Column
     gain: Scalar
     steps: Count  # −1 until the guess is evaluated
-    first_value: Scalar
 
 
 class State(NamedTuple):
@@ -69,17 +67,24 @@ class State(NamedTuple):
 
 def start(task: Task, stepper: Stepper, pulse: np.ndarray, earlier: State | None = None) -> State:
     """A state whose next trial is `pulse`, carrying on the result of an `earlier` one."""
-    zero, none, named = np.float64(0), np.int64(0), task.constraints.named
-    best: Any
-    if earlier is None:
-        row = np.zeros(len(COLUMNS) + named + (named + 1) ** 2)
-        best = (pulse, row, np.zeros(named), np.float64(np.inf), np.int64(-1), zero)
-    else:
-        best = earlier.best
-    rejected = none if earlier is None else earlier.rejected
-    point, memory = stepper.blank(task, pulse), stepper.init(task, pulse)
-    fields: Any = (pulse, memory, zero, zero, none, np.True_, none, none, rejected)
-    return State(Best(*best), point, *fields)
+    zero: Any = np.float64(0)
+    none: Any = np.int64(0)
+    named, first = task.constraints.named, cast(Any, pulse)
+    row = np.zeros(len(COLUMNS) + named + _gram_size(task, stepper) ** 2)
+    blank: Any = {"row": row, "multipliers": np.zeros(named), "gain": zero + np.inf}
+    return State(
+        best=Best(pulse=first, steps=none - 1, **blank) if earlier is None else earlier.best,
+        point=stepper.blank(task, pulse),
+        candidate=first,
+        memory=stepper.init(task, pulse),
+        eps=zero,
+        step=zero,
+        code=none,
+        fresh=cast(Any, np.True_),
+        streak=none,
+        idle=none,
+        rejected=none if earlier is None else earlier.rejected,
+    )
 
 
 def at_limit(best: Best, stop: Stop) -> Any:
@@ -146,14 +151,14 @@ def _trial(task: Task, stepper: Stepper, state: State) -> State:
     if stepper.monotone:  # Evaluating a known pulse afresh can gain round-off, which is no step.
         counts &= gain > jnp.where(fresh, 1e-14 * jnp.abs(trial.value), 0)
     counts |= first
-    first_value = jnp.where(first, trial.value, best.first_value)
-    slope, flat, arrived = _stationarity(task, site, first_value)
+    slope, flat, arrived = stationarity(task, site)
     rejected, named = state.rejected + ~moved, task.constraints.named
     head = [trial.value, slope, jnp.where(fresh, move.eps, state.eps), state.step, rejected]
-    row = jnp.concatenate([jnp.stack(head), site.h[:named], site.gram.ravel()])
+    size = _gram_size(task, stepper)
+    row = jnp.concatenate([jnp.stack(head), site.h[:named], site.gram[:size, :size].ravel()])
     gain = jnp.where(first | fresh, jnp.inf, jnp.abs(gain))
     multipliers = jnp.where(arrived, 0, site.multipliers[:named])  # At the ceiling, all are free.
-    latest = Best(pulse, row, multipliers, gain, best.steps + 1, first_value)
+    latest = Best(pulse, row, multipliers, gain, best.steps + 1)
 
     idle = jnp.where(counts, 0, state.idle + 1)
     watching = fresh | stepper.watches_gradient
@@ -181,16 +186,10 @@ def _trial(task: Task, stepper: Stepper, state: State) -> State:
     )
 
 
-def _stationarity(task: Task, site: Site, first_value: Scalar) -> tuple[Scalar, Array, Array]:
-    """The projected gradient as a pure number, whether it is nil, and whether J has arrived."""
-    value, span = site.point.value, task.objective.span
-    projected = norm(site.projected) * task.length
-    whole = jnp.sqrt(site.gram[0, 0]) * task.length
-    climbed, gap = jnp.abs(value - first_value), jnp.maximum(task.objective.ceiling - value, 0)
-    # Below a ceiling that can be reached, the gradient falls as the root of the gap.
-    nil = 1e-5 * jnp.sqrt(span * jnp.minimum(1e-2 * span, gap)) + 1e-7 * whole + 1e-14 * climbed
-    scale = jnp.maximum(whole, jnp.where(span > 0, span, jnp.maximum(climbed, jnp.abs(value))))
-    return projected / jnp.where(scale > 0, scale, 1), projected <= nil, gap <= ARRIVED * span
+def _gram_size(task: Task, stepper: Stepper) -> int:
+    """How much of Γ the history keeps. Outside the flow, a large one is not worth its memory."""
+    named = task.constraints.named
+    return 1 if named > 64 and stepper.monotone else named + 1
 
 
 def _select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:

@@ -15,8 +15,6 @@ from jaxtyping import Array, Bool, Float
 from jaxflow.solvers.gram import DEPENDENCE, Gram, gram_matrix, solve
 from jaxflow.solvers.task import Column, Rows, Scalar, Task, Vector
 
-_MOST_ITERATIONS = 60
-
 
 class Projection(NamedTuple):
     """step = start − Σ multipliers·rows, clipped to the bounds where not `free`."""
@@ -78,8 +76,10 @@ class Region(NamedTuple):
         start = jnp.zeros(self.rows.shape[1]) if start is None else start
         y = jnp.zeros(len(self.rows))
         if len(y):
+            # An iteration can move many values on or off their bounds, but one inequality only.
+            most = 60 if self.equalities else 60 + 20 * len(y)
             y, _, _ = lax.while_loop(
-                lambda s: ~s[1] & (s[2] < _MOST_ITERATIONS),
+                lambda s: ~s[1] & (s[2] < most),
                 lambda s: (*self._newton(start, s[0]), s[2] + 1),
                 (y, jnp.array(False), 0),
             )
@@ -110,7 +110,12 @@ class Region(NamedTuple):
 
     def _sides(self, y: Column, reached: Column) -> Column:
         """+1 for a row held at its upper end, −1 at its lower, and 0 for one that is slack."""
-        beyond = (reached > self.upper) * 1.0 - (reached < self.lower)
+        # Only the worst broken inequality comes in: many at once would be dependent, and each
+        # would then take an iteration to leave.
+        waiting = (self.lower != self.upper) & (y == 0)
+        excess = waiting * (reached - jnp.clip(reached, self.lower, self.upper))
+        worst = jnp.argmax(excess**2 / self.damping)
+        beyond = jnp.sign(excess) * (jnp.arange(len(y)) == worst)
         return jnp.where(self.lower == self.upper, 1, jnp.where(y != 0, jnp.sign(y), beyond))
 
     def _newton(self, start: Vector, y: Column) -> tuple[Column, Bool[Array, ""]]:

@@ -31,10 +31,17 @@ class Objective(Protocol):
 class Constraints(Protocol):
     """lower ≤ h(u) ≤ upper. The history follows the first `named` rows."""
 
-    lower: Column
-    upper: Column
-    named: int
-    equalities: bool
+    @property
+    def lower(self) -> Column: ...
+
+    @property
+    def upper(self) -> Column: ...
+
+    @property
+    def named(self) -> int: ...
+
+    @property
+    def equalities(self) -> bool: ...
 
     def linearise(self, values: Vector) -> tuple[Column, Rows]: ...
 
@@ -53,6 +60,7 @@ class Task(eqx.Module):
     Attributes:
         length: the size in x of a step that changes J by much of its range.
         weights: the quadrature weights w of one control, which define the L² norm.
+        spanned: whether the objective's `span` is known.
     """
 
     objective: Objective
@@ -61,6 +69,7 @@ class Task(eqx.Module):
     metric: Vector
     length: Scalar
     weights: Float[Array, " slots"]
+    spanned: bool = eqx.field(static=True)
     directions: Float[Array, "values directions"] | None = None
     places: Int[Array, " directions"] | None = None
 

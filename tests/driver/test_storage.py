@@ -107,7 +107,8 @@ def test_ctrl_c_leaves_a_run_that_resumes(tmp_path, short_calls):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     whole = jf.solve(limited(0.3))
     assert_same_run(jf.solve(limited(0.3), out=tmp_path, resume=True), whole)
-    assert_same_run(jf.solve(limited(0.3), resume=stopped), whole)
+    for _ in range(2):  # Resuming leaves the earlier result as it was.
+        assert_same_run(jf.solve(limited(0.3), resume=stopped), whole)
 
 
 def test_an_interrupted_sweep_resumes(tmp_path, short_calls):
@@ -237,3 +238,19 @@ def test_a_sweep_saved_in_format_1_loads():
     run = saved.sel(eps=0.1, step=0.05)
     assert saved.axes == {"eps": (0, 0.1), "step": (0.05,)}
     assert replayed(run.problem, run.pulse) == pytest.approx(run.objective, abs=1e-12)
+
+
+def test_a_lane_that_never_started_is_not_the_best(short_calls):
+    with pytest.warns(jf.Notice, match="Interrupted"):
+        table = jf.sweep(limited(0.01), seed=range(300), progress=interrupt_after(0))
+    assert max(run.objective for run in table) > 0.5
+    assert table.best().constraint("fluence").error < 1e-12
+    assert table.curve("seed").max() == table.best().objective < 0.1
+
+
+def test_a_changed_function_is_noticed_while_its_inequality_is_slack():
+    def problem(k):
+        return qubit(constraints=[jf.Constraint(lambda u: k * jnp.sum(u**2), at_most=100)])
+
+    with pytest.raises(jf.InputError, match="the value of constraint"):
+        jf.solve(problem(2), resume=jf.solve(problem(1), max_steps=0))

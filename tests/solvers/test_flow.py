@@ -192,6 +192,7 @@ def test_scaled_and_restored_it_is_blind_to_units_and_to_repeated_constraints():
         ({"step": 0}, "step"),
         ({"step": "curvture"}, "Did you mean 'curvature'"),
         ({"shrink": 1}, "shrink"),
+        ({"restore": "no"}, "restore"),
         ({"alpha": 1}, "alpha"),
         ({"eps": 1, "drift_budget": 0.1}, "drift_budget"),
         ({"gradient": "exact"}, "gradient"),

@@ -4,12 +4,25 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 import jaxflow as jf
 from benchmarks.random_problems import random_problem
 from tests import reference
 from tests.problems import X, Z, limited, qubit, replayed
+
+
+def by_slsqp(problem, solution, constraints):
+    """The J that SciPy reaches from near a solution."""
+    return -minimize(
+        lambda u: -replayed(problem, u[None]),
+        0.95 * solution.pulse[0],
+        jac=lambda u: -problem.gradient(u)[0] * problem.grid.widths,
+        method="SLSQP",
+        bounds=[problem.bounds[0]] * len(problem.grid),
+        constraints=constraints,
+        options={"ftol": 1e-13, "maxiter": 500},
+    ).fun
 
 
 def assert_monotone_and_feasible(solution):
@@ -137,19 +150,8 @@ def test_bounds_and_inequalities_hold_at_every_step_and_slsqp_does_no_better(bou
         assert np.abs(u).max() <= bound
         assert abs(w @ u) < 1e-13
         assert limits[0] - 1e-13 <= w @ u**2 <= limits[1] + 1e-13
-    peer = minimize(
-        lambda u: -replayed(problem, u[None]),
-        0.9 * solution.pulse[0],
-        jac=lambda u: -problem.gradient(u)[0] * w,
-        method="SLSQP",
-        bounds=[(-bound, bound)] * len(w),
-        constraints=[
-            {"type": "eq", "fun": lambda u: w @ u},
-            {"type": "ineq", "fun": lambda u: [w @ u**2 - limits[0], limits[1] - w @ u**2]},
-        ],
-        options={"ftol": 1e-13, "maxiter": 500},
-    )
-    assert solution.objective == pytest.approx(-peer.fun, abs=1e-9)
+    held = [LinearConstraint(w, 0, 0), NonlinearConstraint(lambda u: w @ u**2, *limits)]
+    assert solution.objective == pytest.approx(by_slsqp(problem, solution, held), abs=1e-9)
 
 
 @pytest.mark.parametrize("bounds", [None, (-0.5, 0.5)])
@@ -216,3 +218,85 @@ def test_a_users_sum_of_squares_on_a_sphere():
     )
     assert (solution.status, solution.history.method[0]) == ("converged", "gauss-newton")
     np.testing.assert_allclose(solution.pulse, point / 5, rtol=0, atol=1e-6)
+
+
+def test_a_long_climb_or_an_offset_is_not_taken_for_convergence():
+    problem = jf.Problem(objective=lambda u: -jnp.sum(jnp.cosh(u - 1)), guess=[50, 25])
+    assert jf.solve(problem).objective == pytest.approx(-2, abs=1e-12)
+    high = jf.Problem(objective=lambda u: 1e4 - jnp.sum((u - 3) ** 2), guess=[1, 1])
+    assert jf.solve(high, jf.Flow(step=1e-12)).status == "stalled"
+
+
+def test_a_notch_of_close_spectral_nulls_is_met():
+    notch = [jf.SpectralNull(frequency) for frequency in np.linspace(7.5, 8.5, 9)]
+    solution = jf.solve(qubit(constraints=[*notch, jf.Fluence(equals=1.5)]))
+    assert 1 - solution.objective < 1e-10
+    assert solution.steps < 20
+    assert_monotone_and_feasible(solution)
+
+
+def test_a_control_that_cannot_move_is_harmless_on_a_long_grid():
+    problem = qubit(
+        system=jf.System(-1e-9 * Z / 2, [X, Z]),
+        grid=jf.Grid.slots(0, 5e9, 40),
+        constraints=[],
+        guess=[1e-10, 0],
+        envelope=[1, 0],
+    )
+    assert 1 - jf.solve(problem).objective < 1e-10
+
+
+def test_an_optimiser_may_hold_a_random_key():
+    solution = jf.solve(qubit(), optax.noisy_sgd(1.0, eta=1e-8, key=0), max_steps=5)
+    assert solution.steps == 5
+    assert_monotone_and_feasible(solution)
+
+
+def test_an_infeasible_run_returns_its_closest_attempt():
+    def bumpy(u):
+        return jnp.sum(4 - 3 * jnp.cos(6 * (u - 1)) + 2 * (u - 1) ** 2)
+
+    held = [jf.Constraint(bumpy, equals=0.5)]
+    solution = jf.solve(jf.Problem(objective=jnp.sum, guess=[1.1], constraints=held))
+    assert solution.status == "infeasible"
+    assert solution.constraints[0].value == pytest.approx(1, abs=1e-3)
+
+
+def test_a_start_that_the_bounds_hold_is_an_optimum():
+    solution = jf.solve(jf.Problem(objective=jnp.sum, guess=[2, 2], bounds=(0, 1)))
+    assert (solution.status, solution.objective) == ("converged", 2)
+
+
+def test_dozens_of_inequalities_within_bounds():
+    held = [jf.CarrierArea(f, at_least=-0.01, at_most=0.01) for f in np.linspace(1.3, 15, 40)]
+    problem = qubit(grid=jf.Grid.slots(0, 10, 60), constraints=held, bounds=(-0.2, 0.2))
+    solution = jf.solve(problem, "lbfgs")
+    assert solution.status == "converged"
+    rows = problem.grid.widths * np.cos(np.outer(np.linspace(1.3, 15, 40), problem.grid.times))
+    peer = by_slsqp(problem, solution, [LinearConstraint(rows, -0.01, 0.01)])
+    assert solution.objective == pytest.approx(peer, abs=1e-9)
+    assert_monotone_and_feasible(solution)
+
+
+def test_a_corner_of_lopsided_bounds_is_not_taken_for_infeasibility():
+    held = [jf.Area(at_least=-9), jf.Fluence(equals=4.5)]
+    assert jf.solve(qubit(constraints=held, guess=-0.1, bounds=(-0.3, 1))).status == "converged"
+
+
+def test_an_unbounded_objective_never_converges():
+    problem = jf.Problem(objective=lambda u: u[0] - (u[1] - 1) ** 2, guess=[1, 0])
+    assert not jf.solve(problem, max_steps=200).success
+
+
+@pytest.mark.parametrize("guess", [0.1, 1e-3, 1e-6])
+def test_a_weak_guess_does_not_leap_to_a_huge_pulse(guess):
+    solution = jf.solve(qubit(constraints=[], guess=guess))
+    assert 1 - solution.objective < 1e-10
+    assert np.abs(solution.pulse).max() < 1.5
+
+
+def test_a_zero_guess_that_its_constraints_pin_is_not_called_converged():
+    pinned = qubit(
+        constraints=[jf.Area(at_least=-9), jf.Fluence(equals=0)], guess=0, bounds=(-1, 1)
+    )
+    assert jf.solve(pinned).status == "stationary_start"
