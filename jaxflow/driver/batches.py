@@ -69,7 +69,8 @@ def run(lanes: Sequence[Lane], devices: Sequence[Any], width: int | None = None)
             began = time.perf_counter()
             call(chosen, np.int64(count))
             growth = min(4, _SECONDS / (time.perf_counter() - began))
-            trials[key] = min(max(1, int(count * max(growth, 0.25))), loop.CHUNK)
+            growth = growth if key in trials else max(growth, 0.25)  # The first call compiles too.
+            trials[key] = min(max(1, int(count * growth)), loop.CHUNK)
             _enqueue(queues, chosen)
             yield
 
@@ -169,7 +170,8 @@ def _enqueue(queues: dict[Any, list[Lane]], lanes: list[Lane]) -> None:
 
 
 def _first_trials(lanes: list[Lane]) -> int:
-    """A first guess at the trials that fit in one call, from the size of the propagation."""
-    physics = lanes[0].problem._physics
-    work = physics.trajectory_bytes * physics.equations[0].size if physics else 1
+    """A first guess at the trials that fit in one call, from the size of the work."""
+    physics, task = lanes[0].problem._physics, lanes[0].task
+    work = len(task.constraints.lower) ** 2 * task.metric.size
+    work += physics.trajectory_bytes * physics.equations[0].size if physics else 0
     return int(np.clip(5e8 / (max(work, 1) * len(lanes)), 1, loop.CHUNK))

@@ -56,8 +56,8 @@ def notices(lane: Lane, moved: bool, constraints: Sequence[ConstraintValue]) -> 
     off = [c for c in constraints if not c.error <= 1e-6]
     if off and not lane.stepper.restores:
         found.append(
-            f"The flow lets its constraints drift, and does not seek their targets: {_listed(off)}. Its option `restore` "
-            "and the method 'auto' hold them exactly."
+            f"The flow lets its constraints drift, and does not seek their targets: {_listed(off)}."
+            " Its option `restore` and the method 'auto' hold them exactly."
         )
     return tuple(found)
 
@@ -68,7 +68,10 @@ def _cause(lane: Lane, constraints: Sequence[ConstraintValue]) -> tuple[Status, 
     if not lane.done:
         return "interrupted", "The run was stopped early. It can be resumed."
     if lane.steps < 0:
-        return "max_steps", "The step limit is 0, so this is the guess."
+        return (
+            "max_steps",
+            "The step limit is 0, so this is the guess, even if off the constraints.",
+        )
     if lane.infeasible:
         return "infeasible", _unmet(lane, constraints)
     if settings.target is not None and lane.value >= settings.target:
@@ -91,8 +94,8 @@ def _cause(lane: Lane, constraints: Sequence[ConstraintValue]) -> tuple[Status, 
         values = np.concatenate([rows[:, 0] for rows in lane.rows])[-1 - max(1, lane.steps // 10) :]
         last = "step" if len(values) == 2 else f"{len(values) - 1} steps"
         return "max_steps", (
-            f"The limit of {settings.max_steps} steps was reached, and the last {last} changed J by "
-            f"{values[-1] - values[0]:.1e}. Resume with a higher limit, or set a target or tol."
+            f"The limit of {settings.max_steps} steps was reached, and the last {last} changed J "
+            f"by {values[-1] - values[0]:.1e}. Resume with a higher limit, or set a target or tol."
         )
     if flow and code == Code.SINGULAR and not (lane.steps and slope <= _OPTIMAL):
         return "singular", (

@@ -199,6 +199,8 @@ def _as_array(value: Any, key: str) -> np.ndarray:
             "use problem.value inside them."
         ) from None
     except (ValueError, TypeError):
+        if isinstance(value, list) and value and is_qobj(value[0]):  # QuTiP's [H0, [H1, f]]
+            raise InputError(f"{key}: give H0 alone, and the driven terms as controls.") from None
         raise InputError(f"{key}: the rows have different lengths. Make them equal.") from None
     if array.dtype.kind not in "biufc":
         raise InputError(f"{key}: give numbers, not {str(value)[:40]!r}.")

@@ -236,7 +236,8 @@ _value_and_gradient = jax.jit(Score.value_and_gradient)
 def _typed(value: object, kind: type[T], key: str) -> T | None:
     if value is None or isinstance(value, kind):
         return value
-    raise InputError(f"{key}: give a jaxflow.{kind.__name__}, not {type(value).__name__}.")
+    cure = " For a list of times, use jaxflow.Grid(times)." * (kind is Grid)
+    raise InputError(f"{key}: give a jaxflow.{kind.__name__}, not {type(value).__name__}.{cure}")
 
 
 def _each(values: Iterable[T], kind: type[T], key: str, example: str) -> tuple[T, ...]:

@@ -168,6 +168,8 @@ def _broadcast(value: object, grid: Grid, count: int, key: str) -> Pulse:
     if values.shape not in ((), (slots,), (count, slots), (count, 1)):
         wanted = f"{slots} values" if count == 1 else f"an array of shape ({count}, {slots})"
         cure = "Transpose it." if values.shape == (slots, count) else f"Give {wanted}."
+        if values.shape[-1:] == (slots + 1,):
+            cure += " If these are values at the edges, average each with the next."
         raise InputError(
             f"{key}: it has shape {values.shape}, and the grid has {slots} slots. {cure}"
         )

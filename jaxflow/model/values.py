@@ -64,7 +64,7 @@ class Units:
         """One line that says the units, or none if there are none."""
         pairs = zip(("time", *names), (self.time, *self.controls), strict=False)
         known = [f"{name} in {unit}" for name, unit in pairs if unit]
-        return [f"Units: {', '.join(known)}; constraints in their products."] if known else []
+        return [f"Units: {', '.join(known)}; integrals in their products."] if known else []
 
 
 @dataclass(frozen=True)

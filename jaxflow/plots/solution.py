@@ -45,16 +45,18 @@ def _pulse(axes: Axes, solution: Solution) -> None:
     unit, labels = _control_labels(solution)
     # A carrier fills the panel, and a guess drawn behind it would only blur it.
     dense = np.count_nonzero(np.diff(np.sign(pulse)), axis=1).max() > 40
-    for k, row in enumerate(pulse):
+    scales = _scales(solution)
+    for k, row in enumerate(pulse / scales[:, None]):
         x, y = series.thinned(np.repeat(edges, 2)[1:-1], np.repeat(row, 2))
         (line,) = axes.plot(x, y, label=labels[k], linewidth=0.6 if dense else 1.5)
         if problem is None or len(pulse) > len(style.COLOURS):
             continue
         faint: dict[str, Any] = {"color": line.get_color(), "linewidth": 0.9, "alpha": 0.6}
         if not dense:
-            guess = np.atleast_2d(problem.guess)[k]
+            guess = np.atleast_2d(problem.guess)[k] / scales[k]
             axes.plot(*series.thinned(solution.grid.times, guess), "--", **faint)
-        for bound in problem.bounds[k][np.abs(problem.bounds[k]) <= 3 * np.abs(pulse).max()]:
+        bounds = problem.bounds[k] / scales[k]
+        for bound in bounds[np.abs(bounds) <= 3 * np.abs(pulse / scales[:, None]).max()]:
             axes.axhline(bound, linestyle=":", **faint)
     for dashes, meaning in (("--", "guess"), (":", "bound")):
         if any(line.get_linestyle() == dashes for line in axes.lines):
@@ -66,7 +68,8 @@ def _pulse(axes: Axes, solution: Solution) -> None:
 
 
 def _spectrum(axes: Axes, solution: Solution) -> None:
-    frequencies, sizes = series.spectrum(solution.grid, np.atleast_2d(solution.pulse))
+    pulse = np.atleast_2d(solution.pulse) / _scales(solution)[:, None]
+    frequencies, sizes = series.spectrum(solution.grid, pulse)
     present = frequencies[(sizes >= 0.03 * sizes.max(axis=1, keepdims=True))[sizes.any(1)].any(0)]
     low, high = (present[0], present[-1]) if present.size else (0, 0)
     margin = max(0.15 * (high - low), 6 * np.pi / solution.grid.duration)
@@ -142,10 +145,23 @@ def _time_axis(axes: Axes, solution: Solution) -> None:
     axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
 
 
+def _scales(solution: Solution) -> series.Values:
+    """What each control is divided by: a power of ten if their units differ, so that all show."""
+    peaks = np.abs(np.atleast_2d(solution.pulse)).max(axis=1)
+    if len(set(solution.units.controls)) < 2:
+        return np.ones_like(peaks)
+    return 10 ** np.floor(np.log10(np.where(peaks > 0, peaks, 1)))
+
+
 def _control_labels(solution: Solution) -> tuple[str | None, list[str]]:
     """The unit that all controls share, if they do, and each one's label, with its unit if not."""
     units = [solution.units.of_control(k) for k in range(len(solution.names))]
     shared = len(set(units)) == 1
+    if not shared:
+        factors = ["" if scale == 1 else f"{scale:g}" for scale in _scales(solution)]
+        units = [
+            f"{f} {unit or ''}".strip() or None for f, unit in zip(factors, units, strict=True)
+        ]
     labels = [
         # A legend skips a label that starts with an underscore.
         " " * name.startswith("_") + style.label(name, None if shared else unit)

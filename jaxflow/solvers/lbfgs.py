@@ -75,7 +75,7 @@ class LBFGSStepper(Stepper):
         trial = site.region.clip(memory.fraction * direction)[0]
 
         gap = task.objective.ceiling - point.value
-        spent = (outcome.streak > _DOUBT) & ~(gradient @ trial > resolution(task, point))
+        spent = (outcome.streak > _DOUBT) & ~(jnp.abs(gradient @ trial) > resolution(task, point))
         code = first_of(
             (spent | (outcome.streak >= 50), Code.EXHAUSTED),
             (self.hands_over & (gap < 1e-2 * memory.first_gap), Code.HANDOVER),
@@ -103,12 +103,17 @@ class LBFGSStepper(Stepper):
         first = jnp.minimum(task.length / size, 2 * gap / size**2) / 2
         # Where J curves upward there is no pair to learn from, and steps should grow.
         grown = jnp.where(accepted & ~curved, 4 * memory.fraction, 1) * memory.scale
+        # The plain gradient is shortened before it is projected, so that it finds the right face.
+        grown *= jnp.where(outcome.streak > _DOUBT, shorter, 1)
+        backing = (outcome.streak > 0) & (outcome.streak < _DOUBT)
         reach = jnp.maximum(task.length, 4 * norm(step))
         return memory._replace(
             steps=shifted(step, memory.steps),
             changes=shifted(change, memory.changes),
-            fraction=jnp.where(outcome.streak > 0, shorter * memory.fraction, 1),
-            scale=jnp.where(outcome.fresh, first, jnp.minimum(grown, 1e3 * memory.reach / size)),
+            fraction=jnp.where(backing, shorter * memory.fraction, 1),
+            scale=jnp.where(
+                outcome.fresh | ~trusted, first, jnp.minimum(grown, 1e3 * memory.reach / size)
+            ),
             reach=jnp.where(outcome.fresh, task.length, jnp.where(accepted, reach, memory.reach)),
             first_gap=jnp.where(outcome.fresh, gap, memory.first_gap),
         )

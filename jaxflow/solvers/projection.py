@@ -77,11 +77,11 @@ class Region(NamedTuple):
         y = jnp.zeros(len(self.rows))
         if len(y):
             # An iteration can move many values on or off their bounds, but one inequality only.
-            most = 60 if self.equalities else 60 + 20 * len(y)
-            y, _, _ = lax.while_loop(
-                lambda s: ~s[1] & (s[2] < most),
-                lambda s: (*self._newton(start, s[0]), s[2] + 1),
-                (y, jnp.array(False), 0),
+            most = 60 + 20 * jnp.sum(self.lower != self.upper)
+            y, *_ = lax.while_loop(
+                lambda s: ~s[2] & (s[3] < most),
+                lambda s: (*self._newton(start, s[0], s[1]), s[3] + 1),
+                (y, jnp.array(False), jnp.array(False), 0),
             )
         step, free = self.clip(start - y @ self.rows)
         return Projection(step, y, free)
@@ -108,22 +108,33 @@ class Region(NamedTuple):
             return rows, self.gram * held * held[:, None]
         return rows * free, gram_matrix(rows * free)
 
-    def _sides(self, y: Column, reached: Column) -> Column:
-        """+1 for a row held at its upper end, −1 at its lower, and 0 for one that is slack."""
-        # Only the worst broken inequality comes in: many at once would be dependent, and each
-        # would then take an iteration to leave.
+    def _entering(self, y: Column, reached: Column, noise: Scalar) -> Column:
+        """±1 at the one inequality that is broken worst, and 0 elsewhere."""
         waiting = (self.lower != self.upper) & (y == 0)
         excess = waiting * (reached - jnp.clip(reached, self.lower, self.upper))
-        worst = jnp.argmax(excess**2 / self.damping)
-        beyond = jnp.sign(excess) * (jnp.arange(len(y)) == worst)
-        return jnp.where(self.lower == self.upper, 1, jnp.where(y != 0, jnp.sign(y), beyond))
+        distances = self._squared_distances(excess)
+        worst = (jnp.arange(len(y)) == jnp.argmax(distances)) & (distances > noise)
+        return jnp.sign(excess) * worst
 
-    def _newton(self, start: Vector, y: Column) -> tuple[Column, Bool[Array, ""]]:
-        """One step up the dual function, and whether it reached the top."""
+    def _squared_distances(self, excess: Column) -> Column:
+        squares = jnp.diagonal(self.gram)
+        return excess**2 / jnp.where(squares > 0, squares, 1)
+
+    def _newton(
+        self, start: Vector, y: Column, settled: Bool[Array, ""]
+    ) -> tuple[Column, Bool[Array, ""], Bool[Array, ""]]:
+        """One step up the dual function; whether the rows in play are then met; whether all are.
+
+        An inequality comes into play alone, and only once the others are met. Otherwise its
+        multiplier could move the wrong way, and the iteration would cycle.
+        """
         unclipped = start - y @ self.rows
         step, free = self.clip(unclipped)
         reached = self.rows @ step
-        sides = self._sides(y, reached)
+        noise = 1e-28 * (unclipped @ unclipped) + 1e-31 * (jnp.diagonal(self.gram) @ y**2)
+        # +1 for a row held at its upper end, −1 at its lower, and 0 for one that is slack.
+        sides = jnp.where(self.lower == self.upper, 1, jnp.sign(y))
+        sides += settled * self._entering(y, reached, noise)
         ends = jnp.where(sides > 0, self.upper, self.lower)
         ascent = jnp.where(sides != 0, reached - ends - self.damping * y, 0)
         change, _ = solve(self._in_play(sides != 0, free)[1], self.damping, ascent)
@@ -142,11 +153,12 @@ class Region(NamedTuple):
         y = jnp.where(to_zero <= t, 0, y + t * change)
 
         after, free_after = self.clip(unclipped - t * shift)
-        same = (self._sides(y, self.rows @ after) == sides).all() & ~(shrinking & (y == 0)).any()
+        met = t == 1
         if free is not None:
-            same &= ((free == free_after) & (free | (after == step))).all()
-        negligible = ascent @ change <= 1e-26 * (unclipped @ unclipped)
-        return y, (same & (t == 1)) | negligible | ~jnp.isfinite(t * change).all()
+            met &= ((free == free_after) & (free | (after == step))).all()
+        stuck = (self._squared_distances(ascent).sum() <= noise) | ~(ascent @ change > 0)
+        broken = self._entering(y, self.rows @ after, noise).any()
+        return y, met | stuck, ((met | stuck) & ~broken) | (stuck & settled)
 
 
 def _furthest(holds: Any, longest: Scalar) -> Scalar:

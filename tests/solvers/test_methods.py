@@ -183,9 +183,9 @@ def test_random_problems_are_solved_alike_in_any_unit_of_time(seed):
 
 
 def test_a_trap_is_left_by_a_jump_and_the_result_says_so():
-    solution = jf.solve(random_problem(36))
+    solution = jf.solve(random_problem(360))
     assert 1 - solution.objective < 1e-10
-    assert any("local optimum at J = 0.946" in notice for notice in solution.notices)
+    assert any("local optimum at J = 0.829" in notice for notice in solution.notices)
     assert_monotone_and_feasible(solution)
 
 
