@@ -38,7 +38,7 @@ def random():
     for name, solver in {
         "jaxflow": lambda problem: jf.solve(problem).pulse,
         "jaxflow, `GaussNewton()` alone": lambda problem: jf.solve(problem, jf.GaussNewton()).pulse,
-        "SLSQP": lambda problem: general.slsqp(problem, 1e-11),
+        "SLSQP": lambda problem: general.slsqp(problem, 1e-11, seconds=5),
     }.items():
         counts, seconds = [], []
         for unit in (1, 1e-9, 1e6):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import asdict, dataclass, field
+from functools import cache
 from typing import Any
 
 import jax
@@ -108,7 +109,8 @@ class Lane:
 
     def snapshot(self) -> dict[str, Any]:
         """All that `resume` needs, as plain data. A finished lane needs only its result."""
-        leaves = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(self.state)}
+        arrays, structure = jax.tree.flatten(self.state)
+        leaves = dict(zip(_names(structure), arrays, strict=True))
         rows = np.concatenate(self.rows) if self.rows else None
         return {"notes": asdict(self.notes), "rows": rows, "loop": leaves}
 
@@ -210,6 +212,12 @@ class Lane:
     def _forget(self) -> None:
         nothing: Any = None
         self.state = self.state._replace(point=nothing, candidate=nothing, memory=nothing)
+
+
+@cache
+def _names(structure: Any) -> list[str]:
+    blank = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return [_name(path) for path, _ in jax.tree.leaves_with_path(blank)]
 
 
 def _name(path: Any) -> str:

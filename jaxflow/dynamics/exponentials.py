@@ -131,7 +131,7 @@ class Polynomial(eqx.Module):
         terms = list(tables[0])
         if len(kinds) == 2:
             terms = [jnp.where(widths == kinds[0], *pair) for pair in tables.swapaxes(0, 1)]
-        increments = reduce(lambda total, term: total * x + term, terms[::-1])
+        increments = _horner(terms, x)
 
         def square(_: int, increments: Array) -> Array:
             e = self.unpack(increments)
@@ -156,6 +156,21 @@ def slot_norms(
     """A bound on the norm of w G(a) in each slot."""
     norms = jnp.asarray(norms)
     return lax.stop_gradient(widths * (norms[0] + jnp.abs(coefficients) @ norms[1:]))
+
+
+@jax.custom_jvp
+def _horner(terms: list[Array], x: Array) -> Array:
+    return reduce(lambda total, term: total * x + term, terms[::-1])
+
+
+@_horner.defjvp
+def _horner_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The derivative's own series, at half the cost of differentiating Horner's rule."""
+    terms, x = primals
+    slope = 0 * terms[0]
+    for j in range(len(terms) - 1, 0, -1):
+        slope = slope * x + j * terms[j]
+    return _horner(terms, x), slope * tangents[1]
 
 
 def _halvings(
