@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxflow.solvers.loop import survey
+from jaxflow.solvers.restoration import restore
 from jaxflow.solvers.stepper import Code, Move, Outcome, Point, Site, Stepper, first_of
 from jaxflow.solvers.task import Scalar, Task, Vector
 
@@ -43,8 +45,12 @@ class OptaxStepper(Stepper):
         point, root = site.point, np.sqrt(site.point.pulse.size)
         position, gradient = _position(task, point.pulse), -site.projected / root
 
-        def loss(other: Vector) -> Scalar:  # for optimisers that search along a line
-            return -task.objective.value(task.move(point.pulse, (other - position) / root))
+        def loss(other: Vector) -> Scalar:
+            """What a line search sees: −J once restored, with the projected gradient as slope."""
+            fixed = jax.lax.stop_gradient(other)
+            moved = task.move(point.pulse, (fixed - position) / root)
+            there = survey(task, self.evaluate(task, restore(task, moved, jnp.array(20))[0]))
+            return -there.point.value - there.projected @ (other - fixed) / root
 
         blank = jax.eval_shape(self.transformation.init, position)
         state = jax.tree.map(
