@@ -6,8 +6,6 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
-from jaxflow.driver.tasks import task_of
-
 
 class Scaled:
     """A problem with equalities as: minimise 1 − J(x) with c(x) = 0.
@@ -16,14 +14,14 @@ class Scaled:
     """
 
     def __init__(self, problem):
-        self.problem, self.task = problem, task_of(problem, False)
+        self.problem, self.program = problem, problem.program_for(jf.Auto())
         self.start = np.zeros(problem.guess.size)
-        slopes = self.task.constraints.linearise(problem.guess.ravel())[1] * self.task.metric
+        slopes = self.program.constraints.linearise(problem.guess.ravel())[1] * self.program.metric
         self.sizes = np.linalg.norm(slopes, axis=1)
         self.last = None
 
     def pulse(self, x):
-        return self.problem.guess + (self.task.metric * x).reshape(self.problem.guess.shape)
+        return self.problem.guess + (self.program.metric * x).reshape(self.problem.guess.shape)
 
     def objective(self, x):
         return self._evaluated(x)[0]
@@ -32,17 +30,17 @@ class Scaled:
         return self._evaluated(x)[1]
 
     def constraints(self, x):
-        held = self.task.constraints
+        held = self.program.constraints
         return (held.linearise(self.pulse(x).ravel())[0] - held.lower) / self.sizes
 
     def jacobian(self, x):
-        slopes = self.task.constraints.linearise(self.pulse(x).ravel())[1]
-        return slopes * self.task.metric / self.sizes[:, None]
+        slopes = self.program.constraints.linearise(self.pulse(x).ravel())[1]
+        return slopes * self.program.metric / self.sizes[:, None]
 
     def _evaluated(self, x):
         if self.last is None or not np.array_equal(self.last[0], x):
-            value, slope = _value_and_gradient(self.task.objective, self.pulse(x).ravel())
-            self.last = x.copy(), (1 - float(value), -np.asarray(slope) * self.task.metric)
+            value, slope = _value_and_gradient(self.program.objective, self.pulse(x).ravel())
+            self.last = x.copy(), (1 - float(value), -np.asarray(slope) * self.program.metric)
         return self.last[1]
 
 

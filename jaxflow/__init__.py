@@ -8,11 +8,12 @@ import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from jaxflow import _runtime
+from jaxflow.version import VERSION
 
 if TYPE_CHECKING:
     from jaxflow._api import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 _runtime.configure()
 
@@ -23,7 +24,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"jaxflow.{name}")
     if name == "__all__" or not (name[0] == "_" or importlib.util.find_spec(f"jaxflow.{name}")):
         api = importlib.import_module("jaxflow._api")
-        globals().update({key: getattr(api, key) for key in (*api.__all__, "__all__")})
+        public = {key: value for key, value in vars(api).items() if key[0] != "_"}
+        globals().update(public, __all__=sorted(public))
     if name not in globals():
         raise AttributeError(f"module 'jaxflow' has no attribute {name!r}")
     return globals()[name]

@@ -6,11 +6,27 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something given to jaxflow cannot be used. The message names the cause and the cure."""
+    """Something given to jaxflow cannot be used. The message names the cause and the cure.
+
+    Examples:
+        >>> try:
+        ...     jf.Grid.slots(0, -1, 10)
+        ... except jf.InputError as error:
+        ...     print(error)
+        time.stop: -1 must be later than time.start (0).
+    """
 
 
 class Notice(UserWarning):
-    """Something given to jaxflow was changed or interpreted in a way worth knowing about."""
+    """Something given to jaxflow was changed or interpreted in a way worth knowing about.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as seen:
+        ...     _ = jf.Problem(objective=jnp.sum, guess=[2], bounds=(0, 1)).evaluate()
+        >>> seen[0].category is jf.Notice
+        True
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -10,11 +10,12 @@ from jaxflow.analysis.report import Finding, Report
 from jaxflow.analysis.sources import span_of, value_at
 from jaxflow.analysis.spectrum import conditioning
 from jaxflow.analysis.steps import step_limits
-from jaxflow.driver.solve import checked
-from jaxflow.driver.tasks import task_of
 from jaxflow.errors import InputError
 from jaxflow.model.objectives import PulseFunction, WeightedSum
 from jaxflow.model.problem import Problem
+from jaxflow.model.values import constraint_values
+from jaxflow.runs.solve import checked
+from jaxflow.solvers.flow import Flow
 
 _FINER = 4
 # A grid is fine enough if refining it moves J by less than this share of its span.
@@ -26,6 +27,10 @@ def check(problem: Problem) -> Report:
     """Cross-check the gradient, and look at the conditioning, the flow's step and the grid.
 
     What does not apply to this problem is skipped, and the report says why.
+
+    Examples:
+        >>> jf.analysis.check(jf.load_problem("two-level"))["adjoint"].status
+        'ok'
     """
     findings = cross_checks(checked(problem))
     parts: dict[str, Callable[[Problem], Finding]]
@@ -49,7 +54,7 @@ def _conditioning(problem: Problem) -> Finding:
         message += (
             f"The gradient of {culprits} vanishes at the guess, so the paper's flow cannot start "
             "there with eps = 0. Unless it is an optimum already, give another guess, or use the "
-            "default method, which nudges a guess that it cannot leave."
+            "default method, which perturbs a guess that it cannot leave."
         )
     elif raw.cause == "dependence":
         message += f"The gradients of {culprits} are dependent, or nearly so: units are not the "
@@ -68,7 +73,7 @@ def _conditioning(problem: Problem) -> Finding:
         message = "No constraint has a row in Γ, so it is one number and cannot be ill-conditioned."
     else:
         message += "The gradients are independent, and the flow needs no eps."
-    if not problem._conditions.integrals.equalities:
+    if not problem.program.constraints.equalities:
         message += " Inequalities are counted as if all were active."
     values = {
         "condition": raw.condition,
@@ -81,9 +86,9 @@ def _conditioning(problem: Problem) -> Finding:
 
 
 def _step(problem: Problem) -> Finding:
-    task = task_of(problem, True)
-    if task.bounds is not None or not task.constraints.equalities:
-        what = "inequalities" if task.bounds is None else "bounds"
+    program = problem.program_for(Flow())
+    if program.bounds is not None or not program.constraints.equalities:
+        what = "inequalities" if program.bounds is None else "bounds"
         raise InputError(
             f"Δs belongs to the paper's flow, which takes no {what}. The default method chooses "
             "its own steps."
@@ -96,7 +101,7 @@ def _step(problem: Problem) -> Finding:
     limits = step_limits(problem, eps=1e-6 * scaled, scaled=scaled)
     # G is known only at the guess and may grow along the step, so the step is tried.
     speed = math.sqrt(np.sum(problem.grid.widths * limits.velocity**2))
-    longest = min(limits.corrected, float(task.length) / speed if speed else 0)
+    longest = min(limits.corrected, float(program.length) / speed if speed else 0)
     start = value_at(problem, limits.pulse)
     negligible = max(1e-10 * span_of(problem), 1e-14 * abs(start))
     for step in longest * 0.5 ** np.arange(_MOST_HALVINGS):
@@ -111,7 +116,9 @@ def _step(problem: Problem) -> Finding:
         f"For the flow with {'scaled = true' if scaled else 'eps = 0'}, step = {step:.2g} is safe "
         f"at the guess: it takes J from {start:.6g} to {value:.6g}. "
     )
-    worst = max(problem._conditions.report(pulse), key=lambda c: c.error, default=None)
+    worst = max(
+        constraint_values(problem.program, pulse.ravel()), key=lambda c: c.error, default=None
+    )
     if worst is not None and worst.error > 1e-6:
         message += f"It leaves {worst.name} off by {worst.drift_text}; restore = true mends that. "
     if limits.hessian_norm:
@@ -136,8 +143,7 @@ def _grid(problem: Problem) -> Finding:
     physical = tuple(term for term in terms if not isinstance(term[1], PulseFunction))
     if not physical:
         raise InputError("J is a function of the samples alone, so a finer grid has no meaning.")
-    given = problem._given["guess"]
-    if not any(map(callable, given if isinstance(given, list | tuple) else [given])):
+    if "guess" not in problem.sources:
         raise InputError(
             "The guess is a constant or given as samples, so a finer grid would hold the same "
             "pulse. To test the grid, give it as a shape or a function of time."

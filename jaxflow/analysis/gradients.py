@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import FLAT, span_of, value_at
-from jaxflow.driver.tasks import admitted, nudged
-from jaxflow.model.problem import Problem, Pulse
+from jaxflow.model.problem import Problem
+from jaxflow.solvers.program import Pulse
 
 _AGREES = 1e-6
 _UNRESOLVED = 1e-3
@@ -17,11 +17,12 @@ _SAMPLED_IS_CLOSE = 1e-2
 
 def cross_checks(problem: Problem) -> list[Finding]:
     """The findings "finite_differences", "adjoint" and "sampled_costate"."""
-    probe = _Probe(problem, admitted(problem, problem.guess), "the guess")
+    program = problem.program
+    probe = _Probe(problem, program.admit(program.guess), "the guess")
     if probe.flat:  # 0 = 0 would prove nothing.
-        near = nudged(problem, problem.guess, 0.1, 0)
+        near = program.perturbed(program.guess, 0.1 * problem.noise(0, [0])[0])
         probe = _Probe(problem, near, "a pulse near the guess (at the guess it is next to zero)")
-    if problem._score.has_costate:
+    if problem.program.objective.has_costate:
         return [_differences(probe), _adjoint(probe), _sampled(probe)]
     reason = (
         "The hand costate needs a closed system and an objective of the final state alone, and "
@@ -38,10 +39,10 @@ class _Probe:
         self.problem, self.where = problem, where
         self.pulse = values.reshape(problem.guess.shape)
         grid, rows = problem.grid, values.reshape(problem.envelope.shape)
-        sizes = np.maximum(np.sqrt(np.mean(rows**2, axis=1)), problem._radians)
+        sizes = np.maximum(np.sqrt(np.mean(rows**2, axis=1)), problem.program.scales)
         self.unit = np.outer(sizes, np.sqrt(grid.duration / grid.widths)).reshape(self.pulse.shape)
-        self.slope = self.gradient("autodiff")
-        size, floor = float(np.linalg.norm(self.slope)), FLAT * span_of(problem)
+        self.exact = self.gradient("autodiff")
+        size, floor = float(np.linalg.norm(self.exact)), FLAT * span_of(problem)
         self.flat = size <= floor
         self.scale = max(size, floor) or 1.0
 
@@ -49,7 +50,7 @@ class _Probe:
         return self.problem.gradient(self.pulse, kind) * self.problem.grid.widths * self.unit
 
     def error_of(self, kind: str) -> float:
-        return float(np.linalg.norm(self.gradient(kind) - self.slope) / self.scale)
+        return float(np.linalg.norm(self.gradient(kind) - self.exact) / self.scale)
 
     def along(self, direction: Pulse) -> Callable[[float], float]:
         """J along a line, scaled so that its slope is at most 1."""
@@ -63,18 +64,18 @@ class _Probe:
 
 def _differences(probe: _Probe) -> Finding:
     name = "finite_differences"
-    if not np.isfinite(probe.slope).all():
+    if not np.isfinite(probe.exact).all():
         message = (
             f"The gradient is not finite at {probe.where}. Look in your own functions for a root, "
             "norm or logarithm taken at zero, or start from another guess."
         )
         return Finding(name, "failed", message)
     # The gradient's own direction tests its size; random ones find what it leaves out.
-    directions = [probe.slope, *np.random.default_rng(0).normal(size=(2, *probe.pulse.shape))]
+    directions = [probe.exact, *np.random.default_rng(0).normal(size=(2, *probe.pulse.shape))]
     results = []
     for direction in filter(np.any, directions):
         direction = direction / np.linalg.norm(direction)
-        expected = float(np.vdot(probe.slope, direction)) / probe.scale
+        expected = float(np.vdot(probe.exact, direction)) / probe.scale
         results.append(_compare(probe.along(direction), expected))
     errors, doubts = np.transpose(results)
     values = {"error": float(errors.max()), "uncertainty": float(doubts.max())}
@@ -148,4 +149,8 @@ def _obstacle(problem: Problem) -> str:
         return "no system"
     if problem.system.jumps or problem.system.lossy:
         return "jump operators" if problem.system.jumps else "a lossy drift"
-    return "a function of the pulse in J" if problem._score.pulse_terms else "a running cost"
+    return (
+        "a function of the pulse in J"
+        if problem.program.objective.pulse_terms
+        else "a running cost"
+    )

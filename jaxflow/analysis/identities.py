@@ -9,9 +9,9 @@ from jaxtyping import Float
 from jaxflow.analysis import matrices
 from jaxflow.analysis.matrices import Column, Gram
 from jaxflow.analysis.sources import flow_of
-from jaxflow.driver.history import History, Series
-from jaxflow.driver.solution import Solution, find_constraint
 from jaxflow.errors import InputError
+from jaxflow.runs.solution import Solution, find_constraint
+from jaxflow.solvers.history import History, Series
 
 PerStep = Float[np.ndarray, " steps"]
 
@@ -57,7 +57,14 @@ class Drift:
 
 
 def ascent(run: Solution) -> Ascent:
-    """Predicted against observed ascent, for a run of the flow."""
+    """dJ/ds = g0·ρ against the observed ΔJ/Δs, with a value for each step of a run of the flow.
+
+    Examples:
+        >>> run = jf.solve(jf.load_problem("bell"), jf.Flow(eps=1e-2, step=1e-8), max_steps=3)
+        >>> rates = jf.analysis.ascent(run)
+        >>> np.allclose(rates.predicted, rates.observed, rtol=1e-2)
+        True
+    """
     flow_of(run, "ascent")
     history = run.history
     taken = [eps**2 * matrices.damped_inverse(m, eps)[0, 0] for m, _, eps in _steps(history)]
@@ -69,6 +76,12 @@ def drift(run: Solution, constraint: str) -> Drift:
     """One constraint's drift in a run of the flow, split by cause, with the paper's bounds.
 
     `constraint` is a name such as "fluence(E)", or a kind such as "fluence" if that is enough.
+
+    Examples:
+        >>> run = jf.solve(jf.load_problem("bell"), jf.Flow(eps=1e-2, step=1e-8), max_steps=3)
+        >>> moved = jf.analysis.drift(run, "fluence")
+        >>> bool(abs(moved.tikhonov[-1]) <= moved.bound[-1])
+        True
     """
     if (integrator := flow_of(run, "drift").integrator) != "euler":
         raise InputError(

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 from jaxflow.analysis import matrices
 from jaxflow.analysis.sources import flow_of
 from jaxflow.analysis.spectrum import MUCH_LESS
-from jaxflow.driver.table import Sweep
 from jaxflow.errors import InputError
+from jaxflow.runs.table import Sweep
 
 # A relative distance below this is too near the round-off of a run to be fitted.
 _ROUND_OFF = 1e-13
@@ -38,6 +38,12 @@ def convergence(runs: Sweep) -> Convergence:
     """The distance to the ε = 0 run and its slope, for a sweep of the flow over `eps` alone.
 
     The runs must take the same steps, as with `Flow(shrink=None)`, `max_steps=10` and `tol=0`.
+
+    Examples:
+        >>> bell, axes = jf.load_problem("bell"), {"eps": [0, 1e-6, 1e-5]}
+        >>> runs = jf.sweep(bell, jf.Flow(shrink=None), **axes, max_steps=5, tol=0)
+        >>> round(jf.analysis.convergence(runs).slope, 1)
+        2.0
     """
     if not isinstance(runs, Sweep):
         raise InputError(f"convergence: give a sweep over eps, not {type(runs).__name__}.")

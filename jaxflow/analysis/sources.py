@@ -7,15 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow.analysis.matrices import Gram
-from jaxflow.driver.methods import Flow
-from jaxflow.driver.solution import Solution
-from jaxflow.driver.tasks import admitted, task_of
 from jaxflow.errors import InputError
-from jaxflow.model.convert import as_number
+from jaxflow.inputs import as_number
 from jaxflow.model.problem import Problem
-from jaxflow.solvers.loop import survey
-from jaxflow.solvers.stepper import Point, Site
-from jaxflow.solvers.task import Task
+from jaxflow.runs.solution import Solution
+from jaxflow.solvers.flow import Flow
+from jaxflow.solvers.optimality import Linearisation, Point, linearise
+from jaxflow.solvers.program import Program
 
 # Shares of J's span. A gradient that would change J by less than the first marks a stationary
 # point, and one that would change it by less than the second is round-off.
@@ -26,27 +24,27 @@ class Place(NamedTuple):
     """One pulse in the paper's metric, and the damping that is asked about there."""
 
     problem: Problem
-    task: Task
-    site: Site
+    program: Program
+    here: Linearisation
     eps: float
     scaled: bool
 
     @property
     def pulse(self) -> Float[np.ndarray, " values"]:
-        return np.asarray(self.site.point.pulse)
+        return np.asarray(self.here.point.pulse)
 
     @property
     def gram(self) -> Gram:
-        return np.asarray(self.site.gram)
+        return np.asarray(self.here.gram)
 
     @property
-    def reach(self) -> float:
+    def rise(self) -> float:
         """How much J would change, to first order, in a step of the problem's natural size."""
-        return float(np.sqrt(self.gram[0, 0]) * self.task.length)
+        return float(np.sqrt(self.gram[0, 0]) * self.program.length)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("J", *self.problem._conditions.names)
+        return ("J", *self.problem.program.constraints.names)
 
 
 def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None) -> Place:
@@ -69,13 +67,13 @@ def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None)
         raise InputError(f"source: give a Problem or a Solution, not {type(source).__name__}.")
     eps = own_eps if eps is None else as_number(eps, "eps", at_least=0)
 
-    task = task_of(problem, True)
-    values = admitted(problem, pulse)
-    slope = (problem.gradient(values.reshape(pulse.shape)) * problem.grid.widths).ravel()
+    program = problem.program_for(Flow())
+    values = program.admit(pulse.ravel())
+    gradient = (problem.gradient(values.reshape(pulse.shape)) * problem.grid.widths).ravel()
     scaled = own_scaled if scaled is None else bool(scaled)
-    place = Place(problem, task, _survey(task, values, slope), eps, scaled)
-    if place.reach < _NIL * span_of(problem):
-        place = place._replace(site=_survey(task, values, np.zeros_like(slope)))
+    place = Place(problem, program, _linearise(program, values, gradient), eps, scaled)
+    if place.rise < _NIL * span_of(problem):
+        place = place._replace(here=_linearise(program, values, np.zeros_like(gradient)))
     for name, square in zip(place.names, place.gram.diagonal(), strict=True):
         if not np.isfinite(square):
             raise InputError(f"The gradient of {name} is not finite at this pulse. Use another.")
@@ -110,10 +108,10 @@ def value_at(problem: Problem, pulse: Any) -> float:
 
 def span_of(problem: Problem) -> float:
     """The width of J's range, or 0 if that is unknown."""
-    return np.asarray(problem._score.span).item()
+    return np.asarray(problem.program.objective.span).item()
 
 
 @jax.jit
-def _survey(task: Task, values: Any, slope: Any) -> Site:
+def _linearise(program: Program, values: Any, gradient: Any) -> Linearisation:
     # J itself is left out: Γ and v do not depend on it.
-    return survey(task, Point(values, 0.0 * values[0], task.pull(slope)))
+    return linearise(program, Point(values, 0.0 * values[0], program.pull(gradient)))

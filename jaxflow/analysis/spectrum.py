@@ -8,8 +8,8 @@ import numpy as np
 from jaxflow.analysis import matrices
 from jaxflow.analysis.matrices import Column, Gram
 from jaxflow.analysis.sources import FLAT, Place, place_of, span_of
-from jaxflow.driver.solution import Solution
 from jaxflow.model.problem import Problem
+from jaxflow.runs.solution import Solution
 
 Regime = Literal["invisible", "crossover", "unprojected"]
 Cause = Literal["none", "units", "dependence", "vanishing"]
@@ -55,6 +55,10 @@ def conditioning(
 
     `eps` and `scaled` mean what they do for `Flow`. They default to those of a run of the flow,
     and otherwise to 0 and False. Inequalities count as if they were active; bounds do not count.
+
+    Examples:
+        >>> jf.analysis.conditioning(jf.load_problem("bell")).cause
+        'units'
     """
     place = place_of(source, eps, scaled)
     gram, eps = place.gram, place.eps
@@ -88,7 +92,7 @@ def _diagnose(place: Place) -> tuple[Cause, np.ndarray]:
     gram = place.gram
     diagonal, cosines = gram.diagonal(), matrices.unit_diagonal(gram)[0]
     vanishing = diagonal == 0
-    vanishing[0] |= place.reach < FLAT * span_of(place.problem)  # an optimum, not units
+    vanishing[0] |= place.rise < FLAT * span_of(place.problem)  # an optimum, not units
     if vanishing.any():
         return "vanishing", vanishing
     values, vectors = np.linalg.eigh(cosines)

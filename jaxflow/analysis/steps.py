@@ -11,14 +11,13 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from jaxflow.analysis import matrices
 from jaxflow.analysis.sources import Place, place_of
-from jaxflow.driver.methods import Flow
-from jaxflow.driver.solution import Solution
 from jaxflow.errors import InputError
-from jaxflow.model.convert import as_number
-from jaxflow.model.problem import Problem, Pulse
-from jaxflow.solvers.flow import FlowStepper
-from jaxflow.solvers.stepper import Site
-from jaxflow.solvers.task import Objective, Task
+from jaxflow.inputs import as_number
+from jaxflow.model.problem import Problem
+from jaxflow.runs.solution import Solution
+from jaxflow.solvers.flow import SINGULAR_PIVOT, Flow
+from jaxflow.solvers.optimality import Linearisation
+from jaxflow.solvers.program import Objective, Program, Pulse
 
 Values = Float[np.ndarray, " values"]
 
@@ -58,23 +57,28 @@ def step_limits(
     """The step criteria at a problem's guess or a run's last pulse, with the exact gradient.
 
     `eps` and `scaled` are as for `conditioning`. `alpha` is up to 2, which gives the very limit.
+
+    Examples:
+        >>> limits = jf.analysis.step_limits(jf.load_problem("bell"), eps=1e-2)
+        >>> limits.corrected <= limits.curvature
+        True
     """
     if (alpha := as_number(alpha, "alpha", above=0)) > 2:
         raise InputError(f"alpha: {alpha:g} must be at most 2, beyond which J may fall.")
     place = place_of(source, eps, scaled)
-    (stepper,) = Flow(eps=place.eps, scaled=place.scaled)._steppers(place.task)
+    (flow := Flow(eps=place.eps, scaled=place.scaled)).stages(place.program)
     if not place.gram[0, 0]:
         raise InputError("The gradient of J vanishes at this pulse, so the flow does not move.")
     matrix = matrices.undamped(place.gram, place.scaled)[0]
     least = matrices.eigenvalues(matrix)[0] + place.eps**2
-    velocity, ascent, pivot = map(np.asarray, _velocity(place.task, stepper, place.site))
-    if not (least > 0 and pivot > 1e-14):
+    velocity, ascent, pivot = map(np.asarray, _velocity(place.program, flow, place.here))
+    if not (least > 0 and pivot > SINGULAR_PIVOT):
         raise InputError(
             "Γ + ε² is singular at this pulse, so the flow has no direction. Give a larger eps."
         )
 
     hessian = _hessian(place)
-    change = velocity * np.asarray(place.task.roots)
+    change = velocity * np.asarray(place.program.roots)
     largest = _operator_norm(hessian, change.size)
 
     def limit(gain: Any, loss: Any) -> float:
@@ -94,7 +98,7 @@ def step_limits(
 
 def _hessian(place: Place) -> Callable[[Values], Values]:
     """δ²J on vectors multiplied by √w, whose Euclidean norm is then that of L²."""
-    roots, objective = np.asarray(place.task.roots), jax.device_put(place.task.objective)
+    roots, objective = np.asarray(place.program.roots), jax.device_put(place.program.objective)
 
     def product(vector: Values) -> Values:
         try:
@@ -120,9 +124,9 @@ def _operator_norm(product: Callable[[Values], Values], size: int) -> float:
 
 
 @jax.jit
-def _velocity(task: Task, stepper: FlowStepper, site: Site) -> Any:
-    direction, pivot = stepper.velocity(site, stepper.eps)
-    return task.push(direction), site.point.gradient @ direction, pivot
+def _velocity(program: Program, flow: Flow, here: Linearisation) -> Any:
+    direction, pivot = flow.velocity(here, flow.eps)
+    return program.push(direction), here.point.gradient @ direction, pivot
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from jaxflow import limits
 from jaxflow.cli.choices import number_or_word
 from jaxflow.errors import InputError
 from jaxflow.files.quantities import Scale
-from jaxflow.model.convert import as_count, as_number
+from jaxflow.inputs import as_count, as_number
 
 Axes = dict[str, Any]
 

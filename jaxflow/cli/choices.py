@@ -7,10 +7,11 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
-from jaxflow.driver.methods import METHODS, Method, as_method
-from jaxflow.driver.settings import Settings
-from jaxflow.driver.solution import Solution
 from jaxflow.errors import InputError, Notice
+from jaxflow.runs.solution import Solution
+from jaxflow.solvers.auto import METHODS, as_method
+from jaxflow.solvers.method import Method
+from jaxflow.solvers.settings import Settings
 
 Options = dict[str, Any]
 
@@ -60,7 +61,7 @@ def _chosen(options: Options) -> Choice:
                 f"{users}."
             )
     settings = {key: options[key] for key in _SETTINGS if key in options}
-    Settings(**settings)
+    Settings(**settings).checked()
     return Choice(METHODS[name](**{k: options[k] for k in options if k in _TUNING}), settings)
 
 

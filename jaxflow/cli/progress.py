@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxflow.driver.supervise import Progress
+    from jaxflow.runs.supervise import Progress
 
 
 @contextmanager

@@ -13,19 +13,20 @@ from jaxflow.cli.axes import PAPER_AXES, PAPER_TARGET, Axes, read_axes
 from jaxflow.cli.choices import KEYS, Options, choose
 from jaxflow.cli.folders import output_folder
 from jaxflow.cli.progress import progress_bar
-from jaxflow.driver import storage
-from jaxflow.driver.methods import Flow
-from jaxflow.driver.solve import solve
-from jaxflow.driver.sweep import sweep
 from jaxflow.errors import InputError, Notice
+from jaxflow.files.folders import RUN, sweep_name
 from jaxflow.files.problems import read_problem_file
+from jaxflow.runs.solve import solve
+from jaxflow.runs.sweep import sweep
+from jaxflow.runs.table import load
+from jaxflow.solvers.flow import Flow
 
 
 def run_solve(options: Options) -> bool:
     """Solve, and say whether the run succeeded."""
     problem, table = read_problem_file(options["problem"])
     plot = not (table.pop("no_plot", False) | options["no_plot"])
-    earlier = _earlier(options, storage.RUN)
+    earlier = _earlier(options, RUN)
     method, settings = choose(_given(options), table, options["problem"], earlier)
     return _carry_out(partial(solve, problem, method, **settings), options, plot).success
 
@@ -34,7 +35,7 @@ def run_sweep(options: Options) -> bool:
     """Sweep, and say whether every run ended and at least one succeeded."""
     problem, table = read_problem_file(options["problem"])
     plot = not (table.pop("no_plot", False) | options["no_plot"])
-    earlier = _earlier(options, storage.sweep_name(0, 1))
+    earlier = _earlier(options, sweep_name(0, 1))
     given = _given(options)
     axes, targets = read_axes(options, problem.units.time)
     if not (axes or targets):
@@ -67,7 +68,7 @@ def _earlier(options: Options, archive: str) -> Any:
         if options[flag] and options["out"] is None:
             raise InputError(f"--{flag}: say which folder holds the run, with --out.")
     if options["resume"] and (path := Path(options["out"], archive)).is_file():
-        return storage.load(path)
+        return load(path)
     return None
 
 

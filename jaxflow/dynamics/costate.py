@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxflow.dynamics.bulk import Coefficients, States, Widths
 from jaxflow.dynamics.propagate import Propagator, propagate
-from jaxflow.dynamics.series import overlap, product
+from jaxflow.dynamics.series import Coefficients, States, Widths, overlap, product
 
 Terminal = Callable[[States], tuple[Float[Array, ""], States]]
 Hamiltonians = Complex[Array, "1+operators d d"]
@@ -75,6 +74,6 @@ def sampled_costate(
 
     final, pull, kets = jax.vjp(from_start, initial, has_aux=True)
     value, last = terminal(final)
-    _, costates, _ = propagator.forward(coefficients, widths, pull(last.conj())[0].conj())
+    _, costates = from_start(pull(last.conj())[0].conj())
     driven = product(kets[None], hamiltonians[1:, None].mT)
     return value, (2 * widths * overlap(-1j * costates.conj()[None], driven)).T

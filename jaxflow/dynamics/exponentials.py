@@ -9,20 +9,32 @@ from __future__ import annotations
 
 import math
 from functools import reduce
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxflow.dynamics.series import REACH, SAFE_NORM, paired, product, take, unpaired
+from jaxflow.arrays import divide
+from jaxflow.dynamics.series import (
+    SAFE_NORM,
+    THETA,
+    Coefficients,
+    Widths,
+    paired,
+    product,
+    slot_norms,
+    take,
+    unpaired,
+)
+from jaxflow.module import Module
 
 Matrices = Complex[Array, "*slots d d"]
 Paired = Float[Array, "*slots d 2*d"]  # real parts, then imaginary parts
 
-_LEVELS = int(math.log2(SAFE_NORM / REACH[7])) + 2
+_LEVELS = int(math.log2(SAFE_NORM / THETA[7])) + 2
 
 # Eighteen Taylor terms in five products, in the scheme of Bader, Blanes and Casas ("Computing the
 # matrix exponential with an optimized Taylor polynomial approximation", 2019). Each row B_i weighs
@@ -38,95 +50,88 @@ _WEIGHTS = (
 _SHIFT = -11.148502971774368
 
 
-class Taylor(eqx.Module):
+class Taylor(Module):
     """Scaling and squaring of a Taylor series, in real arithmetic, which XLA does faster."""
 
-    generators: Float[ArrayLike, "1+operators d 2*d"]
-    norms: Float[ArrayLike, " 1+operators"]
+    generators: Float[Any, "1+operators d 2*d"]
+    norms: Float[Any, " 1+operators"]
 
     @property
     def size(self) -> int:
         return jnp.shape(self.generators)[1]
 
-    def __call__(
-        self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
-    ) -> Paired:
-        exponents, squarings, _ = self._exponents(coefficients, widths)
-        return _exponential(exponents, squarings)
+    def __call__(self, coefficients: Coefficients, widths: Widths) -> Paired:
+        squarings, shrink = self._scaling(coefficients, widths)
+        return _exponential(_exponents(self.generators, coefficients, shrink * widths), squarings)
 
     def unpack(self, increments: Paired, slot: Int[Array, ""] | None = None) -> Matrices:
         """One slot's matrix, or all of them."""
         return unpaired(increments if slot is None else take(increments, slot))
 
-    def pull(
-        self,
-        coefficients: Float[Array, "slots operators"],
-        widths: Float[Array, " slots"],
-        outer: Matrices,
-    ) -> Float[Array, "slots operators"]:
-        """Re tr(outer · ∂E/∂a) for all the operators, from one derivative L of the exponential.
+    def pullback(
+        self, coefficients: Coefficients, widths: Widths, outer: Matrices
+    ) -> tuple[Taylor, Coefficients, Widths]:
+        """The gradient of Σ Re tr(outer · E), from one Fréchet derivative L of each exponential.
 
-        For any matrix function, tr(M L(A, G)) = tr(G L(A, M)).
+        For any matrix function, tr(M L(A, δA)) = tr(δA L(A, M)).
         """
-        exponents, squarings, shrink = self._exponents(coefficients, widths)
-        _, slope = jax.jvp(lambda a: _exponential(a, squarings), (exponents,), (paired(outer),))
-        duals = paired(unpaired(jnp.asarray(self.generators)[1:]).mT.conj())
-        traces = slope.reshape(len(slope), -1) @ duals.reshape(len(duals), -1).T
-        return shrink * widths[:, None] * traces
+        squarings, shrink = self._scaling(coefficients, widths)
+        exponents = _exponents(self.generators, coefficients, shrink * widths)
+        _, frechet = jax.jvp(lambda a: _exponential(a, squarings), (exponents,), (paired(outer),))
 
-    def _exponents(
-        self, coefficients: Float[Array, "slots operators"], widths: Float[Array, " slots"]
-    ) -> tuple[Paired, Int[Array, ""], Float[Array, ""]]:
-        """w G(a), halved until the series reaches it; the number of halvings and their factor."""
+        def adjoints(series: Taylor, a: Coefficients, w: Widths) -> Paired:
+            return _exponents(paired(unpaired(series.generators).mT.conj()), a, shrink * w)
+
+        return jax.vjp(adjoints, self, coefficients, widths)[1](frechet)
+
+    def _scaling(self, coefficients: Coefficients, widths: Widths) -> tuple[Array, Array]:
         norm = slot_norms(self.norms, coefficients, widths).max()
-        squarings, shrink = _halvings(norm / REACH[18], norm)
-        weights = shrink * widths[:, None] * jnp.insert(coefficients, 0, 1.0, axis=1)
-        return jnp.tensordot(weights, jnp.asarray(self.generators), 1), squarings, shrink
+        return _halvings(norm / THETA[18], norm)
 
 
-class Polynomial(eqx.Module):
+class Polynomial(Module):
     """One control and at most two slot widths: the increment is a polynomial in the control.
 
-    Its matrix coefficients are tabulated once for each number of squarings. The increments have
-    real and imaginary parts apart and the slots last, so that the processor takes many at once.
+    Its matrix coefficients are tabulated once for each number of squarings, so it serves known
+    operators and widths only. The increments have real and imaginary parts apart and the slots
+    last, so that the processor takes many at once.
     """
 
-    table: Float[ArrayLike, "squarings kinds terms 2 d d"]
-    kinds: Float[ArrayLike, " kinds"]
-    norms: Float[ArrayLike, " 2"]
+    table: Float[Any, "squarings kinds terms 2 d d"]
+    kinds: Float[Any, " kinds"]
+    norms: Float[Any, " 2"]
 
     @classmethod
     def tabulate(
         cls,
-        generators: Complex[np.ndarray, "2 d d"],
-        norms: Float[np.ndarray, " 2"],
+        generators: Complex[np.ndarray, "members 2 d d"],
+        norms: Float[np.ndarray, "members 2"],
         kinds: Float[np.ndarray, " kinds"],
         degree: int,
     ) -> Polynomial:
         """Sum the series for exp(w G0 / 2^s + x G1 / ‖G1‖), keeping powers of x up to `degree`."""
-        size = generators.shape[-1]
+        members, _, size, _ = generators.shape
         times = kinds / 2.0 ** np.arange(_LEVELS)[:, None]
         # The series does not reach these levels, and `__call__` never picks them.
-        times[times * norms[0] > 1] = 0
-        drift = times[..., None, None, None] * generators[0]
-        control = generators[1] / (norms[1] or 1)
-        powers = np.zeros((_LEVELS, len(kinds), degree + 1, size, size), complex)
+        times = times * (times * norms[:, :1, None] <= 1)
+        drift = np.einsum("mlk,mij->mlkij", times, generators[:, 0])[:, :, :, None]
+        control = divide(generators[:, 1], norms[:, 1, None, None])[:, None, None, None]
+        powers = np.zeros((*times.shape, degree + 1, size, size), complex)
         for j in range(degree + 18, 0, -1):
-            powers[:, :, 0] += np.eye(size)
-            raised = control @ powers[:, :, :-1]
+            powers[:, :, :, 0] += np.eye(size)
+            raised = control @ powers[:, :, :, :-1]
             powers = drift @ powers
-            powers[:, :, 1:] += raised
+            powers[:, :, :, 1:] += raised
             powers /= j
-        return cls(np.stack([powers.real, powers.imag], axis=-3), kinds, norms)
+        table = np.stack([powers.real, powers.imag], axis=-3)
+        return cls(table, np.tile(kinds, (members, 1)), norms)
 
-    def __call__(
-        self, coefficients: Float[Array, "slots 1"], widths: Float[Array, " slots"]
-    ) -> Float[Array, "2 d d slots"]:
+    def __call__(self, coefficients: Coefficients, widths: Widths) -> Float[Array, "2 d d slots"]:
         table, kinds, norms = map(jnp.asarray, (self.table, self.kinds, self.norms))
         turns = coefficients[:, 0] * widths * norms[1]
         drift, control = kinds[-1] * norms[0], lax.stop_gradient(jnp.abs(turns).max())
-        reach = REACH[table.shape[2] - 1]
-        squarings, shrink = _halvings(jnp.maximum(drift, control / reach), drift + control)
+        theta = THETA[table.shape[2] - 1]
+        squarings, shrink = _halvings(jnp.maximum(drift, control / theta), drift + control)
         x, tables = turns * shrink, take(table, squarings)[..., None]
         terms = list(tables[0])
         if len(kinds) == 2:
@@ -148,29 +153,19 @@ class Polynomial(eqx.Module):
         return lax.complex(parts[0], parts[1])
 
 
-def slot_norms(
-    norms: Float[ArrayLike, " 1+operators"],
-    coefficients: Float[Array, "slots operators"],
-    widths: Float[Array, " slots"],
-) -> Float[Array, " slots"]:
-    """A bound on the norm of w G(a) in each slot."""
-    norms = jnp.asarray(norms)
-    return lax.stop_gradient(widths * (norms[0] + jnp.abs(coefficients) @ norms[1:]))
-
-
 @jax.custom_jvp
 def _horner(terms: list[Array], x: Array) -> Array:
     return reduce(lambda total, term: total * x + term, terms[::-1])
 
 
 @_horner.defjvp
-def _horner_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _horner_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The derivative's own series, at half the cost of differentiating Horner's rule."""
     terms, x = primals
-    slope = 0 * terms[0]
+    derivative = 0 * terms[0]
     for j in range(len(terms) - 1, 0, -1):
-        slope = slope * x + j * terms[j]
-    return _horner(terms, x), slope * tangents[1]
+        derivative = derivative * x + j * terms[j]
+    return _horner(terms, x), derivative * tangents[1]
 
 
 def _halvings(
@@ -182,8 +177,13 @@ def _halvings(
     return count, jnp.where(safe, jnp.asarray(0.5 ** np.arange(_LEVELS))[count], jnp.nan)
 
 
+def _exponents(generators: Paired, coefficients: Coefficients, widths: Widths) -> Paired:
+    """w G(a) for each slot."""
+    return jnp.tensordot(widths[:, None] * jnp.insert(coefficients, 0, 1.0, axis=1), generators, 1)
+
+
 def _exponential(a: Paired, squarings: Int[Array, ""]) -> Paired:
-    """exp(2^squarings · A) − 1 for ‖A‖ ≤ REACH[18]."""
+    """exp(2^squarings · A) − 1 for ‖A‖ ≤ THETA[18]."""
     if (d := a.shape[1]) < 4:  # XLA multiplies these several times faster once they are padded.
         padded = jnp.pad(a.reshape(-1, d, 2, d), [(0, 0), (0, 4 - d)] * 2).reshape(-1, 4, 8)
         return _exponential(padded, squarings).reshape(-1, 4, 2, 4)[:, :d, :, :d].reshape(a.shape)

@@ -1,4 +1,4 @@
-"""How far a Taylor series of the exponential reaches, and the small products that sum it."""
+"""The range of a Taylor series of the exponential, and the small products that sum it."""
 
 import math
 from typing import Any
@@ -8,15 +8,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxflow.arrays import constant, namespace
+
+States = Complex[Array, "states d"]
+Trajectory = Complex[Array, "slots states d"]
+Coefficients = Float[Array, "slots operators"]
+Widths = Float[Array, " slots"]
+
 # An exponential of norm θ carries round-off of about θ·1e-16, whoever computes it. Past this norm
 # for one slot, propagation gives NaN instead of a number that has lost its digits.
 SAFE_NORM = 2.0**20
 
-# REACH[p] is the largest norm at which p terms give the exponential and its slope to round-off.
-REACH = np.array([0.0] + [(2.0**-53 * math.factorial(p)) ** (1 / p) for p in range(1, 31)])
+# THETA[p] is the greatest norm where p terms give the exponential and its derivative to round-off.
+THETA = np.array([0.0] + [(2.0**-53 * math.factorial(p)) ** (1 / p) for p in range(1, 31)])
 
 # Up to this size, XLA's CPU code for a written-out sum is several times faster than for a dot.
 _UNROLLED = 12
+
+
+def slot_norms(norms: Float[Any, " 1+operators"], coefficients: Any, widths: Any) -> Widths:
+    """A bound on the norm of w G(a) in each slot."""
+    return constant(widths * (norms[0] + abs(coefficients) @ norms[1:]))
 
 
 def product(
@@ -43,7 +55,7 @@ def overlap(
 
 def paired(array: Any) -> Any:
     """Real parts, then imaginary parts, along the last axis of a NumPy or JAX array."""
-    return array.__array_namespace__().concatenate([array.real, array.imag], axis=-1)
+    return namespace(array).concatenate([array.real, array.imag], axis=-1)
 
 
 def unpaired(array: Float[Array, "... 2*d"]) -> Complex[Array, "... d"]:

@@ -13,7 +13,7 @@ from jaxflow import limits
 from jaxflow.errors import InputError
 from jaxflow.files.atomic import write_atomic
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_archive(path: Path, tree: Any) -> None:

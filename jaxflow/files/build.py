@@ -11,12 +11,13 @@ from jaxflow.files import schema
 from jaxflow.files.curves import Curves, amplitudes
 from jaxflow.files.operators import read_array, read_jump
 from jaxflow.files.quantities import Scale, Scales, first_unit
+from jaxflow.inputs import as_number
 from jaxflow.model import constraints, objectives, subspaces
-from jaxflow.model.convert import as_number
+from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
 from jaxflow.model.samples import as_names
-from jaxflow.model.system import Drive, Member, System
+from jaxflow.model.system import Member, System
 from jaxflow.model.values import Units
 
 _OBJECTIVES: dict[str, Any] = {
@@ -152,7 +153,7 @@ class Builder:
             term = _OBJECTIVES[kind](**arguments)
         return term if weight == 1 else weight * term
 
-    def _constraint(self, key: str, data: Any) -> constraints.Condition:
+    def _constraint(self, key: str, data: Any) -> constraints.AbstractConstraint:
         kind, table = schema.parse_kind(schema.CONSTRAINTS, data, key)
         listed = table.control if isinstance(table.control, list) else [table.control]
         if table.control is not None and not all(isinstance(name, str) for name in listed):
@@ -175,7 +176,7 @@ class Builder:
 
     def _limits(self, key: str, table: schema.Limited, power: int) -> dict[str, float]:
         with schema.inside(key):
-            chosen = constraints.Condition(control=table.control).chosen(self.names)
+            chosen = constraints.chosen(table.control, self.names)
         unit, *others = dict.fromkeys(self.control_scales[k].unit for k in chosen)
         if others:
             raise InputError(

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxflow.errors import InputError, under
-from jaxflow.files import schema
+from jaxflow.files import schema, shapes
 from jaxflow.files.pulses import read_pulse
 from jaxflow.files.quantities import Scale, Scales
-from jaxflow.model import shapes
 from jaxflow.model.grid import Grid
 from jaxflow.model.samples import sample
 

@@ -9,7 +9,7 @@ from jaxflow.errors import InputError
 from jaxflow.files import cells
 from jaxflow.files.tables import Line, Table
 from jaxflow.files.text import FilePath
-from jaxflow.model.units import is_unit
+from jaxflow.files.units import is_unit
 
 _MAX_LABEL = 200
 _NO_UNIT = ("", "-", "1", "none")

@@ -13,7 +13,7 @@ from jaxflow.errors import InputError, under
 from jaxflow.files import schema
 from jaxflow.files.matrices import parse_complex, read_matrix
 from jaxflow.files.quantities import Scale, Scales
-from jaxflow.model.convert import as_complex, as_number
+from jaxflow.inputs import as_complex, as_number
 
 Entries = Complex[np.ndarray, "rows *columns"]
 

@@ -41,6 +41,10 @@ def load_problem(source: FilePath) -> Problem:
     """The problem in a TOML file, or the built-in one with this name, such as "bell".
 
     A [solver] table is for the command line. Here it gives a `Notice`: pass its options to `solve`.
+
+    Examples:
+        >>> jf.load_problem("bell").guess.shape
+        (1, 4000)
     """
     problem, solver = read_problem_file(source)
     if options := ", ".join(f"{key} = {value!r}" for key, value in solver.items()):

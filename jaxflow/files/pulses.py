@@ -14,9 +14,9 @@ from jaxflow.files.headers import Heading, find_headings, fold, format_header
 from jaxflow.files.resample import Placement, Pulse, Times, Values
 from jaxflow.files.tables import Table, read_table
 from jaxflow.files.text import FilePath
-from jaxflow.model.convert import as_real
+from jaxflow.files.units import factor
+from jaxflow.inputs import as_real
 from jaxflow.model.grid import Grid
-from jaxflow.model.units import factor
 
 __all__ = ["SPANS", "TIME_KINDS", "format_header", "format_pulse", "read_pulse"]
 
@@ -48,6 +48,11 @@ def read_pulse(
         encoding: for a file in a code page other than Windows-1252.
         time_unit, units: the units of the grid and of each control. Units that the file states
             are converted to these.
+
+    Examples:
+        >>> np.savetxt("pulse.txt", [1, 2, 3, 4])
+        >>> jf.read_pulse("pulse.txt", jf.Grid.slots(0, 1, 4), ["u"])
+        array([[1., 2., 3., 4.]])
     """
     names = _as_names(names)
     units = [units] if isinstance(units, str) else units or [None] * len(names)

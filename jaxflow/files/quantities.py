@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxflow.errors import InputError, under
-from jaxflow.model import units
-from jaxflow.model.convert import as_number
+from jaxflow.files import units
+from jaxflow.inputs import as_number
 
 Factor = Callable[[str], float]
 

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
 
+from jaxflow.arrays import Scalar, certainly, checked, constant, namespace
 from jaxflow.errors import InputError, suggest
-from jaxflow.model.convert import as_list, as_number
-from jaxflow.model.functions import UserFunction
-from jaxflow.model.grid import Grid
-from jaxflow.model.keywords import checks_keywords
+from jaxflow.inputs import as_list, as_number, as_optional
+from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
+from jaxflow.model.grid import Grid, Samples
+from jaxflow.module import Module, checks_keywords
+from jaxflow.solvers.constraints import Vector
+from jaxflow.solvers.subspace import Subspace
 
 # A control's name or index, several of them, or "all"; None if the problem has only one.
 Controls = str | int | Sequence[str | int] | None
-Weights = Float[np.ndarray, " slots"]
+Names = tuple[str, ...]
 
 
 class Row(NamedTuple):
@@ -25,154 +29,269 @@ class Row(NamedTuple):
 
     name: str
     controls: tuple[int, ...]
-    limits: tuple[float, float] | None  # None keeps the guess's value
-    linear: Weights | float = 0.0
-    quadratic: Weights | float = 0.0
-    function: UserFunction | None = None
-    integrand: bool = False
+    limits: tuple[Scalar, Scalar] | None  # None keeps the guess's value
+    linear: Samples | None = None
+    quadratic: Samples | None = None
+    function: Callable[[Vector], Scalar] | None = None
+
+
+def real(key: str, optional: bool = False) -> Callable[[Any], Any]:
+    """A field's converter that checks one number."""
+    return partial(as_optional if optional else as_number, key=key)
 
 
 def _as_controls(control: Any) -> Controls:
     listed = as_list(control)
-    return control if listed is None else tuple(listed)
+    plain = [c.item() if getattr(c, "shape", None) == () else c for c in listed or [control]]
+    return plain[0] if listed is None else tuple(plain[: len(listed)])
 
 
-class Condition(eqx.Module):
+class AbstractConstraint(Module):
     """The base of everything that goes into a problem's `constraints`."""
 
-    control: Controls = eqx.field(default=None, kw_only=True, converter=_as_controls)
-    name: str | None = eqx.field(default=None, kw_only=True)
+    kind: ClassVar[str]
+
+    control: Controls = eqx.field(default=None, kw_only=True, static=True, converter=_as_controls)
+    name: str | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
         if self.name is not None and not (isinstance(self.name, str) and self.name.isprintable()):
             raise InputError(f"name: give one line of text, not {self.name!r}.")
 
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
+    def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
+        """With its functions traced or sampled, for a pulse of this shape."""
+        return self
+
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
         """The scalar constraints that this stands for."""
-        raise NotImplementedError
+        return []
 
-    def chosen(self, names: tuple[str, ...]) -> tuple[int, ...]:
-        """The indices of the controls that this applies to."""
-        if self.control is None and len(names) > 1:
-            raise InputError(
-                f"control: there are several ({', '.join(names)}). Name one, list several, or say "
-                "'all'."
-            )
-        if self.control is None or (self.control == "all" and "all" not in names):
-            return tuple(range(len(names)))
-        wanted = self.control if isinstance(self.control, tuple) else [self.control]
-        indices = tuple(_index(control, names) for control in wanted)
-        if not indices or len(set(indices)) < len(indices):
-            raise InputError(f"control: list each control once, not {list(wanted)}.")
-        return indices
+    def subspaces(self, grid: Grid, names: Names) -> list[Subspace]:
+        """The spans that this keeps controls in."""
+        return []
 
-    def label(self, kind: str, names: tuple[str, ...]) -> str:
-        return self.name or f"{kind}({', '.join(names[k] for k in self.chosen(names))})"
+    def label(self, names: Names) -> str:
+        return (
+            self.name or f"{self.kind}({', '.join(names[k] for k in chosen(self.control, names))})"
+        )
 
 
-class Limited(Condition):
+class ScalarConstraint(AbstractConstraint):
     """A number held at `equals`, within `at_least` and `at_most`, or else at the guess's value."""
 
-    equals: float | None = eqx.field(default=None, kw_only=True)
-    at_least: float | None = eqx.field(default=None, kw_only=True)
-    at_most: float | None = eqx.field(default=None, kw_only=True)
+    equals: Scalar | None = eqx.field(default=None, kw_only=True, converter=real("equals", True))
+    at_least: Scalar | None = eqx.field(
+        default=None, kw_only=True, converter=real("at_least", True)
+    )
+    at_most: Scalar | None = eqx.field(default=None, kw_only=True, converter=real("at_most", True))
 
     def __check_init__(self) -> None:
         self.limits()
 
-    def limits(self) -> tuple[float, float] | None:
-        if self.equals is not None:
-            if self.at_least is not None or self.at_most is not None:
-                raise InputError("equals: give either this or at_least and at_most, not both.")
-            return (as_number(self.equals, "equals"),) * 2
+    def limits(self) -> tuple[Scalar, Scalar] | None:
         if self.at_least is None and self.at_most is None:
-            return None
-        low = -np.inf if self.at_least is None else as_number(self.at_least, "at_least")
-        high = np.inf if self.at_most is None else as_number(self.at_most, "at_most")
-        if low > high:
-            raise InputError(f"at_least: {low:g} is above at_most ({high:g}). Swap them.")
-        return low, high
+            return None if self.equals is None else (self.equals, self.equals)
+        if self.equals is not None:
+            raise InputError("equals: give either this or at_least and at_most, not both.")
+        low = -np.inf if self.at_least is None else self.at_least
+        high = np.inf if self.at_most is None else self.at_most
+        a, b = constant(low), constant(high)
+        return checked(
+            low, a <= b, lambda: f"at_least: {a:g} is above at_most ({b:g}). Swap them."
+        ), high
 
-    def _row(self, kind: str, names: tuple[str, ...], **form: Any) -> list[Row]:
-        return [Row(self.label(kind, names), self.chosen(names), self.limits(), **form)]
-
-
-@checks_keywords
-class Area(Limited):
-    """∫u dt, summed over the chosen controls."""
-
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
-        return self._row("area", names, linear=grid.widths)
+    def _row(self, names: Names, **form: Any) -> list[Row]:
+        return [Row(self.label(names), chosen(self.control, names), self.limits(), **form)]
 
 
 @checks_keywords
-class Fluence(Limited):
-    """∫u² dt, summed over the chosen controls."""
+class Area(ScalarConstraint):
+    """∫u dt, summed over the chosen controls: one number.
 
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
-        return self._row("fluence", names, quadratic=grid.widths)
+    Args:
+        control: a name or an index, a list of them, or "all". One control needs none.
+        name: its label in results.
+        equals: the value to hold. With no limit at all, the guess's value is kept.
+        at_least: a lower limit.
+        at_most: an upper limit.
 
+    Examples:
+        >>> problem = jf.load_problem("two-level").replace(constraints=[jf.Area(equals=0)])
+        >>> jf.solve(problem).constraint("area").error < 1e-12
+        True
+    """
 
-@checks_keywords
-class CarrierArea(Limited):
-    """factor · ∫u cos(frequency · t) dt, with the cosine taken at each slot's sample time."""
+    kind: ClassVar[str] = "area"
 
-    frequency: float
-    factor: float = eqx.field(default=1.0, kw_only=True)
-
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
-        carrier = _cleaned(np.cos(as_number(self.frequency, "frequency") * grid.times))
-        weights = as_number(self.factor, "factor") * grid.widths * carrier
-        return self._row("carrier_area", names, linear=weights)
-
-
-@checks_keywords
-class Integral(Limited):
-    """∫φ(u, t) dt for a JAX function of one time's values: u is a number, or one per control."""
-
-    integrand: Callable[..., Any] = eqx.field(converter=lambda f: UserFunction.of(f, "integrand"))
-
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
-        return self._row("integral", names, function=self.integrand, integrand=True)
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
+        return self._row(names, linear=grid.widths)
 
 
 @checks_keywords
-class Constraint(Limited):
-    """Any real JAX function of the whole pulse."""
+class Fluence(ScalarConstraint):
+    """∫u² dt, summed over the chosen controls: one number. The arguments are those of `Area`.
 
-    function: Callable[..., Any] = eqx.field(converter=lambda f: UserFunction.of(f, "function"))
+    Examples:
+        >>> problem = jf.load_problem("two-level").replace(constraints=[jf.Fluence(at_most=0.1)])
+        >>> print(f"{jf.solve(problem).constraint('fluence').value:.9f}")
+        0.100000000
+    """
 
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
+    kind: ClassVar[str] = "fluence"
+
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
+        return self._row(names, quadratic=grid.widths)
+
+
+@checks_keywords
+class CarrierArea(ScalarConstraint):
+    """factor · ∫u cos(frequency · t) dt, with the cosine taken at each slot's sample time.
+
+    It is one number. The other arguments are those of `Area`.
+
+    Examples:
+        >>> held = [jf.CarrierArea(2 * np.pi, factor=2)]
+        >>> wave, grid = lambda t: np.cos(2 * np.pi * t), jf.Grid.slots(0, 1, 8)
+        >>> problem = jf.Problem(objective=jnp.sum, constraints=held, guess=wave, grid=grid)
+        >>> print(f"{problem.evaluate().constraints[0].value:.3f}")
+        1.000
+    """
+
+    kind: ClassVar[str] = "carrier_area"
+
+    frequency: Scalar = eqx.field(converter=real("frequency"))
+    factor: Scalar = eqx.field(default=1.0, kw_only=True, converter=real("factor"))
+
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
+        angles = self.frequency * grid.times
+        return self._row(
+            names, linear=self.factor * grid.widths * _cleaned(namespace(angles).cos(angles))
+        )
+
+
+@checks_keywords
+class Integral(ScalarConstraint):
+    """∫φ(u, t) dt for a JAX function of one time's values: u is a number, or one per control.
+
+    The other arguments are those of `Area`.
+
+    Examples:
+        >>> held = [jf.Integral(lambda u, t: u**4, at_most=0.05)]
+        >>> problem = jf.load_problem("two-level").replace(constraints=held)
+        >>> print(f"{jf.solve(problem).constraint('integral').value:.9f}")
+        0.050000000
+    """
+
+    kind: ClassVar[str] = "integral"
+
+    integrand: Any = eqx.field(converter=lambda f: UserFunction.of(f, "integrand"))
+
+    def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
+        count = len(chosen(self.control, names))
+        return with_functions_traced(self, (count,) if count > 1 else (), ())
+
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
+        self.integrand.check_returns()
+        integral = _Quadrature(self.integrand, grid.times, grid.widths, chosen(self.control, names))
+        return self._row(names, function=integral)
+
+
+@checks_keywords
+class Constraint(ScalarConstraint):
+    """h(u) for any JAX function from the whole pulse to one real number.
+
+    The limits and the name are as for `Area`.
+
+    Examples:
+        >>> circle = jf.Constraint(lambda u: u @ u, equals=2)
+        >>> problem = jf.Problem(objective=jnp.sum, constraints=[circle], guess=[1, 0])
+        >>> jf.solve(problem).pulse.round(5)
+        array([1., 1.])
+    """
+
+    function: Any = eqx.field(converter=lambda f: UserFunction.of(f, "function"))
+
+    def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         if self.control is not None:
             raise InputError("control: the function gets the whole pulse; pick the control there.")
-        function = UserFunction.of(self.function, "function")
-        return [Row(self.name or "constraint", (), self.limits(), function=function)]
+        return with_functions_traced(self, shape)
+
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
+        self.function.check_returns()
+        function = jax.tree_util.Partial(_whole, self.function)
+        return [Row(self.label(names), (), self.limits(), function=function)]
+
+    def label(self, names: Names) -> str:
+        return self.name or "constraint"
 
 
 @checks_keywords
-class SpectralNull(Condition):
-    """∫u exp(i · frequency · t) dt = 0 for each chosen control, integrated exactly over slots."""
+class SpectralNull(AbstractConstraint):
+    """∫u exp(i · frequency · t) dt = 0 for each chosen control, integrated exactly over slots.
 
-    frequency: float
+    That is two numbers for each control: the parts with the cosine and with the sine.
 
-    def rows(self, grid: Grid, names: tuple[str, ...]) -> list[Row]:
-        frequency = as_number(self.frequency, "frequency")
-        angles = frequency * (grid.edges[:-1] + grid.widths / 2)
-        hold = np.sinc(frequency * grid.widths / (2 * np.pi))
-        chosen = self.chosen(names)
+    Examples:
+        >>> problem = jf.load_problem("two-level").replace(constraints=[jf.SpectralNull(3.0)])
+        >>> [c.error < 1e-12 for c in jf.solve(problem).constraints]
+        [True, True]
+    """
+
+    kind: ClassVar[str] = "spectral_null"
+
+    frequency: Scalar = eqx.field(converter=real("frequency"))
+
+    def rows(self, grid: Grid, names: Names) -> list[Row]:
+        angles = self.frequency * (grid.edges[:-1] + grid.widths / 2)
+        xp = namespace(angles)
+        hold = xp.sinc(self.frequency * grid.widths / (2 * np.pi))
         return [
             Row(
-                f"{self.name or 'spectral_null'}({names[k]}).{part.__name__}",
+                f"{self.name or self.kind}({names[k]}).{part}",
                 (k,),
                 (0.0, 0.0),
-                linear=grid.widths * _cleaned(hold * part(angles)),
+                linear=grid.widths * _cleaned(hold * getattr(xp, part)(angles)),
             )
-            for k in chosen
-            for part in ((np.cos, np.sin) if frequency else (np.cos,))
+            for k in chosen(self.control, names)
+            for part in (("cos",) if certainly(self.frequency == 0) else ("cos", "sin"))
         ]
 
 
-def _index(control: object, names: tuple[str, ...]) -> int:
+class _Quadrature(Module):
+    integrand: UserFunction
+    times: Samples
+    widths: Samples
+    controls: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, pulse: Vector) -> Scalar:
+        rows = pulse.reshape(-1, len(self.times))[np.array(self.controls)]
+        return (
+            jax.vmap(self.integrand.__call__)(rows[0] if len(rows) == 1 else rows.T, self.times)
+            @ self.widths
+        )
+
+
+def _whole(function: UserFunction, pulse: Vector) -> Scalar:
+    return function(pulse.reshape(function.code.shapes[0]))
+
+
+def chosen(control: Controls, names: Names) -> tuple[int, ...]:
+    """The indices of the controls that a constraint applies to."""
+    if control is None and len(names) > 1:
+        raise InputError(
+            f"control: there are several ({', '.join(names)}). Name one, list several, or say "
+            "'all'."
+        )
+    if control is None or (control == "all" and "all" not in names):
+        return tuple(range(len(names)))
+    wanted = control if isinstance(control, tuple | list) else [control]
+    indices = tuple(_index(one, names) for one in wanted)
+    if not indices or len(set(indices)) < len(indices):
+        raise InputError(f"control: list each control once, not {list(wanted)}.")
+    return indices
+
+
+def _index(control: object, names: Names) -> int:
     if (
         isinstance(control, int | np.integer)
         and not isinstance(control, bool)
@@ -184,6 +303,6 @@ def _index(control: object, names: tuple[str, ...]) -> int:
     raise InputError(f"control: there is no control {control!r}. {suggest(str(control), names)}")
 
 
-def _cleaned(wave: Weights) -> Weights:
+def _cleaned(wave: Samples) -> Samples:
     """A wave sampled at its zeros is nothing, not a constraint along its round-off."""
-    return wave if np.abs(wave).max() > 1e-10 else np.zeros_like(wave)
+    return wave * (abs(wave).max() > 1e-10)

@@ -1,47 +1,104 @@
-"""Users' own JAX functions, checked once before anything is compiled."""
+"""Users' own JAX functions, traced and checked once, when a problem is built."""
 
+from __future__ import annotations
+
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array
 
+from jaxflow.arrays import is_traced
 from jaxflow.errors import InputError, Notice
-from jaxflow.model.convert import is_qobj
+from jaxflow.inputs import is_qobj
+from jaxflow.module import Module
+
+Shape = tuple[int, ...]
+T = TypeVar("T")
 
 
-class UserFunction:
+@dataclass(frozen=True)
+class _Trace:
+    """A jaxpr that equals any other with the same steps, so that the two share compiled code."""
+
+    shapes: tuple[Shape, ...]
+    steps: Hashable
+    jaxpr: Jaxpr = field(compare=False)
+
+
+class UserFunction(Module):
     """A user's function and the key it was given under.
 
-    Compiled code is cached by this wrapper's identity, not the function's. So a problem that is
-    built again sees the present values of any globals that the function reads.
+    Once traced, it no longer looks at Python's variables. The arrays and tracers that it read from
+    them are its leaves.
     """
 
-    def __init__(self, function: Any, key: str) -> None:
-        if not callable(function) or is_qobj(function):
-            raise InputError(f"{key}: give a function, not {type(function).__name__}.")
-        self.function: Callable[..., Any] = function
-        self.key = key
-        self.name = getattr(function, "__name__", type(function).__name__)
+    constants: tuple[Any, ...]
+    code: Any = eqx.field(static=True)
+    key: str = eqx.field(static=True)
+    name: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: Any, key: str) -> "UserFunction":
-        return function if isinstance(function, cls) else cls(function, key)
+    def of(cls, function: Any, key: str) -> UserFunction:
+        if isinstance(function, cls):
+            return function
+        if not callable(function) or is_qobj(function):
+            raise InputError(f"{key}: give a function, not {type(function).__name__}.")
+        name = getattr(function, "__name__", type(function).__name__)
+        return cls((), lambda *x: jnp.asarray(function(*x)), key, name).remembering(
+            **{key: function}
+        )
 
-    def __call__(self, *arguments: Any) -> jax.Array:
-        return jnp.asarray(self.function(*arguments))
+    def __call__(self, *arguments: Any) -> Array:
+        if not isinstance(self.code, _Trace):
+            return self.code(*arguments)
+        return jnp.asarray(jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *arguments)[0])
+
+    @property
+    def result(self) -> Any:
+        """The shape and type of what it returns."""
+        return self.code.jaxpr.outvars[0].aval
+
+    def at(self, *shapes: Shape) -> UserFunction:
+        """The function as it is now, for real arguments of these shapes."""
+        if not isinstance(self.code, _Trace):
+            return self._trace(shapes)
+        if shapes == self.code.shapes:
+            return self
+        source = UserFunction.of(self.source(self.key), self.key)
+        probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
+        before, now = self(*probe), source.at(*self.code.shapes)(*probe)
+        if not is_traced(before, now) and not np.array_equal(before, now, equal_nan=True):
+            raise InputError(
+                f"{self.key}: what {self.name} reads has changed since the problem was built, so "
+                "it cannot be carried over to a pulse of another shape. Give it again."
+            )
+        return source.at(*shapes)
 
     def __repr__(self) -> str:
         return f"<function {self.name}>"
 
-    def result(self, *shapes: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-        """The shape and type of what it returns for real arguments of these shapes."""
+    def __deepcopy__(self, _: Any) -> UserFunction:
+        return self
+
+    def __reduce__(self) -> Any:
+        return _unpickled, (self.source(self.key), self.key, getattr(self.code, "shapes", None))
+
+    def _trace(self, shapes: tuple[Shape, ...]) -> UserFunction:
         arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
         try:
-            trace, result = jax.make_jaxpr(self.__call__, return_shape=True)(*arguments)
-            jax.eval_shape(self._pulled, *arguments)
+            closed = jax.make_jaxpr(lambda *x: self(*x))(*arguments)  # JAX would cache `self`.
+            trace = _Trace(shapes, _steps(closed.jaxpr), closed.jaxpr)
+            constants = tuple(c if _is_jax_only(c) else np.array(c) for c in closed.consts)
+            traced = UserFunction(constants, trace, self.key, self.name)
+            jax.eval_shape(jax.grad(lambda *x: traced(*x).real.astype(float).sum()), *arguments)
         except Exception as error:
             cause = next(iter(str(error).splitlines()), "")
             raise InputError(
@@ -50,29 +107,16 @@ class UserFunction:
                 "those arguments with jax.numpy, and use jnp.where in place of `if`."
             ) from error
         self._check_indices(shapes)
-        made = {getattr(v.aval, "shape", ()) for step in trace.eqns for v in step.outvars}
+        made = {getattr(v.aval, "shape", ()) for step in closed.eqns for v in step.outvars}
         if len(shapes[0]) == 2 and shapes[0][0] == 1 and (0, shapes[0][1]) in made:
             notice = (
                 f"{self.key}: {self.name} takes an empty slice of the pulse, whose shape is "
                 f"{shapes[0]}. Time is the last axis: write u[:, 1:], not u[1:]."
             )
             warnings.warn(notice, Notice, 2)
-        return result
+        return traced.remembering(**{self.key: self.code} | self.sources)
 
-    def check(self, *shapes: tuple[int, ...], returns: tuple[int, ...] = ()) -> None:
-        """Refuse a function that does not return real numbers of the given shape."""
-        result = self.result(*shapes)
-        if result.shape != returns or not jnp.issubdtype(result.dtype, jnp.floating):
-            wanted = f"a real array of shape {returns}" if returns else "one real number"
-            raise InputError(
-                f"{self.key}: {self.name} must return {wanted}; it returns {result.dtype} of "
-                f"shape {result.shape}."
-            )
-
-    def _pulled(self, first: jax.Array, *others: jax.Array) -> jax.Array:
-        return jax.grad(lambda u: self(u, *others).real.astype(float).sum())(first)
-
-    def _check_indices(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+    def _check_indices(self, shapes: tuple[Shape, ...]) -> None:
         """JAX clamps an index that is out of range, so u[1] would silently be u[0]. NumPy tells."""
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -86,11 +130,51 @@ class UserFunction:
         except Exception:  # It needs JAX's own arrays, as `.at` does, and has passed with them.
             return
 
+    def check_returns(self, shape: Shape = ()) -> None:
+        """Refuse a function that does not return real numbers of this shape."""
+        if self.result.shape != shape or not jnp.issubdtype(self.result.dtype, jnp.floating):
+            wanted = f"a real array of shape {shape}" if shape else "one real number"
+            raise InputError(
+                f"{self.key}: {self.name} must return {wanted}; it returns {self.result.dtype} of "
+                f"shape {self.result.shape}."
+            )
 
-def require_float64() -> None:
-    """Stop if JAX has been switched back to single precision."""
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise InputError(
-            "JAX's 64-bit mode is off, and jaxflow needs it. Importing jaxflow turned it on; turn "
-            "it on again with jax.config.update('jax_enable_x64', True)."
-        )
+
+def with_functions_traced(part: T, *shapes: Shape) -> T:
+    """A part of a problem, with every function in it traced for arguments of these shapes."""
+    leaves, structure = jax.tree.flatten(part, lambda node: isinstance(node, UserFunction))
+    if not any(isinstance(leaf, UserFunction) for leaf in leaves):
+        return part
+    traced = [f.at(*shapes) if isinstance(f, UserFunction) else f for f in leaves]
+    return jax.tree.unflatten(structure, traced)
+
+
+def _unpickled(function: Callable[..., Any], key: str, shapes: Any) -> UserFunction:
+    return UserFunction.of(function, key).at(*shapes) if shapes else UserFunction.of(function, key)
+
+
+def _is_jax_only(value: Any) -> bool:
+    return is_traced(value) or jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)
+
+
+def _steps(node: Any) -> Hashable:
+    """All that decides a jaxpr's result. A Python function in it is known by its identity."""
+    if isinstance(node, Jaxpr):
+        names: dict[Any, int] = {}
+
+        def name(v: Any) -> Hashable:
+            literal = isinstance(v, Literal)
+            return v.aval, _steps(np.asarray(v.val)) if literal else names.setdefault(v, len(names))
+
+        steps: list[Hashable] = [*map(name, [*node.constvars, *node.invars, *node.outvars])]
+        for step in node.eqns:
+            steps += [step.primitive, _steps(tuple(step.params.items()))]
+            steps += map(name, [*step.invars, *step.outvars])
+        return tuple(steps)
+    if isinstance(node, ClosedJaxpr):
+        return _steps((node.jaxpr, *node.consts))
+    if isinstance(node, tuple | list):
+        return tuple(map(_steps, node))
+    if isinstance(node, np.ndarray):
+        return node.dtype, node.shape, node.tobytes()
+    return node if isinstance(node, Hashable) and not eqx.is_array(node) else id(node)

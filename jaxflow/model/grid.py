@@ -2,74 +2,86 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxflow import limits
+from jaxflow.arrays import Scalar, checked, constant, frozen, is_traced, namespace, number
 from jaxflow.errors import InputError
-from jaxflow.model.convert import as_count, as_number, as_real, frozen
+from jaxflow.inputs import as_count, as_number, as_real
+from jaxflow.module import Module
+
+Samples = Float[Any, " slots"]
 
 
-class Grid:
-    """Time slots. Their widths are also the quadrature weights, so integrals are exact.
+class Grid(Module):
+    """Time slots. Their widths wₙ are also the quadrature weights: ∫u dt = Σ wₙuₙ exactly.
 
-    `Grid(edges)` takes any increasing edges and samples at the midpoints; see also `Grid.slots`
-    and `Grid.nodes`.
+    `Grid(edges)` takes any increasing edges, of shape (slots + 1,), and samples at the midpoints.
+    The times may be traced, but not the number of slots.
+
+    Examples:
+        >>> jf.Grid([0, 1, 3]).times
+        array([0.5, 2. ])
+        >>> jf.Grid.nodes(0, 1, 3).widths
+        array([0.25, 0.5 , 0.25])
     """
 
-    kind: Literal["edges", "slots", "nodes"]
-    edges: Float[np.ndarray, " slots+1"]
-    times: Float[np.ndarray, " slots"]
-    widths: Float[np.ndarray, " slots"]
+    kind: Literal["edges", "slots", "nodes"] = eqx.field(static=True)
+    _count: int = eqx.field(static=True)
+    _given: Float[Any, " edges"]  # all of them, or the first and the last
+
+    __hash__, __eq__ = object.__hash__, object.__eq__
 
     def __init__(self, edges: ArrayLike) -> None:
         edges = as_real(edges, "time.edges")
         if edges.ndim != 1 or edges.size < 2:
             raise InputError("time.edges: give a flat list of at least two times.")
         limits.check_count(edges.size - 1, limits.MAX_SLOTS, "time.edges")
-        widths = np.diff(edges)
-        if (widths <= 0).any():
-            i = int(np.argmax(widths <= 0))
-            raise InputError(
-                f"time.edges: entry {i + 1} ({edges[i + 1]:g}) is not later than entry {i} "
-                f"({edges[i]:g}). Put the edges in increasing order, without repeats."
-            )
-        self.kind, self.edges, self.widths = "edges", frozen(edges), frozen(widths)
-        self.times = frozen(edges[:-1] + widths / 2)
+        self.kind, self._count, self._given = "edges", edges.size - 1, frozen(_increasing(edges))
 
     @classmethod
-    def slots(cls, start: float, stop: float, count: int) -> Grid:
+    def slots(cls, start: Scalar, stop: Scalar, count: int) -> Grid:
         """`count` equal slots, sampled at their midpoints."""
-        start, stop, count = _span(start, stop, count, "slots", least=1)
-        grid = cls(np.linspace(start, stop, count + 1))
-        # Differences of edges carry round-off; equal slots must be equal to the last bit.
-        grid.kind, grid.widths = "slots", frozen(np.full(count, (stop - start) / count))
-        return grid
+        return cls._even("slots", start, stop, as_count(count, "time.slots", 1))
 
     @classmethod
-    def nodes(cls, start: float, stop: float, count: int) -> Grid:
+    def nodes(cls, start: Scalar, stop: Scalar, count: int) -> Grid:
         """`count` equally spaced samples from `start` to `stop`; the end slots are half as wide."""
-        start, stop, count = _span(start, stop, count, "nodes", least=2)
-        times, spacing = np.linspace(start, stop, count, retstep=True)
-        grid = cls(np.concatenate([[start], times[:-1] + spacing / 2, [stop]]))
-        widths = np.full(count, spacing)
-        widths[[0, -1]] /= 2
-        grid.kind, grid.times, grid.widths = "nodes", frozen(times), frozen(widths)
-        return grid
+        return cls._even("nodes", start, stop, as_count(count, "time.nodes", 2))
 
     @property
-    def start(self) -> float:
-        return float(self.edges[0])
+    def edges(self) -> Float[Any, " slots+1"]:
+        """Where the slots begin and end."""
+        return self.derived("arrays", Grid._arrays)[0]
 
     @property
-    def stop(self) -> float:
-        return float(self.edges[-1])
+    def times(self) -> Samples:
+        """Where functions of time are sampled."""
+        return self.derived("arrays", Grid._arrays)[1]
 
     @property
-    def duration(self) -> float:
+    def widths(self) -> Samples:
+        """How long each slot lasts."""
+        return self.derived("arrays", Grid._arrays)[2]
+
+    @property
+    def start(self) -> Scalar:
+        """The first edge."""
+        return self.derived("start", lambda grid: number(grid._given[0]))
+
+    @property
+    def stop(self) -> Scalar:
+        """The last edge."""
+        return self.derived("stop", lambda grid: number(grid._given[-1]))
+
+    @property
+    def duration(self) -> Scalar:
+        """stop − start."""
         return self.stop - self.start
 
     def refined(self, factor: int) -> Grid:
@@ -81,31 +93,63 @@ class Grid:
             return Grid.slots(self.start, self.stop, len(self) * factor)
         limits.check_count(len(self) * factor, limits.MAX_SLOTS, "time.edges")
         cuts = self.edges[:-1, None] + self.widths[:, None] * np.arange(factor) / factor
-        return Grid(np.append(cuts, self.stop))
+        return Grid(namespace(cuts).append(cuts, self.stop))
 
-    def stretched(self, duration: float) -> Grid:
+    def stretched(self, duration: Scalar) -> Grid:
         """The same slots, with every time multiplied so that they last `duration`."""
         duration = as_number(duration, "duration", above=0)
         factor = duration / self.duration
         if self.kind == "edges":
             return Grid(self.edges * factor)
-        start = self.start * factor
-        return getattr(Grid, self.kind)(start, start + duration, len(self))
+        return self._even(self.kind, self.start * factor, self.start * factor + duration, len(self))
 
     def __len__(self) -> int:
-        return self.widths.size
+        return self._count
 
     def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self._given) != 1:
+            return f"Grid({len(self)} slots)"
         if self.kind == "edges":
             return f"Grid({len(self)} slots from {self.start:g} to {self.stop:g})"
         return f"Grid.{self.kind}({self.start:g}, {self.stop:g}, {len(self)})"
 
+    @classmethod
+    def _even(cls, kind: str, start: Scalar, stop: Scalar, count: int) -> Grid:
+        start, stop = as_number(start, "time.start"), as_number(stop, "time.stop")
+        a, b = constant(start), constant(stop)
+        stop = checked(
+            stop, a < b, lambda: f"time.stop: {b:g} must be later than time.start ({a:g})."
+        )
+        limits.check_count(count, limits.MAX_SLOTS, f"time.{kind}")
+        limits.check_memory(64 * count, f"time.{kind} = {count:,}", "Use fewer.")
+        grid = cls([start, stop])
+        vars(grid).update(kind=kind, _count=count)
+        _increasing(grid.edges)  # Late times can be too close to tell apart.
+        return grid
 
-def _span(start: float, stop: float, count: int, kind: str, least: int) -> tuple[float, float, int]:
-    start, stop = as_number(start, "time.start"), as_number(stop, "time.stop")
-    if stop <= start:
-        raise InputError(f"time.stop: {stop:g} must be later than time.start ({start:g}).")
-    count = as_count(count, f"time.{kind}", least)
-    limits.check_count(count, limits.MAX_SLOTS, f"time.{kind}")
-    limits.check_memory(64 * count, f"time.{kind} = {count:,}", "Use fewer.")
-    return start, stop, count
+    def _arrays(self) -> tuple[Any, ...]:
+        xp, edges, count = namespace(self), self._given, len(self)
+        if self.kind == "nodes":
+            times, spacing = xp.linspace(edges[0], edges[1], count), self.duration / (count - 1)
+            edges = xp.concatenate([edges[:1], times[:-1] + spacing / 2, edges[1:]])
+            widths = spacing * np.pad(np.ones(count - 2), 1, constant_values=0.5)
+            return tuple(map(frozen, (edges, times, widths)))
+        if self.kind == "slots":
+            edges = xp.linspace(edges[0], edges[1], count + 1)
+        # Differences of edges carry round-off; equal slots must be equal to the last bit.
+        widths = xp.diff(edges) if self.kind == "edges" else xp.full(count, self.duration / count)
+        return tuple(map(frozen, (edges, edges[:-1] + xp.diff(edges) / 2, widths)))
+
+
+def _increasing(edges: Float[Any, " edges"]) -> Float[Any, " edges"]:
+    known = constant(edges)
+    rising = known[1:] > known[:-1]
+
+    def fault() -> str:
+        i = rising.argmin()
+        return (
+            f"time.edges: entry {i + 1} ({known[i + 1]:g}) is not later than entry {i} "
+            f"({known[i]:g}). Put the edges in increasing order, without repeats."
+        )
+
+    return checked(edges, rising.all(), fault)

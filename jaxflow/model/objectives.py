@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxflow import limits
+from jaxflow.arrays import Scalar, checked, constant, namespace
 from jaxflow.errors import InputError
-from jaxflow.model.convert import (
+from jaxflow.inputs import (
+    State,
     as_count,
     as_flag,
     as_hermitian,
@@ -23,33 +25,31 @@ from jaxflow.model.convert import (
     check_dimension,
     is_qobj,
 )
+from jaxflow.model.costs import Cost, Expectation, Overlap, PhaseFree, Trace, as_rows
 from jaxflow.model.functions import UserFunction
-from jaxflow.model.keywords import checks_keywords
-from jaxflow.model.measures import Expectation, Measure, Overlap, PhaseFree, Trace
-
-State = Complex[np.ndarray, "d *d"]
+from jaxflow.module import Module, checks_keywords
 
 
-class Reading(NamedTuple):
-    """The states that an objective propagates, its measure of them, and that measure's range."""
+class TerminalCost(NamedTuple):
+    """The states that an objective propagates, its function of them, and that function's range."""
 
-    inputs: Complex[np.ndarray, "states size"]
-    measure: Measure
-    lowest: float = 0.0
-    highest: float = 1.0
+    inputs: Complex[Any, "states size"]
+    cost: Cost
+    lowest: Scalar = 0.0
+    highest: Scalar = 1.0
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """The base of all objectives, which gives them their arithmetic."""
 
     # NumPy then leaves `weight * objective` to us, and makes no array of objectives.
     __array_ufunc__ = None
 
-    def terms(self) -> tuple[tuple[float, Objective], ...]:
+    def terms(self) -> tuple[tuple[Scalar, Objective], ...]:
         """The weighted parts of this objective, none of them a sum."""
         return ((1.0, self),)
 
-    def reading(self, dimension: int, mixed: bool) -> Reading:
+    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
         """How to measure this on kets or, if `mixed`, on density matrices."""
         raise NotImplementedError
 
@@ -58,17 +58,19 @@ class Objective(eqx.Module):
             return self
         return WeightedSum(self.terms() + as_objective(other).terms())
 
-    def __mul__(self, factor: float) -> Objective:
+    def __mul__(self, factor: Scalar) -> Objective:
         factor = as_number(factor, "objective weight")
         return WeightedSum(tuple((factor * weight, part) for weight, part in self.terms()))
 
     def __neg__(self) -> Objective:
         return self * -1
 
-    def __truediv__(self, divisor: float) -> Objective:
-        if not (divisor := as_number(divisor, "objective weight")):
-            raise InputError("objective weight: it divides by zero. Give another number.")
-        return self * (1 / divisor)
+    def __truediv__(self, divisor: Scalar) -> Objective:
+        divisor, fault = (
+            as_number(divisor, "objective weight"),
+            "it divides by zero. Give another number.",
+        )
+        return self * (1 / checked(divisor, divisor != 0, lambda: f"objective weight: {fault}"))
 
     def __sub__(self, other: object) -> Objective:
         return self + -as_objective(other)
@@ -82,18 +84,26 @@ class Objective(eqx.Module):
 class WeightedSum(Objective):
     """What arithmetic on objectives gives."""
 
-    parts: tuple[tuple[float, Objective], ...]
+    parts: tuple[tuple[Scalar, Objective], ...]
 
-    def terms(self) -> tuple[tuple[float, Objective], ...]:
+    def terms(self) -> tuple[tuple[Scalar, Objective], ...]:
         return self.parts
 
 
 @checks_keywords
 class StateTransfer(Objective):
-    """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩. `initial` may be a density matrix."""
+    """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩.
+
+    Both are kets of shape (d,); `initial` may also be a density matrix of shape (d, d).
+
+    Examples:
+        >>> half = jf.StateTransfer([1, 0], np.sqrt([0.5, 0.5]))
+        >>> print(f"{jf.load_problem('two-level').replace(objective=half).value(0):.3f}")
+        0.500
+    """
 
     initial: State
-    target: Complex[np.ndarray, " d"]
+    target: Complex[Any, " d"]
 
     def __init__(self, initial: Any, target: Any) -> None:
         self.initial = as_state(initial, "objective.initial")
@@ -104,41 +114,56 @@ class StateTransfer(Objective):
                 "observable with σ as its operator."
             )
 
-    def reading(self, dimension: int, mixed: bool) -> Reading:
+    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
         check_dimension(self.target, dimension, "objective.target")
-        rows = as_rows(self.initial, dimension, mixed)
+        rows, density = as_rows(self.initial, dimension, mixed)
         if not mixed and self.initial.ndim == 1:
-            return Reading(rows, Overlap(self.target[None]))
-        projector = np.outer(self.target, self.target.conj())
+            return TerminalCost(rows, Overlap(self.target[None]))
+        projector = self.target[:, None] * self.target.conj()
         if mixed:
-            return Reading(rows, Trace(projector.T.reshape(1, -1)))
-        return Reading(rows, Expectation(projector, np.eye(dimension) - projector.T))
+            return TerminalCost(rows, Trace(projector.T.reshape(1, -1)))
+        return TerminalCost(rows, Expectation(projector, np.eye(dimension) - projector.T, density))
 
 
 @checks_keywords
 class Observable(Objective):
-    """J = ⟨operator⟩ at the final time, from a ket or a density matrix."""
+    """J = tr(operator·ρ(T)), from a ket of shape (d,) or a density matrix of shape (d, d).
+
+    Examples:
+        >>> z = jf.Observable(np.diag([0.75, 0.25]), np.diag([1, -1]))
+        >>> print(f"{jf.load_problem('two-level').replace(objective=z).value(0):.3f}")
+        0.500
+    """
 
     initial: State
-    operator: Complex[np.ndarray, "d d"]
+    operator: Complex[Any, "d d"]
 
     def __init__(self, initial: Any, operator: Any) -> None:
         self.initial = as_state(initial, "objective.initial")
         self.operator = as_hermitian(operator, "objective.operator")
 
-    def reading(self, dimension: int, mixed: bool) -> Reading:
+    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
         check_dimension(self.operator, dimension, "objective.operator")
-        values, vectors = np.linalg.eigh(self.operator)
-        measure: Measure = Trace(self.operator.T.reshape(1, -1))
+        values, vectors = namespace(known := constant(self.operator)).linalg.eigh(known)
+        rows, density = as_rows(self.initial, dimension, mixed)
+        cost: Cost = Trace(self.operator.T.reshape(1, -1))
         if not mixed:
-            measure = Expectation(self.operator, vectors.conj() * np.sqrt(values[-1] - values))
-        return Reading(as_rows(self.initial, dimension, mixed), measure, values[0], values[-1])
+            cost = Expectation(
+                self.operator, vectors.conj() * (values[-1] - values) ** 0.5, density
+            )
+        return TerminalCost(rows, cost, values[0], values[-1])
 
 
 class RunningCost(Observable):
-    """The mean of ⟨operator⟩ over time, by the trapezoid rule on the slot edges.
+    """J = (1/T) ∫ tr(operator·ρ(t)) dt, by the trapezoid rule on the slot edges.
 
-    Subtract it from the main objective: `gate - 0.1 * RunningCost(initial, leakage)`.
+    The shapes are those of `Observable`. Subtract it from the main objective.
+
+    Examples:
+        >>> excited = jf.RunningCost([1, 0], np.diag([0, 1]))
+        >>> objective = jf.StateTransfer([1, 0], [1, 0]) - 0.1 * excited
+        >>> print(f"{jf.load_problem('two-level').replace(objective=objective).value(0):.3f}")
+        1.000
     """
 
 
@@ -151,11 +176,16 @@ class Gate(Objective):
         subspace: the n levels that V acts on, in its order; by default all of them.
         free_phases: ignore a Z rotation of each qubit after the gate. The n levels are then
             qubit states in binary order: 00, 01, 10, 11.
+
+    Examples:
+        >>> problem = jf.load_problem("two-level").replace(objective=jf.Gate([[0, 1], [1, 0]]))
+        >>> print(f"{problem.value(0):.3f}")
+        0.000
     """
 
-    target: Complex[np.ndarray, "n n"]
-    subspace: tuple[int, ...] | None
-    free_phases: bool
+    target: Complex[Any, "n n"]
+    subspace: tuple[int, ...] | None = eqx.field(static=True)
+    free_phases: bool = eqx.field(static=True)
 
     def __init__(
         self, target: Any, subspace: Sequence[int] | None = None, *, free_phases: bool = False
@@ -178,7 +208,7 @@ class Gate(Objective):
                 "Give the gate on the qubits' levels, and name those with `subspace`."
             )
 
-    def reading(self, dimension: int, mixed: bool) -> Reading:
+    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
         n = len(self.target)
         if self.subspace is None and n != dimension:
             raise InputError(
@@ -194,13 +224,16 @@ class Gate(Objective):
         # Start from V†|a⟩, so that a perfect gate ends on |a⟩.
         targets = np.equal.outer(levels, np.arange(dimension)) / np.sqrt(n + 0j)
         inputs = self.target.conj() @ targets
-        measure: Measure = Overlap(targets)
+        cost: Cost = Overlap(targets)
         if mixed:
             limits.check_memory(
                 48 * (n * dimension) ** 2, "A gate with jumps", "Use a smaller subspace."
             )
-            inputs, measure = np.kron(inputs, inputs.conj()), Trace(np.kron(targets, targets))
-        return Reading(inputs, PhaseFree(levels, dimension) if self.free_phases else measure)
+            inputs, cost = (
+                namespace(inputs).kron(inputs, inputs.conj()),
+                Trace(np.kron(targets, targets)),
+            )
+        return TerminalCost(inputs, PhaseFree(levels, dimension) if self.free_phases else cost)
 
 
 @checks_keywords
@@ -214,7 +247,15 @@ class PulseFunction(Objective):
 
 
 class SumOfSquares(PulseFunction):
-    """J = −‖function(pulse)‖², in the form that Gauss–Newton can use."""
+    """J = −‖function(pulse)‖², in the form that Gauss–Newton can use.
+
+    The function takes a pulse of the guess's shape, and returns any real or complex array.
+
+    Examples:
+        >>> problem = jf.Problem(objective=jf.SumOfSquares(lambda u: u**2 - 4), guess=[1.0])
+        >>> jf.solve(problem).pulse.round(6)
+        array([2.])
+    """
 
 
 def as_objective(value: object) -> Objective:
@@ -242,17 +283,3 @@ def first_state(objective: Objective, dimension: int) -> State:
         if isinstance(part, Gate):
             return np.eye(1, dimension, (part.subspace or (0,))[0])[0]
     raise InputError("initial: the objective has no initial state, so give one.")
-
-
-def as_rows(
-    state: State, dimension: int, mixed: bool, key: str = "objective.initial"
-) -> Complex[np.ndarray, "states size"]:
-    """The rows to propagate: one flattened ρ if `mixed`, else kets whose projectors sum to ρ."""
-    check_dimension(state, dimension, key)
-    if mixed:
-        return (np.outer(state, state.conj()) if state.ndim == 1 else state).reshape(1, -1)
-    if state.ndim == 1:
-        return state[None]
-    weights, vectors = np.linalg.eigh(state)
-    kept = weights > 1e-15
-    return (vectors[:, kept] * np.sqrt(weights[kept] / weights[kept].sum())).T

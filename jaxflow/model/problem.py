@@ -4,40 +4,48 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxflow import limits
-from jaxflow.errors import InputError, Notice
-from jaxflow.model import samples
-from jaxflow.model.conditions import Conditions
-from jaxflow.model.constraints import Condition
-from jaxflow.model.convert import as_list, as_state, frozen
-from jaxflow.model.functions import require_float64
+from jaxflow.arrays import certainly, constant, frozen, is_traced, number
+from jaxflow.dynamics.plan import Equation
+from jaxflow.errors import InputError, Notice, under
+from jaxflow.inputs import as_choice, as_list, as_state, require_float64
+from jaxflow.model import noise, samples
+from jaxflow.model.constraints import AbstractConstraint
+from jaxflow.model.evolution import Evolution
+from jaxflow.model.functional import Functional
+from jaxflow.model.functions import with_functions_traced
 from jaxflow.model.grid import Grid
-from jaxflow.model.keywords import check_keys, checks_keywords
 from jaxflow.model.objectives import Objective, as_objective, first_state
-from jaxflow.model.physics import Physics
-from jaxflow.model.samples import Pulse
-from jaxflow.model.score import Gradient, Score
-from jaxflow.model.system import Member, System
-from jaxflow.model.values import Evaluation, Units
+from jaxflow.model.program import build_program
+from jaxflow.model.system import Member, System, member_index, shares
+from jaxflow.model.values import Evaluation, Units, constraint_values
+from jaxflow.module import Module, arguments_of, check_keys, checks_keywords, on_host
+from jaxflow.solvers.algorithm import Algorithm
+from jaxflow.solvers.method import Noise
+from jaxflow.solvers.program import GRADIENTS, Gradient, Program, Pulse
 
 T = TypeVar("T")
 
 
 @checks_keywords
-class Problem:
-    """Maximise `objective` over pulses that keep `constraints` and `bounds`.
+class Problem(Module):
+    """Maximise J(u) over the pulses u that keep `constraints` and `bounds`.
+
+    A pulse is an array of shape (controls, slots). Without a system it has the guess's shape.
+    A problem is a pytree, and any number in it may be traced.
 
     Args:
         system: the quantum system; None if the objective is a function of the pulse alone.
         grid: the time slots. Without a system it may be None, and the guess any array.
-        objective: what to maximise.
+        objective: J.
         constraints: what must hold.
         guess: a number, samples or a function of time; or a list with one for each control.
         envelope: the paper's S(t) ≥ 0, in the same forms. It weights how far each sample moves,
@@ -47,8 +55,35 @@ class Problem:
         ensemble: variants of the system, over which J is averaged.
         units: labels for the results.
 
-    A pulse is an array of shape (controls, slots). Without a system it has the guess's shape.
+    Examples:
+        >>> def flip(duration):
+        ...     return jf.Problem(
+        ...         system=jf.System(np.zeros((2, 2)), [[[0, 0.5], [0.5, 0]]]),
+        ...         grid=jf.Grid.slots(0, duration, 10),
+        ...         objective=jf.StateTransfer([1, 0], [0, 1]),
+        ...         guess=1.0,
+        ...     )
+        >>> print(flip(np.pi / 2).evaluate())  # sin²(T/2)
+        J = 0.5
+        >>> print(f"{jax.grad(lambda T: flip(T).value(1.0))(np.pi / 2):.6f}")
+        0.500000
     """
+
+    system: System | None
+    grid: Grid
+    objective: Objective
+    constraints: tuple[AbstractConstraint, ...]
+    guess: Pulse
+    envelope: Pulse
+    ensemble: tuple[Member, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    units: Units = eqx.field(static=True)
+    _bounds: samples.Bounds
+    # `replace` leaves out what was left out, and samples functions of time anew on a new grid.
+    _omitted: frozenset[str] = eqx.field(static=True)
+    _formulas: frozenset[str] = eqx.field(static=True)
+
+    __hash__, __eq__ = object.__hash__, object.__eq__
 
     def __init__(
         self,
@@ -56,7 +91,7 @@ class Problem:
         system: System | None = None,
         grid: Grid | None = None,
         objective: Objective | Callable[..., Any],
-        constraints: Sequence[Condition] = (),
+        constraints: Sequence[AbstractConstraint] = (),
         guess: Any,
         envelope: Any = 1.0,
         bounds: Any = None,
@@ -65,75 +100,89 @@ class Problem:
         units: Units | None = None,
     ) -> None:
         require_float64()
-        self.system = _typed(system, System, "system")
-        self.objective = as_objective(objective)
-        self.constraints = _each(constraints, Condition, "constraints", "Area() or Constraint(f)")
-        self.ensemble = _each(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
-        self.units = _typed(units, Units, "units") or Units()
-        if system is None and self.ensemble:
+        system, objective = _typed(system, System, "system"), as_objective(objective)
+        constraints = _each(
+            constraints, AbstractConstraint, "constraints", "Area() or Constraint(f)"
+        )
+        ensemble = _each(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
+        units = _typed(units, Units, "units") or Units()
+        if system is None and ensemble:
             raise InputError("ensemble: its members are variants of a system. Give `system`.")
         if system is not None and grid is None:
             raise InputError("grid: a system needs one, such as Grid.slots(0, duration, 100).")
-        self.grid: Grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
+        omitted = {
+            key for key, x in [("grid", grid), ("names", names), ("bounds", bounds)] if x is None
+        }
+        formulas = {
+            key: f
+            for key, f in [("guess", guess), ("envelope", envelope)]
+            if samples.has_function(f)
+        }
+        grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
 
-        count = self._count_controls(guess, names)
-        limits.check_memory(64 * count * len(self.grid), "The pulse", "Use fewer slots.")
-        if len(self.units.controls) not in (0, count):
+        count = _count_controls(system, grid, guess, names)
+        limits.check_memory(64 * count * len(grid), "The pulse", "Use fewer slots.")
+        if len(units.controls) not in (0, count):
             raise InputError(f"units.controls: give one for each of the {count} controls.")
-        self.names = samples.as_names(names, count)
-        self.bounds = frozen(samples.as_bounds(bounds, count))
-        rows = frozen(samples.per_control(guess, self.grid, count, "guess"))
-        flat = system is None and count == 1 and samples.is_flat(guess)
-        self.guess: Pulse = rows[0] if flat else rows
-        self.envelope: Pulse = frozen(
-            samples.as_envelope(envelope, self.grid, self.names, rows, self.bounds)
+        names, bounds = samples.as_names(names, count), samples.as_bounds(bounds, count)
+        rows = frozen(samples.per_control(guess, grid, count, "guess"))
+        pulse = rows[0] if system is None and count == 1 and samples.is_flat(guess) else rows
+        held = []
+        for i, constraint in enumerate(constraints):
+            with under(f"constraints[{i}]"):
+                held.append(constraint.fixed(grid, names, pulse.shape))
+        vars(self).update(
+            system=with_functions_traced(system, rows.shape, (len(grid),)),
+            grid=grid,
+            objective=with_functions_traced(objective, pulse.shape),
+            constraints=tuple(held),
+            guess=pulse,
+            envelope=frozen(samples.as_envelope(envelope, grid, names, rows, bounds)),
+            ensemble=ensemble,
+            names=names,
+            units=units,
+            _bounds=bounds,
+            _omitted=frozenset(omitted),
+            _formulas=frozenset(formulas),
         )
-        # `replace` samples functions anew on a new grid, and leaves out what was left out.
-        self._given = {"guess": guess, "envelope": envelope}
-        optional = {"grid": grid, "names": names, "bounds": bounds}
-        self._omitted = {key for key, value in optional.items() if value is None}
+        self.remembering(**formulas)
 
-        self._physics: Physics | None = None
-        if system is None:
-            self._score = Score.of(self.objective, self.guess.shape, None)
-        else:
-            self._physics = Physics(system, self.grid, self.ensemble, self.objective, rows)
-            self._score = self._physics.score
-        self._score.check_functions(self.guess)
-        self._radians = self._natural_amplitudes(rows)
-        self._conditions = Conditions(
-            self.constraints, self.grid, self.names, self.guess, self._radians
-        )
-        self._frozen = True
+    def __check_init__(self) -> None:
+        self._checked(program := self.program, self.guess, "guess")
+        program.objective.check_functions(self.guess)
+
+    @property
+    def bounds(self) -> Float[Any, "controls 2"]:
+        """(low, high) for each control, infinite where there is no bound."""
+        return frozen(samples.bounds_array(self._bounds))
 
     def evaluate(self, pulse: Any = None) -> Evaluation:
         """J and every constraint, for the guess or for another pulse."""
-        values = self._checked(pulse)
-        objective = float(_value(self._score, values.ravel()))
-        if not np.isfinite(objective):
-            if self._physics:
-                self._physics.check_range(values, "pulse")
+        program, values = self.program, self._as_pulse(pulse)
+        objective = number(_value(program.objective, values.ravel()))
+        if not is_traced(objective) and not np.isfinite(objective):
+            self._checked(program, values)
             raise InputError(f"objective: it is {objective} for this pulse. Change either.")
-        rows = np.atleast_2d(values)
-        for name, row, (low, high) in zip(self.names, rows, self.bounds, strict=True):
-            if row.min() < low or row.max() > high:
+        rows = constant(values).reshape(self.envelope.shape)
+        for name, row, (low, high) in zip(self.names, rows, constant(self.bounds), strict=True):
+            if certainly((row.min() < low) | (row.max() > high)):
                 warnings.warn(f"{name} leaves its bounds [{low:g}, {high:g}].", Notice, 2)
-        return Evaluation(objective, self._conditions.report(rows))
+        return Evaluation(objective, constraint_values(program, values.ravel()))
 
     def value(self, pulse: Float[ArrayLike, "controls slots"]) -> Float[Array, ""]:
-        """J as a JAX function, for `jax.grad`, `jax.jit` and `jax.vmap`."""
-        return _value(self._score, self._traced(pulse).ravel())
+        """J as a JAX function, for `jax.grad`, `jax.hessian`, `jax.jit` and `jax.vmap`."""
+        return _value(self.program.objective, self._as_pulse(pulse).ravel())
 
     def gradient(self, pulse: Any = None, kind: Gradient = "autodiff") -> Pulse:
         """The L² gradient δJ/δu(t), the paper's c0: ∂J/∂u divided by the slot widths.
 
         `kind` is "autodiff", the exact discrete "adjoint" by hand, or the paper's "sampled" one.
         """
-        values = self._checked(pulse)
-        if self._physics:
-            self._physics.check_range(values, "pulse")
-        _, slope = _value_and_gradient(self._scored(kind), values.ravel())
-        return np.asarray(slope).reshape(values.shape) / self.grid.widths
+        values = self._checked(program := self.program, self._as_pulse(pulse))
+        _, gradient = _value_and_gradient(
+            self._with_gradient(program, kind).objective, values.ravel()
+        )
+        return on_host(gradient).reshape(values.shape) / self.grid.widths
 
     def states(
         self, pulse: Any = None, initial: Any = None, member: int = 0
@@ -142,95 +191,122 @@ class Problem:
 
         `initial` is by default the objective's; for a gate, the first level of its subspace.
         """
-        if self._physics is None:
+        if (
+            self.system is None
+            or (evolution := (program := self.program).objective.evolution) is None
+        ):
             raise InputError("system: this problem has none, so it has no states.")
-        if initial is None:
-            initial = first_state(self.objective, self._physics.system.dimension)
-        values = self._traced(pulse)
-        if isinstance(values, np.ndarray):
-            self._physics.check_range(values, "pulse")
-        return self._physics.states(values, as_state(initial, "initial"), member)
+        d, values = (
+            self.system.dimension,
+            self._checked(program, self._as_pulse(pulse)),
+        )
+        initial = as_state(
+            first_state(self.objective, d) if initial is None else initial, "initial"
+        )
+        return evolution.states(values, initial, d, member_index(self.ensemble, member))
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed. On a new grid, functions are sampled anew."""
-        arguments = self._arguments()
+        arguments: dict[str, Any] = arguments_of(self) | {"bounds": self._bounds}
         check_keys(changes, arguments, "Problem")
         if "system" in changes or ("grid" in self._omitted and np.iterable(changes.get("guess"))):
             # The pulse may change its shape, so work out again what was left out.
             arguments |= dict.fromkeys(self._omitted)
-        if (self.envelope == self.envelope.flat[0]).all():
-            arguments["envelope"] = self.envelope.flat[0]
-        formulas = {key: f for key, f in self._given.items() if samples.has_function(f)}
+        if not is_traced(self.envelope) and not np.ptp(self.envelope):
+            arguments["envelope"] = self.envelope[0, 0]
+        formulas = self._formulas - changes.keys()
         if grid := _typed(changes.get("grid"), Grid, "grid"):
-            for key in self._given:
+            for key in ("guess", "envelope"):
                 if key in formulas:
-                    arguments[key] = formulas[key]
-                elif np.ndim(rows := arguments[key]) and (rows == rows[..., :1]).all():
+                    arguments[key] = self.source(key)
+                elif _is_constant(rows := arguments[key]):
                     arguments[key] = np.broadcast_to(rows[..., :1], (*rows.shape[:-1], len(grid)))
-        problem = Problem(**arguments | changes)
-        problem._given.update({key: f for key, f in formulas.items() if key not in changes})
-        problem._omitted.update(self._omitted - changes.keys())
-        return problem
+        new = Problem(**arguments | changes)
+        omitted = new._omitted | (self._omitted - changes.keys())
+        vars(new).update(_omitted=omitted, _formulas=new._formulas | formulas)
+        return new.remembering(**{key: f for key, f in self.sources.items() if key in formulas})
 
     def __setattr__(self, name: str, value: object) -> None:
-        if vars(self).get("_frozen"):
-            raise AttributeError(f"A problem cannot be changed. Use problem.replace({name}=...).")
-        super().__setattr__(name, value)
+        raise AttributeError(f"A problem cannot be changed. Use problem.replace({name}=...).")
 
     def __repr__(self) -> str:
         levels = f"{self.system.dimension} levels, " if self.system else ""
-        names = [*self._conditions.names, *(s.name for s in self._conditions.subspaces)]
-        held = ", ".join(names) or "no constraints"
+        held = ", ".join(c.label(self.names) for c in self.constraints) or "no constraints"
         return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {held}>"
 
     # The rest is for the package's own use.
 
-    def _arguments(self) -> dict[str, Any]:
-        """Arguments that build this problem again, with the guess and envelope as samples."""
-        keys = "system grid objective constraints guess envelope bounds names ensemble units"
-        return {key: getattr(self, key) for key in keys.split()}
+    @property
+    def program(self) -> Program[Functional]:
+        """The nonlinear program as it was stated."""
+        return self.derived("program", Problem._program)
 
-    def _scored(self, gradient: Gradient) -> Score:
-        equations = self._physics.equations if self._physics else []
-        return self._score.using(gradient, [equation.hamiltonians for equation in equations])
+    def program_for(self, method: Algorithm) -> Program:
+        """The program in the method's metric, and with its kind of gradient."""
+        paper, gradient = not method.monotone, getattr(method, "gradient", "autodiff")
+        return self.derived(
+            (paper, gradient), lambda p: p._with_gradient(p.program, gradient).prepared(paper)
+        )
 
-    def _checked(self, pulse: object) -> Pulse:
+    def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
+        """Number 0 is that of a seeded start, and the others are for restarts."""
+        known = jax.tree.map(constant, self) if is_traced(self) else self
+        waves = known.derived(
+            "waves", lambda p: noise.frequencies(p.grid, p.system and p._equation().hamiltonians[0])
+        )
+        return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
+
+    def _equation(self) -> Equation:
+        return self.derived("equation", lambda p: p.system.equation(p.ensemble))
+
+    def _program(self) -> Program[Functional]:
+        system, guess, equation = self.system, self.guess, self.system and self._equation()
+        objective = Functional.of(self.objective, guess.shape, system, len(self.ensemble) or 1)
+        if system and equation:
+            weights, states = shares(self.ensemble), len(objective.inputs)
+            evolution = Evolution.of(system, equation, weights, self.grid, guess, states)
+            objective = replace(objective, evolution=evolution)
+        parts = self.constraints, self.grid, self.names, guess, self.envelope, self._bounds
+        return build_program(objective, *parts)
+
+    def _with_gradient(self, program: Program[Functional], kind: Gradient) -> Program:
+        if as_choice(kind, "gradient", GRADIENTS) == "autodiff":
+            return program
+        if not program.objective.has_costate:
+            raise InputError(
+                f"gradient = {kind!r} is not supported with jumps, a lossy drift, a running cost "
+                "or a function as the objective. Use 'autodiff'."
+            )
+        hamiltonians = self._equation().hamiltonians
+        return replace(
+            program, objective=replace(program.objective, gradient=kind, hamiltonians=hamiltonians)
+        )
+
+    def _as_pulse(self, pulse: Any) -> Pulse:
         require_float64()
         if pulse is None:
             return self.guess
         rows = samples.per_control(pulse, self.grid, len(self.names), "pulse", shared=False)
         return rows.reshape(self.guess.shape)
 
-    def _traced(self, pulse: Any) -> Pulse | Float[Array, "controls slots"]:
-        """Like `_checked`, but a pulse that JAX is tracing has only a shape and a type to check."""
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pulse)):
-            return self._checked(pulse)
-        require_float64()
-        values, shape = jnp.asarray(pulse), self.guess.shape
-        if values.shape not in (shape, np.squeeze(self.guess).shape) or jnp.iscomplexobj(values):
-            raise InputError(
-                f"pulse: give real values of shape {shape}, not {values.dtype} of {values.shape}."
-            )
-        return values.astype(float).reshape(shape)
-
-    def _count_controls(self, guess: object, names: object) -> int:
-        if self.system is not None and self.system.coefficients is None:
-            return len(self.system.controls)
-        if names is not None:
-            return len(as_list(names) or [names])
-        return samples.count_controls(guess, self.grid)
-
-    def _natural_amplitudes(self, guess: Pulse) -> Float[np.ndarray, " controls"]:
-        """A typical size for each control, which makes the solvers blind to units."""
-        amplitudes = self._physics.radians if self._physics else np.zeros(len(guess))
-        room = np.nan_to_num(np.ptp(self.bounds, axis=1), posinf=0)
-        for fallback in (np.sqrt(np.mean(guess**2, axis=1)), room, 1.0):
-            amplitudes = np.where(amplitudes > 0, amplitudes, fallback)
-        return amplitudes
+    def _checked(self, program: Program[Functional], pulse: Pulse, key: str = "pulse") -> Pulse:
+        if program.objective.evolution is not None:
+            program.objective.evolution.check_range(pulse, key)
+        return pulse
 
 
-_value = jax.jit(Score.value)
-_value_and_gradient = jax.jit(Score.value_and_gradient)
+_value = jax.jit(Functional.value)
+_value_and_gradient = jax.jit(Functional.value_and_gradient)
+
+
+def _is_constant(rows: Any) -> bool:
+    return not is_traced(rows) and np.ndim(rows) > 0 and (rows == rows[..., :1]).all()
+
+
+def _count_controls(system: System | None, grid: Grid, guess: object, names: object) -> int:
+    if system is not None and system.coefficients is None:
+        return len(system.controls)
+    return samples.count_controls(guess, grid) if names is None else len(as_list(names) or [names])
 
 
 def _typed(value: object, kind: type[T], key: str) -> T | None:

@@ -4,22 +4,24 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxflow.arrays import Scalar, certainly, checked, constant, is_traced, namespace
 from jaxflow.errors import InputError
-from jaxflow.model.convert import as_list, as_real
+from jaxflow.inputs import as_list, as_number, as_real
 from jaxflow.model.grid import Grid
+from jaxflow.solvers.program import Pulse
 
-Pulse = Float[np.ndarray, "controls slots"]
-Bounds = Float[np.ndarray, "controls 2"]
+Bounds = tuple[tuple[Scalar | None, Scalar | None], ...]
 
 _TWO_QUADRATURES = "A control is real: use two quadratures, each with its own operator."
 # A longer list of bare numbers is far more likely to be miscounted samples than constants.
 _MOST_CONSTANTS = 8
 
 
-def sample(value: object, grid: Grid, key: str) -> Float[np.ndarray, " slots"]:
+def sample(value: object, grid: Grid, key: str) -> Float[Any, " slots"]:
     """One control's samples, from a number, a list or a function of time."""
     return _broadcast(value, grid, 1, key)[0]
 
@@ -36,7 +38,7 @@ def per_control(value: object, grid: Grid, count: int, key: str, shared: bool = 
                 f"of shape ({count}, {slots})."
             )
         keys = [f"{key}[{k}]" if count > 1 else key for k in range(count)]
-        return np.array([sample(entry, grid, k) for entry, k in zip(entries, keys, strict=True)])
+        return _array([sample(entry, grid, k) for entry, k in zip(entries, keys, strict=True)])
     if entries is not None and has_function(entries):
         raise InputError(f"{key}: there are {count} controls, so give {count} entries, or one.")
     values = _values(value, grid, key)
@@ -67,7 +69,7 @@ def has_function(value: object) -> bool:
 
 def unit_grid(guess: object) -> Grid:
     """A slot of width 1 for each value, for a problem that has no time."""
-    shape = () if has_function(guess) else as_real(guess, "guess").shape
+    shape: Any = () if has_function(guess) else as_real(guess, "guess").shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError("guess: without a grid, give an array of one or two dimensions.")
     return Grid.slots(0, shape[-1], shape[-1])
@@ -77,19 +79,32 @@ def as_envelope(
     envelope: object, grid: Grid, names: tuple[str, ...], guess: Pulse, bounds: Bounds
 ) -> Pulse:
     """Samples that are not negative, and that let the guess move into its bounds."""
-    samples = per_control(envelope, grid, len(names), "envelope")
+    samples, ends = (
+        per_control(envelope, grid, len(names), "envelope"),
+        constant(bounds_array(bounds)),
+    )
     # Windows such as Blackman's end a rounding error below zero.
-    samples[(samples < 0) & (samples > -1e-14 * samples.max(axis=1, keepdims=True))] = 0
-    stuck = (samples == 0) & ((guess < bounds[:, :1]) | (guess > bounds[:, 1:]))
-    for faults, fault in [
-        (samples < 0, "it is negative at {}. It weights the update, so make it 0 or more."),
-        (stuck, "it is zero at {}, where the guess is out of bounds. Change one of the three."),
-    ]:
-        for k, n in np.argwhere(faults)[:1]:
-            raise InputError("envelope: " + fault.format(f"t = {grid.times[n]:g} for {names[k]}"))
-    if not samples.any():
-        raise InputError("envelope: it is zero everywhere, so nothing could move. Leave it out.")
-    return samples
+    rounded = (samples < 0) & (samples > -1e-14 * samples.max(axis=1, keepdims=True))
+    samples = namespace(samples).where(rounded, 0, samples)
+
+    def refuse(faults: Any, fault: str) -> Pulse:
+        def message() -> str:
+            k, n = np.argwhere(faults)[0]
+            place = f"slot {n}" if is_traced(grid) else f"t = {grid.times[n]:g}"
+            return "envelope: " + fault.format(f"{place} for {names[k]}")
+
+        return checked(samples, ~faults.any(), message)
+
+    samples = refuse(
+        samples < 0, "it is negative at {}. It weights the update, so make it 0 or more."
+    )
+    stuck = (samples == 0) & ((guess < ends[:, :1]) | (guess > ends[:, 1:]))
+    if not certainly((samples > 0).all()):
+        samples = refuse(
+            stuck, "it is zero at {}, where the guess is out of bounds. Change one of the three."
+        )
+    fault = "envelope: it is zero everywhere, so nothing could move. Leave it out."
+    return checked(samples, samples.any(), lambda: fault)
 
 
 def as_bounds(bounds: object, count: int) -> Bounds:
@@ -99,20 +114,29 @@ def as_bounds(bounds: object, count: int) -> Bounds:
         raise InputError(
             f"bounds: give (low, high), or one such pair for each of {count} controls."
         )
-    result = np.tile([-np.inf, np.inf], (count, 1))
-    for k, pair in enumerate(pairs):
-        key = f"controls[{k}].bounds"
-        if pair is not None and not _pair(pair):
-            raise InputError(f"{key}: give [low, high], not {pair!r:.60}.")
-        for side, bound in enumerate(_pair(pair)):
-            if bound is not None and bound != result[k, side]:
-                result[k, side] = as_real(bound, key)
-        if result[k, 0] > result[k, 1]:
-            raise InputError(
-                f"{key}: the lower bound {result[k, 0]:g} is above the upper, {result[k, 1]:g}. "
-                "Swap them."
-            )
-    return result
+    return tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
+
+
+def bounds_array(bounds: Bounds) -> Float[Any, "controls 2"]:
+    """The bounds, with infinities for those that there are not."""
+    pairs = [
+        (-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds
+    ]
+    return namespace(pairs).array(pairs)
+
+
+def _as_pair(pair: object, key: str) -> tuple[Scalar | None, Scalar | None]:
+    if pair is not None and not _pair(pair):
+        raise InputError(f"{key}: give [low, high], not {pair!r:.60}.")
+    low, high = (
+        None if end is None or certainly(end == infinity) else as_number(end, key)
+        for end, infinity in zip(_pair(pair) or (None, None), (-np.inf, np.inf), strict=True)
+    )
+    if low is None or high is None:
+        return low, high
+    a, b = constant(low), constant(high)
+    fault = "the lower bound {:g} is above the upper, {:g}. Swap them."
+    return checked(low, a <= b, lambda: f"{key}: {fault.format(a, b)}"), high
 
 
 def as_names(names: object, count: int) -> tuple[str, ...]:
@@ -140,27 +164,38 @@ def _pair(value: object) -> list[Any]:
     return ends if len(ends) == 2 and not any(map(np.iterable, ends)) else []
 
 
-def _values(value: object, grid: Grid, key: str) -> Float[np.ndarray, "..."]:
+def _values(value: object, grid: Grid, key: str) -> Float[Any, "..."]:
     sampled = _at_times(value, grid, key) if callable(value) else value
     return as_real(sampled, key, _TWO_QUADRATURES)
 
 
-def _at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> np.ndarray:
+def _at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> Any:
     """Call a function on all the times or, if it was written for one time, on each."""
     try:
         # One number for many times is no constant if the function sums its terms with np.sum.
-        if (values := np.asarray(function(grid.times.copy()))).ndim:
+        if (values := _array(function(grid.times.copy()))).ndim:
             return values
     except InputError:
         raise
     except (TypeError, ValueError):  # It uses `math` or `if`.
         pass
     try:
-        return np.array([function(t) for t in grid.times.tolist()]).T
+        if is_traced(grid):
+            return jax.vmap(lambda t: _array(function(t)))(grid.times).T
+        return _array([function(t) for t in grid.times.tolist()]).T
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{key}: JAX is tracing the grid or a value that this function reads. Write it with "
+            "jax.numpy, and use jnp.where in place of `if`."
+        ) from error
     except (TypeError, ValueError, ArithmeticError) as error:
         raise InputError(
             f"{key}: give a function of time alone that holds at every sample time ({error})."
         ) from error
+
+
+def _array(values: Any) -> Any:
+    return jax.numpy.asarray(values) if is_traced(values) else np.asarray(values)
 
 
 def _broadcast(value: object, grid: Grid, count: int, key: str) -> Pulse:
@@ -173,4 +208,4 @@ def _broadcast(value: object, grid: Grid, count: int, key: str) -> Pulse:
         raise InputError(
             f"{key}: it has shape {values.shape}, and the grid has {slots} slots. {cure}"
         )
-    return np.broadcast_to(values, (count, slots)).copy()
+    return namespace(values).broadcast_to(values, (count, slots)).copy()

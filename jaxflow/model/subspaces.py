@@ -2,126 +2,81 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxflow import limits
+from jaxflow.arrays import (
+    Scalar,
+    constant,
+    divide,
+    frozen,
+    is_traced,
+    namespace,
+    orthonormal,
+    root,
+)
 from jaxflow.errors import InputError
-from jaxflow.model.constraints import Condition
-from jaxflow.model.convert import as_list, as_number, as_real, frozen
+from jaxflow.inputs import as_list, as_number, as_real
+from jaxflow.model.constraints import AbstractConstraint, Names, chosen, real
+from jaxflow.model.functions import Shape
 from jaxflow.model.grid import Grid
-from jaxflow.model.keywords import checks_keywords
 from jaxflow.model.samples import sample
-
-Columns = Float[np.ndarray, "slots functions"]
-Samples = Float[np.ndarray, " slots"]
-
-# With bounds, each excluded direction is a row of the Gram matrix, whose solve is cubic.
-_MOST_ROWS = 1000
-# A unit pulse that is this small wherever the envelope is zero counts as vanishing there.
-_VANISHING = 1e-13
+from jaxflow.module import checks_keywords
+from jaxflow.solvers.subspace import Columns, Subspace
 
 
-class Subspace(NamedTuple):
-    """One control's allowed pulses, as orthonormal columns."""
-
-    name: str
-    control: int
-    basis: Columns
-
-    def outside(self, values: Samples) -> float:
-        """The part of the pulse's norm that lies outside."""
-        size = np.linalg.norm(values)
-        return float(np.linalg.norm(values - self.basis @ (values @ self.basis)) / (size or 1))
-
-    def nearest(self, values: Samples, envelope: Samples) -> Samples:
-        """The nearest allowed pulse that keeps the samples where the envelope is zero."""
-        if self.outside(values) < 1e-14:
-            return values
-        fixed = envelope == 0
-        weights = values @ self.basis
-        left, sizes, turns = self._held(fixed)
-        missing = values[fixed] - self.basis[fixed] @ weights
-        weights += missing @ left / sizes @ turns[: len(sizes)]
-        nearest = np.where(fixed, values, self.basis @ weights)
-        # A narrow band can meet almost any samples, but only with an enormous pulse in between.
-        if self.outside(nearest) > 1e-12 or np.abs(nearest).max() > 1e3 * np.abs(values).max():
-            raise InputError(
-                f"{self.name}: no allowed pulse equals the guess wherever the envelope is zero. "
-                "Change the guess there, or make the envelope positive."
-            )
-        return nearest
-
-    def directions(self, metric: Samples) -> Columns:
-        """Allowed changes of the pulse, orthonormal when each sample is divided by `metric`."""
-        fixed = metric == 0
-        _, held, turns = self._held(fixed)
-        basis = np.where(fixed[:, None], 0, self.basis @ turns[len(held) :].T)
-        floor = np.maximum(metric, 1e-6 * metric.max() or 1)
-        _, sizes, turns = np.linalg.svd(basis / floor[:, None], full_matrices=False)
-        return basis @ turns.T / sizes
-
-    def excluded(self) -> Float[np.ndarray, "rows slots"]:
-        """Orthonormal rows that every allowed pulse is orthogonal to."""
-        slots, functions = self.basis.shape
-        if slots - functions > _MOST_ROWS:
-            raise InputError(
-                f"{self.name}: together with bounds on the same control, this is supported up to "
-                f"{_MOST_ROWS} more slots than allowed functions, and there are "
-                f"{slots - functions:,} more. Use fewer slots, or drop the bounds."
-            )
-        return np.linalg.svd(self.basis)[0][:, functions:].T
-
-    def _held(self, fixed: Bool[np.ndarray, " slots"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The SVD of the basis on the fixed samples, to its rank, but with every right vector."""
-        rows = self.basis[fixed]
-        left, sizes, turns = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
-        rank = np.sum(sizes > _VANISHING)
-        return left[:, :rank], sizes[:rank], turns
-
-
-class Spanned(Condition):
+class Span(AbstractConstraint):
     """The base of constraints that name the functions a control is made of."""
 
     def columns(self, grid: Grid) -> Columns:
         raise NotImplementedError
 
-    def subspaces(self, grid: Grid, names: tuple[str, ...]) -> list[Subspace]:
-        columns = self.columns(grid)
-        basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-        basis = basis[:, sizes > 1e-10 * sizes.max(initial=0)]
-        if not basis.size:
+    def subspaces(self, grid: Grid, names: Names) -> list[Subspace]:
+        if not (basis := orthonormal(self.columns(grid), rtol=1e-10)).size:
             raise InputError("this allows no pulse but zero. Widen the band, or add a function.")
-        kind = self.name or ("basis" if isinstance(self, Basis) else "band_limit")
-        return [Subspace(f"{kind}({names[k]})", k, basis) for k in self.chosen(names)]
+        label = self.name or self.kind
+        return [Subspace(basis, f"{label}({names[k]})", k) for k in chosen(self.control, names)]
 
 
 @checks_keywords
-class BandLimit(Spanned):
-    """The control's Fourier series has only angular frequencies from `low` to `high`.
+class BandLimit(Span):
+    """u(t) = Σ aₖ cos ωₖt + bₖ sin ωₖt, with only those ωₖ = 2πk/T that lie from `low` to `high`.
 
-    For equally spaced samples these are the bins of their discrete Fourier transform.
+    For equally spaced samples these are the bins of their discrete Fourier transform. It holds for
+    each chosen control. Its value is the share of the pulse's norm outside the band.
+
+    Examples:
+        >>> problem = jf.load_problem("two-level").replace(constraints=[jf.BandLimit(3)])
+        >>> jf.solve(problem).constraint("band_limit").value < 1e-12
+        True
     """
 
-    high: float
-    low: float = eqx.field(default=0.0, kw_only=True)
+    kind: ClassVar[str] = "band_limit"
+
+    high: Scalar = eqx.field(converter=real("high"))
+    low: Scalar = eqx.field(default=0.0, kw_only=True, converter=real("low"))
 
     def columns(self, grid: Grid) -> Columns:
-        low = as_number(self.low, "low", at_least=0)
-        high = as_number(self.high, "high", at_least=low)
-        slots = len(grid)
+        low = constant(as_number(self.low, "low", at_least=0))
+        high = constant(as_number(self.high, "high", at_least=low))
+        slots, slack = len(grid), 1 + 1e-12
         period = grid.duration * (slots / (slots - 1) if grid.kind == "nodes" else 1)
-        frequencies = 2 * np.pi / period * np.arange(slots // 2 + 1)
-        slack = 1 + 1e-12
-        frequencies = frequencies[(low <= frequencies * slack) & (frequencies <= high * slack)]
-        limits.check_memory(100 * slots * len(frequencies), "The band limit", "Use fewer slots.")
+        bins = np.arange(slots // 2 + 1)
+        frequencies = 2 * np.pi / constant(period) * bins
+        inside = (low <= frequencies * slack) & (frequencies <= high * slack)
+        bins, inside = (bins, inside) if is_traced(inside) else (bins[inside], inside[inside])
+        limits.check_memory(100 * slots * len(bins), "The band limit", "Use fewer slots.")
         # Late times are rounded, which would turn the last bin's vanishing sine into a function.
-        even = np.arange(slots) * (period / slots)
-        angles = np.outer(grid.times - grid.times[0] if grid.kind == "edges" else even, frequencies)
-        return np.hstack([np.cos(angles), np.sin(angles)])
+        cycles = np.arange(slots) / slots
+        if grid.kind == "edges":
+            cycles = (grid.times - grid.times[0]) / period
+        xp, angles = namespace(cycles, inside), 2 * np.pi * cycles[:, None] * bins
+        return xp.hstack([xp.cos(angles) * inside, xp.sin(angles) * inside])
 
 
 def _as_functions(functions: object) -> tuple[Any, ...]:
@@ -135,11 +90,35 @@ def _as_functions(functions: object) -> tuple[Any, ...]:
 
 
 @checks_keywords
-class Basis(Spanned):
-    """The control is a linear combination of `functions`: functions of time, or their samples."""
+class Basis(Span):
+    """u(t) = Σ aₖ fₖ(t), where `functions` are functions of time, or samples of shape (slots,).
+
+    It holds for each chosen control. Its value is the share of the pulse's norm outside the span.
+
+    Examples:
+        >>> waves = [lambda t, k=k: np.sin(k * np.pi * t / 5) for k in (1, 2, 3)]
+        >>> problem = jf.load_problem("two-level").replace(constraints=[jf.Basis(waves)])
+        >>> jf.solve(problem).constraint("basis").value < 1e-12
+        True
+    """
+
+    kind: ClassVar[str] = "basis"
 
     functions: Any = eqx.field(converter=_as_functions)
+    _formulas: bool = eqx.field(static=True, init=False, default=False, repr=False)
+
+    def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
+        if self.sources.get("grid") is grid:
+            return self
+        functions = self.source("functions") if self._formulas else self.functions
+        sampled = replace(self, functions=self._rows(functions, grid))
+        vars(sampled)["_formulas"] = any(callable(f) or not f.ndim for f in functions)
+        return sampled.remembering(functions=functions, grid=grid)
 
     def columns(self, grid: Grid) -> Columns:
-        rows = [sample(f, grid, f"functions[{i}]") for i, f in enumerate(self.functions)]
-        return np.reshape([row / (np.linalg.norm(row) or 1) for row in rows], (-1, len(grid))).T
+        rows = self._rows(self.functions, grid)
+        return divide(rows, root((rows**2).sum(1, keepdims=True))).T
+
+    def _rows(self, functions: Any, grid: Grid) -> Float[Any, "functions slots"]:
+        rows = [sample(f, grid, f"functions[{i}]") for i, f in enumerate(functions)]
+        return namespace(rows).array(rows).reshape(-1, len(grid))

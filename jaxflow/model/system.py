@@ -7,11 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
+from jaxflow import limits
+from jaxflow.arrays import Scalar, checked, constant, frozen, namespace
+from jaxflow.dynamics.plan import Equation
 from jaxflow.errors import InputError
-from jaxflow.model.convert import (
+from jaxflow.inputs import (
+    Matrix,
     as_count,
     as_flag,
     as_hermitian,
@@ -20,59 +25,21 @@ from jaxflow.model.convert import (
     as_number,
     as_real,
     check_dimension,
-    frozen,
     is_qobj,
 )
+from jaxflow.model.drives import ControlMap, Drive
 from jaxflow.model.functions import UserFunction
-from jaxflow.model.keywords import checks_keywords
-
-Matrix = Complex[np.ndarray, "d d"]
+from jaxflow.model.grid import Grid
+from jaxflow.module import Module, checks_keywords
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
 
 
 @checks_keywords
-class Drive(eqx.Module):
-    """One control u that adds u·operator + u²·squared + cos(u)·cos + sin(u)·sin to H.
+class System(Module):
+    """H(t) = drift + Σ u_k(t) controls[k], with ħ = 1 and operators of shape (d, d).
 
-    With `time_constant`, u first passes a first-order low-pass filter that starts at zero.
-    """
-
-    operator: Matrix | None
-    squared: Matrix | None
-    cos: Matrix | None
-    sin: Matrix | None
-    time_constant: float | None
-
-    def __init__(
-        self,
-        operator: Any = None,
-        *,
-        squared: Any = None,
-        cos: Any = None,
-        sin: Any = None,
-        time_constant: float | None = None,
-    ) -> None:
-        def checked(matrix: Any, key: str) -> Matrix | None:
-            return None if matrix is None else as_hermitian(matrix, key)
-
-        self.operator, self.squared = checked(operator, "operator"), checked(squared, "squared")
-        self.cos, self.sin = checked(cos, "cos"), checked(sin, "sin")
-        if time_constant is not None:
-            time_constant = as_number(time_constant, "time_constant", above=0)
-        self.time_constant = time_constant
-        if not self.terms():
-            raise InputError("operator: a control needs one of operator, squared, cos and sin.")
-
-    def terms(self) -> list[tuple[str, Matrix]]:
-        """The operators that are present, each with the name of its function of u."""
-        named = [(name, getattr(self, name)) for name in ("operator", "squared", "cos", "sin")]
-        return [(name, matrix) for name, matrix in named if matrix is not None]
-
-
-@checks_keywords
-class System(eqx.Module):
-    """H(t) = drift + Σ u_k(t) controls[k], with ħ = 1.
+    With jumps C, dρ/dt = −i[H, ρ] + Σ (CρC† − ½{C†C, ρ}).
 
     Args:
         drift: H0.
@@ -82,14 +49,19 @@ class System(eqx.Module):
         coefficients: a JAX function of the pulse, shaped (controls, slots), and the sample times.
             It returns what multiplies each operator in `controls`, shaped (operators, slots).
         dims: the dimensions of the subsystems, for `Solution.to_qutip`. QuTiP objects bring theirs.
+
+    Examples:
+        >>> x, z, lower = [[0, 1], [1, 0]], np.diag([1, -1]), np.array([[0, 1], [0, 0]])
+        >>> jf.System(z / 2, [x], jumps=[np.sqrt(0.01) * lower]).dimension
+        2
     """
 
     drift: Matrix
     controls: tuple[Drive, ...]
     jumps: tuple[Matrix, ...]
-    lossy: bool
+    lossy: bool = eqx.field(static=True)
     coefficients: UserFunction | None
-    dims: tuple[int, ...]
+    dims: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -102,7 +74,7 @@ class System(eqx.Module):
         dims: Sequence[int] | None = None,
     ) -> None:
         self.lossy = as_flag(lossy, "system.lossy")
-        self.drift = self.checked_drift(drift, "system.drift")
+        self.drift = self._drift(drift, "system.drift")
         controls, jumps = _listed(controls, "controls"), _listed(jumps, "system.jumps")
         self.controls = tuple(self._drive(c, f"controls[{k}]") for k, c in enumerate(controls))
         if not self.controls:
@@ -117,7 +89,8 @@ class System(eqx.Module):
         self.coefficients = (
             None if coefficients is None else UserFunction.of(coefficients, "system.coefficients")
         )
-        if self.coefficients and not self.is_plain:
+        plain = all(d.operator is not None and len(jax.tree.leaves(d)) == 1 for d in self.controls)
+        if self.coefficients and not plain:
             raise InputError(
                 "system.coefficients cannot be combined with a Drive. Give plain operators, and "
                 "put the Drive's functions into `coefficients`."
@@ -125,47 +98,64 @@ class System(eqx.Module):
 
     @property
     def dimension(self) -> int:
-        return len(self.drift)
+        """d, the number of levels."""
+        return self.drift.shape[-1]
 
     @property
-    def is_plain(self) -> bool:
-        """Whether every control is a bare operator."""
-        return all(
-            [name for name, _ in drive.terms()] == ["operator"] and drive.time_constant is None
-            for drive in self.controls
+    def is_closed(self) -> bool:
+        """Whether its evolution is unitary."""
+        return not (self.jumps or self.lossy)
+
+    def control_map(self, grid: Grid) -> ControlMap:
+        """The map from a pulse to the coefficients of the operators."""
+        if self.coefficients is not None:
+            self.coefficients.check_returns((len(self.controls), len(grid)))
+        terms = tuple(
+            (k, name) for k, drive in enumerate(self.controls) for name, _ in drive.terms()
         )
+        constants = tuple(drive.time_constant for drive in self.controls)
+        return ControlMap(self.coefficients, constants, grid.times, grid.widths, terms)
 
-    def checked_drift(self, value: Any, key: str) -> Matrix:
-        """A drift that this system may have: Hermitian or, if lossy, without gain."""
-        if not self.lossy:
-            return as_hermitian(value, key, "Correct it, or set lossy = true if it models loss.")
-        drift = as_matrix(value, key)
-        gain = np.linalg.eigvalsh((drift - drift.conj().T) / 2j)[-1]
-        if gain > 1e-12 * np.abs(drift).max():
-            raise InputError(
-                f"{key}: its anti-Hermitian part amplifies the state (rate {2 * gain:.3g}). "
-                "Loss at the rate γ is written −iγ/2."
-            )
-        return drift
+    def equation(self, ensemble: tuple[Member, ...]) -> Equation:
+        """The equation of motion of every member."""
+        members, d = ensemble or (Member(),), self.dimension
+        terms = [(k, name, h) for k, drive in enumerate(self.controls) for name, h in drive.terms()]
+        needed = 100.0 * d**2 * len(members) * (1 + len(terms) + len(self.jumps))
+        limits.check_memory(
+            needed, f"A system of dimension {d:,}", "Use fewer levels or ensemble members."
+        )
+        xp = namespace(self, members)
+        variants = [self._variant(member, f"ensemble[{i}]") for i, member in enumerate(members)]
+        drifts, scales = map(xp.array, zip(*variants, strict=True))
+        factors = xp.stack(
+            [scales[:, k] ** (2 if name == "squared" else 1) for k, name, _ in terms], 1
+        )
+        operators = factors[..., None, None] * xp.array([h for _, _, h in terms])
+        jumps = xp.array(self.jumps, complex).reshape(-1, d, d)
+        return Equation.of(xp.concatenate([drifts[:, None], operators], 1), jumps)
 
-    def hamiltonians(self, member: Member, key: str) -> Complex[np.ndarray, "1+operators d d"]:
-        """The drift and every control term of one member of an ensemble."""
-        drift = self.drift
-        if member.drift is not None:
-            drift = self.checked_drift(member.drift, f"{key}.drift")
-            check_dimension(drift, self.dimension, f"{key}.drift")
-        if member.control_scale.shape not in ((), (len(self.controls),)):
+    def _variant(self, member: Member, key: str) -> tuple[Matrix, Float[Any, " controls"]]:
+        drift = self.drift if member.drift is None else self._drift(member.drift, f"{key}.drift")
+        check_dimension(drift, self.dimension, f"{key}.drift")
+        if np.shape(member.control_scale) not in ((), (len(self.controls),)):
             raise InputError(
                 f"{key}.control_scale: give one number, or one for each of the "
                 f"{len(self.controls)} controls."
             )
-        scales = np.broadcast_to(member.control_scale, len(self.controls))
-        terms = [
-            matrix * scale ** (2 if name == "squared" else 1)
-            for drive, scale in zip(self.controls, scales, strict=True)
-            for name, matrix in drive.terms()
-        ]
-        return np.array([drift, *terms])
+        return drift, member.control_scale * np.ones(len(self.controls))
+
+    def _drift(self, value: Any, key: str) -> Matrix:
+        """A drift that this system may have: Hermitian or, if lossy, without gain."""
+        if not self.lossy:
+            return as_hermitian(value, key, "Correct it, or set lossy = true if it models loss.")
+        known = constant(drift := as_matrix(value, key))
+        gain = namespace(known).linalg.eigvalsh((known - known.conj().T) / 2j)[-1]
+        fault, cure = (
+            "its anti-Hermitian part amplifies the state",
+            "Loss at the rate γ is written −iγ/2.",
+        )
+        valid = gain <= 1e-12 * abs(known).max()
+        return checked(drift, valid, lambda: f"{key}: {fault} (rate {2 * gain:.3g}). {cure}")
 
     def _drive(self, control: Any, key: str) -> Drive:
         if not isinstance(control, Drive):
@@ -176,21 +166,43 @@ class System(eqx.Module):
 
 
 @checks_keywords
-class Member(eqx.Module):
+class Member(Module):
     """One member of an ensemble: the system with another drift or drive amplitude.
 
-    J is the weighted mean over the members. `control_scale` is one number or one per control; it
+    J = Σ weight·J(member) / Σ weight. `control_scale` is one number or one per control; it
     multiplies the control's operators, and a `squared` term twice.
+
+    Examples:
+        >>> errors = [jf.Member(control_scale=scale) for scale in (0.95, 1, 1.05)]
+        >>> len(jf.load_problem("two-level").replace(ensemble=errors).ensemble)
+        3
     """
 
-    control_scale: Float[np.ndarray, "*controls"]
+    control_scale: Float[Any, "*controls"]
     drift: Matrix | None
-    weight: float
+    weight: Scalar
 
-    def __init__(self, *, control_scale: Any = 1.0, drift: Any = None, weight: float = 1.0) -> None:
+    def __init__(
+        self, *, control_scale: Any = 1.0, drift: Any = None, weight: Scalar = 1.0
+    ) -> None:
         self.control_scale = frozen(as_real(control_scale, "control_scale"))
         self.drift = None if drift is None else as_matrix(drift, "drift")
         self.weight = as_number(weight, "weight", at_least=0)
+
+
+def shares(ensemble: tuple[Member, ...]) -> Float[Any, " members"]:
+    """The members' weights, scaled to sum to 1."""
+    weights = [member.weight for member in ensemble] or [1.0]
+    total = sum(weights)
+    total = checked(total, total > 0, lambda: "ensemble: every weight is zero. Make one positive.")
+    return namespace(weights).array(weights) / total
+
+
+def member_index(ensemble: tuple[Member, ...], member: int) -> int:
+    """A member's number, checked. Without an ensemble the system itself is number 0."""
+    if (member := as_count(member, "member")) > (last := max(0, len(ensemble) - 1)):
+        raise InputError(f"member: there is no member {member}; they run from 0 to {last}.")
+    return member
 
 
 def _listed(operators: Any, key: str) -> Sequence[Any]:

@@ -1,13 +1,20 @@
 """Results as plain values, and as text."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
+import numpy as np
+
+from jaxflow.arrays import Scalar, certainly, namespace, number
 from jaxflow.errors import InputError
-from jaxflow.model.keywords import checks_keywords
+from jaxflow.module import checks_keywords
+from jaxflow.solvers.constraints import Column, Vector
+from jaxflow.solvers.program import Program
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ConstraintValue:
     """One constraint at one pulse.
@@ -17,18 +24,24 @@ class ConstraintValue:
         drift: the signed violation, relative to the target. Where that is zero or next to it,
             relative to the constraint's own size, such as ∫|u| dt for an area.
         multiplier: dJ/d(target) at an optimum: what the constraint costs. None outside a run.
+
+    Examples:
+        >>> problem = jf.Problem(objective=jnp.sum, constraints=[jf.Area(equals=2)], guess=[1, 2])
+        >>> area = problem.evaluate().constraints[0]
+        >>> area.value, area.target, area.drift
+        (3.0, 2.0, 0.5)
     """
 
-    name: str
-    value: float
-    target: float
-    drift: float
-    at_least: float | None = None
-    at_most: float | None = None
-    multiplier: float | None = None
+    name: str = field(metadata={"static": True})
+    value: Scalar
+    target: Scalar
+    drift: Scalar
+    at_least: Scalar | None = None
+    at_most: Scalar | None = None
+    multiplier: Scalar | None = None
 
     @property
-    def error(self) -> float:
+    def error(self) -> Scalar:
         """The size of `drift`: 0 where the constraint holds."""
         return abs(self.drift)
 
@@ -46,7 +59,12 @@ class ConstraintValue:
 @checks_keywords
 @dataclass(frozen=True)
 class Units:
-    """The names of the units that a problem's numbers are in. They label results, nothing more."""
+    """The names of the units that a problem's numbers are in. They label results, nothing more.
+
+    Examples:
+        >>> jf.Units("ns", ["MHz", "MHz"]).controls
+        ('MHz', 'MHz')
+    """
 
     time: str | None = None
     controls: tuple[str | None, ...] = ()
@@ -67,11 +85,17 @@ class Units:
         return [f"Units: {', '.join(known)}; integrals in their products."] if known else []
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Evaluation:
-    """The objective and the constraints at one pulse."""
+    """The objective and the constraints at one pulse.
 
-    objective: float
+    Examples:
+        >>> jf.Problem(objective=jnp.sum, guess=[1, 2]).evaluate([3, 4]).summary()
+        {'objective': 7.0, 'constraints': []}
+    """
+
+    objective: Scalar
     constraints: tuple[ConstraintValue, ...]
 
     def summary(self) -> dict[str, Any]:
@@ -83,6 +107,28 @@ class Evaluation:
         return "\n".join([f"J = {self.objective:.12g}", *constraint_table(self.constraints)])
 
 
+def constraint_values(
+    program: Program, pulse: Vector, multipliers: Column | None = None
+) -> tuple[ConstraintValue, ...]:
+    """Every constraint at a pulse. A subspace's value is the share of the norm outside it."""
+    held, values = program.constraints, []
+    ends = held.lower, held.upper
+    h, jacobian = held.linearise(pulse)
+    drifts, xp = held.drifts(pulse, h, jacobian), namespace(h, ends)
+    targets = xp.where(abs(h - held.lower) < abs(h - held.upper), held.lower, held.upper)
+    for i, name in enumerate(held.names):
+        value, target, drift, low, high = (number(x[i]) for x in (h, targets, drifts, *ends))
+        # A traced limit is there, even if infinite, unless all the constraints are equalities.
+        equal = held.equalities or certainly(low == high)
+        low, high = (None if equal or certainly(abs(x) == np.inf) else x for x in (low, high))
+        multiplier = None if multipliers is None else number(multipliers[i])
+        values.append(ConstraintValue(name, value, target, drift, low, high, multiplier))
+    for subspace in program.subspaces:
+        outside = number(subspace.outside(pulse.reshape(program.envelope.shape)[subspace.control]))
+        values.append(ConstraintValue(subspace.name, outside, 0.0, outside))
+    return tuple(values)
+
+
 def plain(value: Any) -> Any:
     """A value fit for JSON, which has no NaN and no infinity."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -92,13 +138,13 @@ def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[str]:
     """The constraints as aligned lines of text."""
     if not constraints:
         return []
-    priced = any(c.multiplier is not None for c in constraints)
-    cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * priced]]
+    listed = any(c.multiplier is not None for c in constraints)
+    cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * listed]]
     for c in constraints:
         ends = [("≥", c.at_least), ("≤", c.at_most)]
         target = ", ".join(f"{sign} {end:.8g}" for sign, end in ends if end is not None)
-        price = "" if c.multiplier is None else f"{c.multiplier:.3g}"
-        cells.append([c.name, f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, price])
+        cost = "" if c.multiplier is None else f"{c.multiplier:.3g}"
+        cells.append([c.name, f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, cost])
     return [f"  {line}" for line in aligned(cells)]
 
 

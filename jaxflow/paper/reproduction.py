@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxflow.driver.storage import Folder, prepare
 from jaxflow.files.atomic import write_atomic
+from jaxflow.files.folders import Folder, prepare
 from jaxflow.model.values import aligned
 from jaxflow.paper import data, figures
 from jaxflow.paper.experiments import run_experiments

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxflow.model.grid import Grid
-
-if TYPE_CHECKING:
-    from jaxflow.driver.solution import Solution
-    from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem
+from jaxflow.model.values import ConstraintValue, Units
+from jaxflow.solvers.history import History
 
 Values = Float[np.ndarray, " points"]
 Rows = Float[np.ndarray, "rows points"]
@@ -19,6 +19,28 @@ Rows = Float[np.ndarray, "rows points"]
 # Where a logarithmic axis draws a gap or an error of exactly zero.
 ROUND_OFF = 1e-16
 _BINS = 4000
+
+
+class Solution(Protocol):
+    """What the figures read of a run's result."""
+
+    pulse: Rows
+    objective: float
+    steps: int
+    status: str
+    success: bool
+    constraints: Sequence[ConstraintValue]
+    history: History
+    grid: Grid
+    names: Sequence[str]
+    units: Units
+    parameters: dict[str, Any]
+    problem: Problem | None
+
+
+class Sweep(Protocol):
+    axes: dict[str, tuple[Any, ...]]
+    runs: Sequence[Solution]
 
 
 def thinned(x: Values, y: Values) -> tuple[Values, Values]:
@@ -63,7 +85,11 @@ def populations(problem: Problem, pulse: Rows) -> tuple[Rows, int | None]:
 
 def ceiling(solution: Solution) -> float | None:
     """The highest J that the objective allows, where that is known."""
-    top = np.inf if solution.problem is None else np.asarray(solution.problem._score.ceiling).item()
+    top = (
+        np.inf
+        if solution.problem is None
+        else np.asarray(solution.problem.program.objective.ceiling).item()
+    )
     return top if np.isfinite(top) else None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,9 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxflow.errors import InputError
 from jaxflow.plots import series, style
-
-if TYPE_CHECKING:
-    from jaxflow.driver.solution import Solution
+from jaxflow.plots.series import Solution
 
 # The states at all edges are held at once; beyond this many entries they would take gigabytes.
 _MOST_ENTRIES = 30_000_000

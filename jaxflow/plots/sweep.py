@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxflow.plots import series, style
-
-if TYPE_CHECKING:
-    from jaxflow.driver.solution import Solution
-    from jaxflow.driver.table import Sweep
+from jaxflow.plots.series import Solution, Sweep
 
 _SYMBOLS = {"eps": "ε", "step": "Δs"}
 _MOST_CURVES = len(style.COLOURS)

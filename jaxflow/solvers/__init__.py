@@ -1,1 +1,1 @@
-"""Constrained ascent. Nothing here knows of quantum mechanics: see `task.Task`."""
+"""Constrained ascent. Nothing here knows of quantum mechanics: see `program.Program`."""

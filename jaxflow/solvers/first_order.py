@@ -10,10 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxflow.solvers.loop import survey
+from jaxflow.arrays import Scalar, divide, select
+from jaxflow.errors import InputError
+from jaxflow.inputs import as_choice, as_optional
+from jaxflow.solvers.algorithm import Proposal, Status, Trial, first_of
+from jaxflow.solvers.constraints import Vector
+from jaxflow.solvers.method import Method
+from jaxflow.solvers.optimality import Linearisation, Point, linearise
+from jaxflow.solvers.program import GRADIENTS, Gradient, Program
 from jaxflow.solvers.restoration import restore
-from jaxflow.solvers.stepper import Code, Move, Outcome, Point, Site, Stepper, first_of
-from jaxflow.solvers.task import Scalar, Task, Vector
+
+_NAMED = ("adabelief", "adagrad", "adam", "amsgrad", "lion", "nadam", "rmsprop", "sgd", "yogi")
 
 
 class Memory(NamedTuple):
@@ -23,58 +30,98 @@ class Memory(NamedTuple):
     update: Vector
 
 
-class OptaxStepper(Stepper):
-    """The optimiser sees −J, over values scaled so that 1 is a natural amplitude.
+class Optax(Method):
+    """Any optax optimiser: u ← restore(u + step · P·update(−P∇J)), with P the projection.
 
     It may go downhill, as momentum does. Only trials that beat the best pulse count as steps.
+
+    Args:
+        optimizer: one such as `optax.adam(0.05)`, or its name in optax, such as "adam". It sees
+            the flattened pulse, in units of the amplitude that turns the state by about a radian.
+        step: multiplies each update. For a name it is the learning rate. By default 1, or 0.05
+            for a name.
+        gradient: "autodiff", the exact discrete "adjoint", or the paper's "sampled" formula.
+
+    Examples:
+        >>> jf.solve(jf.load_problem("two-level"), jf.Optax("adam"), target=0.99).status
+        'target_reached'
     """
 
     name: ClassVar[str] = "optax"
 
-    step: Scalar
-    transformation: Any = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True)
+    step: Scalar | None
+    gradient: Gradient = eqx.field(static=True)
 
-    def init(self, task: Task, pulse: np.ndarray) -> Any:
-        state = self.transformation.init(_position(task, jnp.asarray(pulse)))
-        return Memory(jax.tree.map(np.asarray, _without_keys(state)), np.zeros_like(pulse))  # type: ignore[arg-type]
+    def __init__(
+        self,
+        optimizer: Any = "adam",
+        *,
+        step: Scalar | None = None,
+        gradient: Gradient = "autodiff",
+    ) -> None:
+        if isinstance(optimizer, str):
+            as_choice(optimizer, "optimizer", _NAMED)
+        elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise InputError(
+                "optimizer: give an optax optimiser such as optax.adam(0.05), or a name."
+            )
+        self.optimizer, self.step = optimizer, as_optional(step, "step", above=0)
+        self.gradient = as_choice(gradient, "gradient", GRADIENTS)
+
+    @property
+    def _transformation(self) -> Any:
+        import optax
+
+        named = isinstance(self.optimizer, str)
+        return optax.with_extra_args_support(
+            getattr(optax, self.optimizer)(1.0) if named else self.optimizer
+        )
+
+    def blank_memory(self, program: Program, steps: int = 0, rejected: int = 0) -> Any:
+        state = jax.eval_shape(self._start, program.guess)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state)
+
+    def _start(self, position: Vector) -> Memory:
+        return Memory(_without_keys(self._transformation.init(position)), jnp.zeros_like(position))
 
     def accepts(self, point: Point, trial: Point) -> Bool[Array, ""]:
         return jnp.array(True)
 
-    def propose(self, task: Task, site: Site, outcome: Outcome, memory: Memory) -> Move:
-        point, root = site.point, np.sqrt(site.point.pulse.size)
-        position, gradient = _position(task, point.pulse), -site.projected / root
+    def propose(self, program: Program, here: Linearisation, last: Trial, memory: Any) -> Proposal:
+        point, root = here.point, np.sqrt(here.point.pulse.size)
+        position, gradient = divide(point.pulse, program.metric) * root, -here.projected / root
+        memory = select(last.fresh, self._start(position), memory)
 
         def loss(other: Vector) -> Scalar:
-            """What a line search sees: −J once restored, with the projected gradient as slope."""
+            """What a line search sees: −J once restored, with the projected gradient as its own."""
             fixed = jax.lax.stop_gradient(other)
-            moved = task.move(point.pulse, (fixed - position) / root)
-            there = survey(task, self.evaluate(task, restore(task, moved, jnp.array(20))[0]))
+            moved = program.move(point.pulse, (fixed - position) / root)
+            there = linearise(
+                program, self.evaluate(program, restore(program, moved, jnp.array(20))[0])
+            )
             return -there.point.value - there.projected @ (other - fixed) / root
 
-        blank = jax.eval_shape(self.transformation.init, position)
+        blank = jax.eval_shape(self._transformation.init, position)
         state = jax.tree.map(
             lambda like, leaf: jax.random.wrap_key_data(leaf) if _is_key(like) else leaf,
             blank,
             memory.optimiser,
         )
-        update, state = self.transformation.update(
+        update, state = self._transformation.update(
             gradient, state, position, value=-point.value, grad=gradient, value_fn=loss
         )
         # A trial that could not be restored is tried again, shorter, with the same update.
         memory = jax.tree.map(
-            lambda new, old: jnp.where(outcome.streak > 0, old, new).astype(old.dtype),
+            lambda new, old: jnp.where(last.streak > 0, old, new).astype(old.dtype),
             Memory(_without_keys(state), update),
             memory,
         )
-        fraction = self.step * 0.5**outcome.streak
-        step = site.region.project(fraction * memory.update / root).step
-        code = first_of((outcome.streak >= 50, Code.EXHAUSTED))
-        return Move(task.move(point.pulse, step), memory, jnp.zeros(()), fraction, code)
-
-
-def _position(task: Task, pulse: Vector) -> Vector:
-    return task.coordinates(pulse) * np.sqrt(pulse.size)
+        usual = 0.05 if isinstance(self.optimizer, str) else 1
+        fraction = (usual if self.step is None else self.step) * 0.5**last.streak
+        step = here.subproblem.project(fraction * memory.update / root).step
+        ending = first_of((last.streak >= 50, Status.STALLED))
+        return Proposal(program.move(point.pulse, step), memory, jnp.zeros(()), fraction, ending)
 
 
 def _is_key(leaf: Any) -> bool:

@@ -7,89 +7,107 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxflow.solvers.stepper import (
-    Code,
-    Move,
-    Outcome,
-    Point,
-    Site,
-    Stepper,
-    first_of,
-    norm,
-    resolution,
-)
-from jaxflow.solvers.task import Scalar, Task, Vector
+from jaxflow import limits
+from jaxflow.arrays import Scalar, select
+from jaxflow.errors import InputError
+from jaxflow.inputs import as_number
+from jaxflow.solvers.algorithm import Algorithm, Proposal, Status, Trial, first_of
+from jaxflow.solvers.constraints import Vector
+from jaxflow.solvers.method import Method
+from jaxflow.solvers.optimality import Linearisation, Point, norm, resolution
+from jaxflow.solvers.program import Program
 
+# Each reverse pass has working arrays of its own, so only this many run together.
+PASSES = 8
 _LEAST_EPS = 1e-6
-# In `auto`, the method hands over unless it halves ‖r‖² within this many trials.
-_WINDOW = 10
 
 
 class Memory(NamedTuple):
-    """The trial's ε, length and promised gain; ‖r‖² when it last halved, and the trials since."""
+    """The trial's ε, its length and the gain that it promised."""
 
     eps: Scalar
     length: Scalar
     predicted: Scalar
-    mark: Scalar
-    since: Scalar
 
 
-class GaussNewtonStepper(Stepper):
-    """ε is relative to the longest row, and follows how well each step's gain was foreseen."""
+class GaussNewton(Method):
+    """Levenberg–Marquardt on the constraints, for J = ceiling − ‖r‖².
+
+    Each step δ minimises ‖r + r′δ‖² + ε² max‖r′ᵢ‖² ‖δ‖² on the linearised constraints and within
+    the bounds. The Jacobian r′ has the shape (residuals, controls · slots). See Nocedal and
+    Wright, *Numerical Optimization*, section 10.3.
+
+    Args:
+        eps: the first ε, which then follows how well each step's gain was foreseen.
+
+    Examples:
+        >>> jf.solve(jf.load_problem("two-level"), jf.GaussNewton(eps=0.1)).status
+        'converged'
+    """
 
     name: ClassVar[str] = "gauss-newton"
 
     eps: Scalar
-    hands_over: bool = eqx.field(static=True)
 
-    def init(self, task: Task, pulse: np.ndarray) -> Any:
-        return Memory(*np.array([self.eps, 0, 0, np.inf, 0]))
+    def __init__(self, *, eps: Scalar = 0.1) -> None:
+        self.eps = as_number(eps, "eps", above=0)
 
-    def blank(self, task: Task, pulse: np.ndarray) -> Any:
-        squares = task.objective.squares
-        blank = super().blank(task, pulse)
-        return blank._replace(residuals=np.zeros(squares), jacobian=np.zeros((squares, pulse.size)))
+    def stages(self, program: Program) -> tuple[Algorithm, ...]:
+        squares, size = program.objective.squares, program.guess.size
+        if not squares:
+            raise InputError(
+                "method 'gauss-newton' with this objective is not supported: it needs a sum of "
+                "squares, which jumps, a lossy drift, a running cost, a negative weight or a plain "
+                "function are not. Use 'auto' or 'lbfgs'."
+            )
+        needed, what = (
+            8.0 * squares * (8 * size + 4 * squares),
+            f"A Jacobian of {squares:,} × {size:,}",
+        )
+        limits.check_memory(needed, what, "Use the method 'auto' or 'lbfgs'.")
+        return (self,)
 
-    def evaluate(self, task: Task, pulse: Vector) -> Point:
-        residuals, pull, value = jax.vjp(task.objective.residuals, pulse, has_aux=True)
-        # Each reverse pass has working arrays of its own, so only a few run together.
-        batch = max(n for n in range(1, 9) if len(residuals) % n == 0)
-        jacobian = task.pull(lax.map(pull, jnp.eye(len(residuals)), batch_size=batch)[0])
+    def blank_memory(self, program: Program, steps: int = 0, rejected: int = 0) -> Any:
+        return Memory(*np.zeros(3))
+
+    def blank_point(self, program: Program) -> Point:
+        jacobian = np.zeros((program.objective.squares, program.guess.size))
+        return super().blank_point(program)._replace(residuals=jacobian[:, 0], jacobian=jacobian)
+
+    def evaluate(self, program: Program, pulse: Vector) -> Point:
+        residuals, pull, value = jax.vjp(program.objective.residuals, pulse, has_aux=True)
+        batch = max(n for n in range(1, PASSES + 1) if len(residuals) % n == 0)
+        jacobian = program.pull(lax.map(pull, jnp.eye(len(residuals)), batch_size=batch)[0])
+        if program.objective.definite is not None:
+            jacobian = select(program.objective.definite, jacobian, jnp.nan)
         return Point(pulse, value, -2 * residuals @ jacobian, residuals, jacobian)
 
-    def propose(self, task: Task, site: Site, outcome: Outcome, memory: Memory) -> Move:
-        point = site.point
+    def propose(self, program: Program, here: Linearisation, last: Trial, memory: Any) -> Proposal:
+        point = here.point
         residuals, jacobian = point.residuals, point.jacobian
         assert residuals is not None and jacobian is not None
-        agreement = (outcome.value - outcome.previous.value) / memory.predicted
+        agreement = (last.value - last.previous.value) / memory.predicted
         factor = jnp.where(agreement > 0.75, 0.2, jnp.where(agreement > 0.25, 0.8, 1.5))
-        raised = jnp.maximum(memory.eps, 1e-4) * 2.0 ** jnp.minimum(outcome.streak + 0.5, 5)
-        eps = jnp.where(outcome.streak > 0, raised, jnp.maximum(memory.eps * factor, _LEAST_EPS))
-        eps = jnp.where(outcome.fresh, memory.eps, eps)
+        raised = jnp.maximum(memory.eps, 1e-4) * 2.0 ** jnp.minimum(last.streak + 0.5, 5)
+        eps = jnp.where(last.streak > 0, raised, jnp.maximum(memory.eps * factor, _LEAST_EPS))
+        eps = jnp.where(last.fresh, self.eps, eps)
 
         # Where the rows all but vanish, as at a weak guess, a relative ε alone would let the step
         # leap by thousands of radians. No step is longer than ‖r‖ / 2√damping.
         gap, longest = residuals @ residuals, jnp.sum(jacobian**2, axis=1).max()
-        reach = jnp.maximum(np.pi * task.length, 3 * memory.length * (outcome.streak == 0))
+        radius = jnp.maximum(np.pi * program.length, 3 * memory.length * (last.streak == 0))
         longest = jnp.where(longest > 0, longest, 1)
-        eps = jnp.maximum(eps, jnp.sqrt(gap / longest) / (2 * reach))
-        step = site.region.fitting(jacobian, -residuals, eps**2 * longest).project().step
+        eps = jnp.maximum(eps, jnp.sqrt(gap / longest) / (2 * radius))
+        step = here.subproblem.fitting(jacobian, -residuals, eps**2 * longest).project().step
         change = jacobian @ step
         predicted = -change @ (2 * residuals + change)
 
-        halved = gap < memory.mark / 2
-        since = jnp.where(halved, 0, memory.since + 1)
-        spent = (outcome.streak > 1) & ~(predicted > resolution(task, point))
-        code = first_of(
-            (spent | (outcome.streak >= 30), Code.EXHAUSTED),
-            (self.hands_over & (since >= _WINDOW), Code.HANDOVER),
-        )
-        memory = Memory(eps, norm(step), predicted, jnp.where(halved, gap, memory.mark), since)
-        return Move(task.move(point.pulse, step), memory, eps, jnp.ones(()), code)
+        spent = (last.streak > 1) & ~(predicted > resolution(program, point))
+        ending = first_of((spent | (last.streak >= 30), Status.STALLED))
+        memory = Memory(eps, norm(step), predicted)
+        return Proposal(program.move(point.pulse, step), memory, eps, jnp.ones(()), ending)

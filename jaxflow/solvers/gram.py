@@ -4,16 +4,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxflow.solvers.task import Rows, Scalar
-
-Gram = Float[Array, "rows rows"]
+from jaxflow.arrays import Scalar
+from jaxflow.solvers.constraints import Rows, Square
 
 # ε² for a Gram matrix with a unit diagonal: far enough above its round-off that dependent rows
 # factorise, and so small that independent ones are held to round-off after one more Newton step.
 DEPENDENCE = 1e-13
 
 
-def gram_matrix(rows: Rows) -> Gram:
+def gram_matrix(rows: Rows) -> Square:
     """All dot products of the rows."""
     if 0 < len(rows) <= 12:  # XLA's CPU matrix product is ten times slower for a few long rows.
         return lax.map(lambda row: rows @ row, rows)
@@ -21,7 +20,7 @@ def gram_matrix(rows: Rows) -> Gram:
 
 
 def solve(
-    matrix: Gram, damping: Float[ArrayLike, "*rows"], right: Float[Array, "*many rows"]
+    matrix: Square, damping: Float[ArrayLike, "*rows"], right: Float[Array, "*many rows"]
 ) -> tuple[Float[Array, "*many rows"], Scalar]:
     """y with (Γ + diag(damping)) y = right, and the least squared pivot: near 0 if singular.
 

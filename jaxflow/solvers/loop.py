@@ -6,191 +6,174 @@ everything needed to go on, so a run does not depend on how it is cut into chunk
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxflow.solvers.projection import Region
-from jaxflow.solvers.restoration import restore
-from jaxflow.solvers.stationarity import stationarity
-from jaxflow.solvers.stepper import Code, Outcome, Point, Site, Stepper, first_of
-from jaxflow.solvers.task import Column, Scalar, Task, Vector
-
-Count = Int[Array, ""]
-
-# The most trials in one call, and so the length of the history's buffer.
-CHUNK = 128
-# Trials in a row that may fail to beat the best pulse.
-_PATIENCE = 400
+from jaxflow.arrays import Scalar, select
+from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status, Trial, first_of
+from jaxflow.solvers.constraints import Column, Vector
+from jaxflow.solvers.optimality import Point, at_ceiling, linearise, stationarity
+from jaxflow.solvers.program import Program
+from jaxflow.solvers.restoration import FEASIBLE, restore
+from jaxflow.solvers.settings import Settings
 
 # A row of the history: these, then the named constraints, then the flattened Gram matrix.
 COLUMNS = ("objective", "projected_gradient", "eps", "step", "rejected")
+Table = Float[Any, "steps columns"]
+
+# Trials in a row that may fail to beat the best pulse.
+_PATIENCE = 400
+# A gradient that would change J by less than this share of its span over a natural length.
+_LEVEL = 1e-5
 
 
-class Stop(NamedTuple):
-    """The user's limits. A limit that is off is infinite, or for `tol` negative."""
+class Incumbent(NamedTuple):
+    """The last pulse that counted as a step, which is the run's result.
 
-    max_steps: Count
-    target: Scalar
-    tol: Scalar
-
-
-class Best(NamedTuple):
-    """The last pulse that counted as a step: the run's result."""
+    Attributes:
+        steps: −1 until a start is on the constraints. Until then this is the closest attempt.
+        violation: the largest relative error of a constraint that is restored.
+        gain: |ΔJ| of the last step.
+        rejected: all the trials that were, so far.
+        ending: that of the last search that stood here.
+    """
 
     pulse: Vector
-    row: Float[Array, " columns"]
     multipliers: Column
-    gain: Scalar
-    steps: Count  # −1 until the guess is evaluated
+    objective: Scalar = np.float64(np.nan)
+    projected_gradient: Scalar = np.float64(np.nan)
+    steps: Count = np.int64(-1)
+    violation: Scalar = np.float64(np.inf)
+    gain: Scalar = np.float64(np.inf)
+    rejected: Count = np.int64(0)
+    ending: Count = np.int64(Status.RUNNING)
+
+    def at_limit(self, settings: Settings) -> Flag:
+        """Whether one of the user's limits ends the run."""
+        met = (self.objective >= settings.target) | (self.gain <= abs(settings.tol))
+        return (met | (self.steps >= settings.max_steps)) & (self.steps >= 0)
 
 
-class State(NamedTuple):
-    """`point` is where the method stands. It is `best` too, unless the method is exploring."""
+class Search(NamedTuple):
+    """One algorithm on its way from one start.
 
-    best: Best
+    Attributes:
+        leads: whether `point` is the incumbent. A search that starts lower has yet to pass it.
+        fresh: `candidate` is the start.
+        idle: trials since the last one that counted as a step.
+    """
+
     point: Point
     candidate: Vector
     memory: Any
-    eps: Scalar
-    step: Scalar
-    code: Count
-    fresh: Bool[Array, ""]
-    streak: Count
-    idle: Count
-    rejected: Count
+    leads: Flag
+    fresh: Flag = np.True_
+    eps: Scalar = np.float64(0)
+    step: Scalar = np.float64(0)
+    streak: Count = np.int64(0)
+    idle: Count = np.int64(0)
+    ending: Count = np.int64(Status.RUNNING)
+
+    @classmethod
+    def start(cls, program: Program, algorithm: Algorithm, pulse: Vector, leads: Flag) -> Search:
+        return cls(algorithm.blank_point(program), pulse, algorithm.blank_memory(program), leads)
 
 
-def start(task: Task, stepper: Stepper, pulse: np.ndarray, earlier: State | None = None) -> State:
-    """A state whose next trial is `pulse`, carrying on the result of an `earlier` one."""
-    zero: Any = np.float64(0)
-    none: Any = np.int64(0)
-    named, first = task.constraints.named, cast(Any, pulse)
-    row = np.zeros(len(COLUMNS) + named + _gram_size(task, stepper) ** 2)
-    blank: Any = {"row": row, "multipliers": np.zeros(named), "gain": zero + np.inf}
-    return State(
-        best=Best(pulse=first, steps=none - 1, **blank) if earlier is None else earlier.best,
-        point=stepper.blank(task, pulse),
-        candidate=first,
-        memory=stepper.init(task, pulse),
-        eps=zero,
-        step=zero,
-        code=none,
-        fresh=cast(Any, np.True_),
-        streak=none,
-        idle=none,
-        rejected=none if earlier is None else earlier.rejected,
-    )
+def iterate(
+    program: Program,
+    algorithm: Algorithm,
+    settings: Settings,
+    best: Incumbent,
+    search: Search,
+    trials: Count,
+    entries: int,
+) -> tuple[Incumbent, Search, Table]:
+    """Make up to `trials` trials. The table has a row for each step, while its `entries` last."""
+    before = best.steps
+
+    def going(carry: tuple[Incumbent, Search, Table, Count]) -> Array:
+        best, search, _, count = carry
+        return (search.ending == Status.RUNNING) & ~best.at_limit(settings) & (count < trials)
+
+    def once(carry: tuple[Incumbent, Search, Table, Count]) -> Any:
+        best, search, table, count = carry
+        place = best.steps - before  # A row that does not count is overwritten by the next.
+        best, search, row = _trial(program, algorithm, best, search)
+        return best, search, lax.dynamic_update_index_in_dim(table, row, place, 0), count + 1
+
+    table = jnp.zeros((entries, columns(program, algorithm)))
+    return lax.while_loop(going, once, (best, search, table, jnp.zeros((), int)))[:3]
 
 
-def at_limit(best: Best, stop: Stop) -> Any:
-    """Whether one of the user's limits ends the run. It takes NumPy and JAX values alike."""
-    met = (best.steps >= stop.max_steps) | (best.row[0] >= stop.target) | (best.gain <= stop.tol)
-    return met & (best.steps >= 0)
+def columns(program: Program, algorithm: Algorithm) -> int:
+    """The length of a row of the history."""
+    return len(COLUMNS) + len(program.constraints.names) + _gram_size(program, algorithm) ** 2
 
 
-def advance(
-    task: Task, stepper: Stepper, stop: Stop, state: State, trials: Count
-) -> tuple[State, Float[Array, "CHUNK+1 columns"]]:
-    """Make up to `trials` trials. Returns the state, and first in the buffer each step's row."""
-    before = state.best.steps
-
-    def going(carry: tuple[State, Array, Count]) -> Array:
-        state, _, count = carry
-        return (state.code == Code.RUNNING) & ~at_limit(state.best, stop) & (count < trials)
-
-    def once(carry: tuple[State, Array, Count]) -> tuple[State, Array, Count]:
-        state, rows, count = carry
-        place = state.best.steps - before  # A row that does not count is overwritten by the next.
-        state = _trial(task, stepper, state)
-        return state, lax.dynamic_update_index_in_dim(rows, state.best.row, place, 0), count + 1
-
-    rows = jnp.zeros((CHUNK + 1, len(state.best.row)))
-    return lax.while_loop(going, once, (state, rows, jnp.zeros((), int)))[:2]
-
-
-def survey(task: Task, point: Point) -> Site:
-    """The constraints around a point, and the gradient projected on them."""
-    h, slopes = task.constraints.linearise(point.pulse)
-    region = Region.around(task, point.pulse, h, slopes).tangent()
-    named, square = task.constraints.named, point.gradient @ point.gradient
-    cross = (region.rows @ point.gradient)[:named]
-    gram = jnp.block([[square, cross], [cross[:, None], region.gram[:named, :named]]])
-    # A short step, so that only the bounds and inequalities at hand stop it.
-    time = jnp.ones(())
-    if region.room is not None or not region.equalities:
-        time = 1e-3 * task.length * lax.rsqrt(jnp.where(square > 0, square, 1))
-    projection = region.project(time * point.gradient)
-    return Site(point, h, region, gram, projection.step / time, projection.multipliers / time)
-
-
-def _trial(task: Task, stepper: Stepper, state: State) -> State:
-    best, fresh = state.best, state.fresh
-    pulse, feasible = state.candidate, jnp.array(True)
-    if stepper.restores:
-        pulse, feasible = restore(task, pulse, jnp.where(fresh, 200, 20))
-    trial = stepper.evaluate(task, pulse)
+def _trial(
+    program: Program, algorithm: Algorithm, best: Incumbent, search: Search
+) -> tuple[Incumbent, Search, Array]:
+    pulse, violation, fresh = search.candidate, jnp.zeros(()), search.fresh
+    if algorithm.restores:
+        pulse, violation = restore(program, pulse, jnp.where(fresh, 200, 20))
+    trial, feasible = algorithm.evaluate(program, pulse), violation <= FEASIBLE
     finite = jnp.isfinite(trial.value + trial.gradient @ trial.gradient)
-    if not stepper.restores:
-        h, slopes = task.constraints.linearise(pulse)
-        finite &= jnp.isfinite(jnp.sum(h + slopes.sum(1)))
+    if not algorithm.restores:
+        h, jacobian = program.constraints.linearise(pulse)
+        finite &= jnp.isfinite(jnp.sum(h + jacobian.sum(1)))
     sound = finite & feasible
-    moved = fresh | (sound & stepper.accepts(state.point, trial))
-    site = survey(task, _select(moved, trial, state.point))
-    streak = jnp.where(moved, 0, state.streak + 1)
-    outcome = Outcome(state.point, jnp.where(sound, trial.value, jnp.nan), fresh, streak)
-    move = stepper.propose(task, site, outcome, state.memory)
+    moved = fresh | (sound & algorithm.accepts(search.point, trial))
+    here = linearise(program, select(moved, trial, search.point))
 
-    first = best.steps < 0
-    gain = trial.value - best.row[0]
-    counts = moved & sound
-    if stepper.monotone:  # Evaluating a known pulse afresh can gain round-off, which is no step.
-        counts &= gain > jnp.where(fresh, 1e-14 * jnp.abs(trial.value), 0)
-    counts |= first
-    slope, flat, arrived = stationarity(task, site)
-    rejected, named = state.rejected + ~moved, task.constraints.named
-    head = [trial.value, slope, jnp.where(fresh, move.eps, state.eps), state.step, rejected]
-    size = _gram_size(task, stepper)
-    row = jnp.concatenate([jnp.stack(head), site.h[:named], site.gram[:size, :size].ravel()])
-    gain = jnp.where(first | fresh, jnp.inf, jnp.abs(gain))
-    multipliers = jnp.where(arrived, 0, site.multipliers[:named])  # At the ceiling, all are free.
-    latest = Best(pulse, row, multipliers, gain, best.steps + 1)
-
-    idle = jnp.where(counts, 0, state.idle + 1)
-    watching = fresh | stepper.watches_gradient
-    gave_up = (move.code == Code.EXHAUSTED) | (idle >= _PATIENCE)
-    code = first_of(
-        (fresh & ~feasible, Code.INFEASIBLE),
-        (~finite & (fresh | gave_up), Code.NON_FINITE),
-        (watching & arrived, Code.CEILING),
-        (watching & flat, jnp.where(fresh, int(Code.STATIONARY), int(Code.OPTIMUM))),
-        (gave_up, Code.EXHAUSTED),
-        (True, move.code),
+    first, gain = best.steps < 0, trial.value - best.objective
+    # Evaluating a known pulse afresh can gain round-off, which is no step.
+    higher = (
+        gain > jnp.where(fresh, 1e-14 * jnp.abs(trial.value), 0) if algorithm.monotone else ~fresh
     )
-    return State(
-        _select(counts, latest, best),
-        site.point,
-        move.candidate,
-        move.memory,
-        jnp.asarray(move.eps, float),
-        jnp.asarray(move.step, float),
-        code,
-        jnp.array(False),
-        streak,
-        idle,
-        rejected,
+    counts = jnp.where(first, feasible, moved & sound & higher)
+    replaces = counts | (first & (violation <= best.violation))
+    leads = replaces | (search.leads & (fresh | ~moved))
+    streak, idle = jnp.where(moved, 0, search.streak + 1), jnp.where(counts, 0, search.idle + 1)
+    last = Trial(search.point, jnp.where(sound, trial.value, jnp.nan), fresh, streak, leads)
+    proposal = algorithm.propose(program, here, last, search.memory)
+
+    (size, flat), arrived = stationarity(program, here), at_ceiling(program, here.point.value)
+    level = jnp.sqrt(here.gram[0, 0]) * program.length <= _LEVEL * program.objective.span
+    gave_up = (proposal.ending != Status.RUNNING) | (idle >= _PATIENCE)
+    ending = first_of(
+        (fresh & ~feasible, Status.INFEASIBLE),
+        (~finite & (fresh | gave_up), Status.NON_FINITE),
+        (first & flat & ~arrived & (level | (not algorithm.monotone)), Status.STATIONARY_START),
+        ((fresh | algorithm.monotone) & (arrived | flat), Status.CONVERGED),
+        (idle >= _PATIENCE, Status.STALLED),
+        (True, proposal.ending),
+    )
+    multipliers = jnp.where(arrived, 0, here.multipliers)  # At the ceiling, all are free.
+    gain = jnp.where(fresh, jnp.inf, jnp.abs(gain))
+    latest = Incumbent(pulse, multipliers, trial.value, size, best.steps + counts, violation, gain)
+    best = select(replaces, latest, best)._replace(
+        rejected=best.rejected + ~moved, ending=jnp.where(leads, ending, best.ending)
     )
 
+    head = [
+        trial.value,
+        size,
+        jnp.where(fresh, proposal.eps, search.eps),
+        search.step,
+        best.rejected,
+    ]
+    named, kept = len(program.constraints.names), _gram_size(program, algorithm)
+    row = jnp.concatenate([jnp.stack(head), here.h[:named], here.gram[:kept, :kept].ravel()])
+    eps, step = jnp.asarray(proposal.eps, float), jnp.asarray(proposal.step, float)
+    following = (here.point, proposal.candidate, proposal.memory, leads, jnp.array(False))
+    return best, Search(*following, eps, step, streak, idle, ending), row
 
-def _gram_size(task: Task, stepper: Stepper) -> int:
+
+def _gram_size(program: Program, algorithm: Algorithm) -> int:
     """How much of Γ the history keeps. Outside the flow, a large one is not worth its memory."""
-    named = task.constraints.named
-    return 1 if named > 64 and stepper.monotone else named + 1
-
-
-def _select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    named = len(program.constraints.names)
+    return 1 if named > 64 and algorithm.monotone else named + 1

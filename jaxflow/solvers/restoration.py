@@ -1,14 +1,16 @@
 """Newton's method back onto the constraints. It needs no propagation."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
-from jaxflow.solvers.projection import Region
-from jaxflow.solvers.task import Column, Rows, Scalar, Task, Vector
+from jaxflow.arrays import Scalar, select
+from jaxflow.solvers.constraints import Column, Rows, Vector
+from jaxflow.solvers.program import Program
+from jaxflow.solvers.subproblem import Subproblem
 
 # A pulse is on the constraints when every relative error is below this.
 FEASIBLE = 5e-13
@@ -16,26 +18,23 @@ _ROUND_OFF = 4e-15
 
 
 class _Iterate(NamedTuple):
-    values: Vector
+    pulse: Vector
     h: Column
-    slopes: Rows
+    jacobian: Rows
     error: Scalar
 
 
 def restore(
-    task: Task, values: Vector, iterations: Int[Array, ""]
-) -> tuple[Vector, Bool[Array, ""]]:
-    """A pulse near `values` that meets the constraints and bounds, and whether one was found.
-
-    If none was, the pulse is the one that came closest.
-    """
-    constraints = task.constraints
+    program: Program, pulse: Vector, iterations: Any, loop: Callable[..., Any] = lax.while_loop
+) -> tuple[Vector, Scalar]:
+    """The nearest that Newton's method comes to the constraints, and the largest error there."""
+    constraints = program.constraints
     if not len(constraints.lower):
-        return values, jnp.array(True)
+        return pulse, jnp.zeros(())
 
-    def at(values: Vector) -> _Iterate:
-        h, slopes = constraints.linearise(values)
-        return _Iterate(values, h, slopes, jnp.abs(constraints.drifts(values, h, slopes)).max())
+    def at(pulse: Vector) -> _Iterate:
+        h, jacobian = constraints.linearise(pulse)
+        return _Iterate(pulse, h, jacobian, jnp.abs(constraints.drifts(pulse, h, jacobian)).max())
 
     def unfinished(state: tuple[_Iterate, Scalar, Array]) -> Array:
         here, fraction, count = state
@@ -45,19 +44,19 @@ def restore(
 
     def newton(state: tuple[_Iterate, Scalar, Array]) -> tuple[_Iterate, Scalar, Array]:
         here, fraction, count = state
-        region = Region.around(task, here.values, here.h, here.slopes)
-        trial = at(task.move(here.values, fraction * region.project().step))
+        qp = Subproblem.around(program, here.pulse, here.h, here.jacobian)
+        trial = at(program.move(here.pulse, fraction * qp.project().step))
 
         def distance(h: Column) -> Scalar:
-            excess = h - jnp.clip(h, constraints.lower, constraints.upper)
-            return jnp.sum(jnp.where(jnp.diagonal(region.gram) > 0, excess**2 / region.damping, 0))
+            excess = h - constraints.nearest(h)
+            return jnp.sum(jnp.where(jnp.diagonal(qp.gram) > 0, excess**2 / qp.damping, 0))
 
         # Near the end, one row's round-off can hide another's progress from the distance.
         better = jnp.where(
             here.error < 1e-10, trial.error < here.error, distance(trial.h) < distance(here.h)
         )
-        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, here)
+        kept = select(better, trial, here)
         return kept, jnp.where(better, jnp.minimum(1, 4 * fraction), fraction / 4), count + 1
 
-    end, _, _ = lax.while_loop(unfinished, newton, (at(values), jnp.ones(()), jnp.zeros((), int)))
-    return end.values, end.error <= FEASIBLE
+    end, _, _ = loop(unfinished, newton, (at(pulse), jnp.ones(()), jnp.zeros((), int)))
+    return end.pulse, jnp.where(jnp.isnan(end.error), jnp.inf, end.error)

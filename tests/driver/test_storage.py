@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import jaxflow as jf
-from jaxflow.driver import batches, supervise
-from jaxflow.driver.records import describe, difference
 from jaxflow.files import archive
+from jaxflow.files.records import describe, difference
+from jaxflow.runs import batches, supervise
 from tests import reference
 from tests.problems import X, Z, assert_same_run, limited, qubit, replayed
 
@@ -204,9 +204,9 @@ def test_an_unwritable_folder_is_found_before_the_work(tmp_path):
 
 def test_a_newer_format_and_a_damaged_file_are_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT", 2)
+        patch.setattr(archive, "FORMAT", 99)
         jf.solve(qubit(), max_steps=0, out=tmp_path)
-    with pytest.raises(jf.InputError, match=r"format 2.*Upgrade"):
+    with pytest.raises(jf.InputError, match=r"format 99.*Upgrade"):
         jf.load(tmp_path)
     whole = (tmp_path / "run.npz").read_bytes()
     for damaged in (b"", whole[:200], whole[:-50], whole[:400] + b"x" * 50 + whole[450:]):
@@ -227,10 +227,38 @@ def test_runs_saved_in_format_1_load_and_resume(tmp_path, name):
     saved = jf.load(tmp_path)
     assert (saved.status, saved.steps, saved.method.name) == ("max_steps", 3, name)
     assert replayed(saved.problem, saved.pulse) == pytest.approx(saved.objective, abs=1e-12)
-    resumed = jf.solve(limited(0.3), max_steps=6, out=tmp_path, resume=True)
+    with pytest.warns(jf.Notice, match="goes on from its pulse and history"):
+        resumed = jf.solve(limited(0.3), max_steps=6, out=tmp_path, resume=True)
     np.testing.assert_array_equal(resumed.history.objective[:4], saved.history.objective)
     assert resumed.steps == 6
     assert resumed.objective > saved.objective
+
+
+@pytest.mark.filterwarnings("ignore:The saved checkpoint")
+@pytest.mark.parametrize("name", ["auto", "flow"])
+def test_runs_saved_in_format_2_load_and_resume(name):
+    saved = jf.load(SAVED / f"format-2-{name}.npz")
+    assert (saved.status, saved.steps, saved.started) == ("max_steps", 3, True)
+    assert replayed(saved.problem, saved.pulse) == pytest.approx(saved.objective, abs=1e-12)
+    assert jf.solve(saved.problem, resume=saved, max_steps=6).objective > saved.objective
+
+
+@pytest.mark.parametrize("method", [jf.Flow(step=2.0), jf.LBFGS()])
+def test_another_version_goes_on_from_the_pulse(monkeypatch, method):
+    first, whole = (jf.solve(limited(0.3), method, max_steps=n) for n in (4, 200))
+    monkeypatch.setattr("jaxflow.runs.run.VERSION", "99")
+    with pytest.warns(jf.Notice, match="goes on from its pulse"):
+        same, resumed = (jf.solve(limited(0.3), resume=first, max_steps=n) for n in (4, 200))
+    assert same.summary() == first.summary()
+    assert (resumed.status, resumed.objective) == (whole.status, pytest.approx(whole.objective))
+
+
+def test_a_sweep_saved_in_format_1_resumes():
+    saved = jf.load(SAVED / "format-1-sweep.npz")
+    with pytest.warns(jf.Notice, match="goes on from its pulse"):
+        resumed = jf.sweep(saved.runs[0].problem, **saved.axes, resume=saved, max_steps=9)
+    for run in resumed:
+        assert_same_run(run, jf.solve(run.problem, run.method, max_steps=9), 1e-10)
 
 
 def test_a_sweep_saved_in_format_1_loads():

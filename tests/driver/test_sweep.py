@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import jaxflow as jf
-from jaxflow.driver import batches
-from jaxflow.driver.lane import Lane
-from jaxflow.driver.settings import Settings
+from jaxflow.runs import batches
+from jaxflow.runs.run import Run
+from jaxflow.solvers.settings import Settings
 from tests.problems import assert_same_run, limited, qubit
 
 AXES = {"eps": [0, 0.1, 1], "step": [1e-2, 0.1, 30, 1e40]}
@@ -120,13 +120,13 @@ def test_the_compiled_core_lowers_for_cuda_with_a_log_depth_product(monkeypatch,
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
         problem = qubit(bounds=None if method == jf.Flow() else (-1, 1))
-    assert problem._physics.plan.log_depth
+    assert problem.program.objective.evolution.plan.log_depth
     assert problem.evaluate().objective == pytest.approx(qubit().evaluate().objective, abs=1e-14)
-    lane = Lane(problem, method, Settings())
-    own = (eqx.filter(lane.task, False), lane.stepper, lane.stop, lane.state)
+    run = Run(problem, method, Settings())
+    own = (eqx.filter(run.program, False), *run.arguments)
     lanes = jax.tree.map(lambda leaf: np.stack([leaf] * 4), own)
-    core = batches.advance_many(tuple(jax.local_devices()[:1]), 4)
-    exported = jax.export.export(core, platforms=["cuda"])(lane.task, lanes, np.int64(8))
+    core = batches.iterate_many(jax.sharding.Mesh(jax.local_devices()[:1], ["runs"]), 4)
+    exported = jax.export.export(core, platforms=["cuda"])(run.program, lanes, np.int64(8))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
 

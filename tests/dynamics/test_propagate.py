@@ -7,7 +7,8 @@ import pytest
 from scipy.linalg import expm, expm_frechet
 
 import jaxflow  # noqa: F401
-from jaxflow.dynamics.propagate import Equation, Plan, propagate
+from jaxflow.dynamics.plan import Equation, Plan
+from jaxflow.dynamics.propagate import propagate
 from jaxflow.dynamics.series import SAFE_NORM
 from tests.reference import hermitian
 
@@ -37,26 +38,30 @@ def outputs(propagator, coefficients, widths, initial, probes):
     return jax.value_and_grad(probed, has_aux=True)(coefficients)
 
 
+def built(plan, equation, widths):
+    return jax.tree.map(lambda leaf: leaf[0], plan.build(equation, widths))
+
+
 def setup(case, scale):
     plan, operators, jumps = CASES[case]
     random = np.random.default_rng(1)
     hamiltonians = np.array([hermitian(random, 3) for _ in range(1 + operators)])
     decay = (random.normal(size=(jumps, 3, 3)) + 1j * random.normal(size=(jumps, 3, 3))) / 200
-    equation = Equation.of(hamiltonians, decay)
+    equation = Equation.of(hamiltonians[None], decay)
     widths = np.full(SLOTS, float(scale))
     widths[[0, -1]] /= 2
     initial = np.eye(equation.size, dtype=complex)[:2]
     probes = random.normal(size=(SLOTS + 1, *initial.shape)) * np.exp(1j * np.arange(equation.size))
     coefficients = random.uniform(-1, 1, (SLOTS, operators))
-    return equation, plan.build(equation, widths), (coefficients, widths, initial, probes)
+    return equation, built(plan, equation, widths), (coefficients, widths, initial, probes)
 
 
 def generators(equation):
     """The equation's right-hand sides as matrices, from their action on each basis element."""
     if not len(equation.jumps):
-        return -1j * equation.hamiltonians
+        return -1j * equation.hamiltonians[0]
     basis = np.eye(9).reshape(9, 3, 3)
-    images = np.array([-1j * (h @ basis - basis @ h) for h in equation.hamiltonians])
+    images = np.array([-1j * (h @ basis - basis @ h) for h in equation.hamiltonians[0]])
     for c in equation.jumps:
         damping = c.conj().T @ c
         images[0] += c @ basis @ c.conj().T - (damping @ basis + basis @ damping) / 2
@@ -117,13 +122,16 @@ def test_hessian_vector_products_match_differences_of_gradients(case):
 
 def test_round_off_does_not_grow_with_the_number_of_slots():
     hamiltonians = np.array([hermitian(np.random.default_rng(seed), 3) for seed in (0, 1)])
-    equation, widths = Equation.of(hamiltonians, np.zeros((0, 3, 3))), np.full(2**18, 2.0**-15)
+    equation, widths = (
+        Equation.of(hamiltonians[None], np.zeros((0, 3, 3))),
+        np.full(2**18, 2.0**-15),
+    )
     initial = np.eye(3, dtype=complex)[:1]
-    propagator = Plan("polynomial").build(equation, widths)
+    propagator = built(Plan("polynomial"), equation, widths)
     final, _ = jax.jit(propagate, static_argnums=4)(
         propagator, np.full((2**18, 1), 0.7), widths, initial, False
     )
-    exact = expm(-8j * (equation.hamiltonians[0] + 0.7 * equation.hamiltonians[1]))[:, 0]
+    exact = expm(-8j * (equation.hamiltonians[0, 0] + 0.7 * equation.hamiltonians[0, 1]))[:, 0]
     np.testing.assert_allclose(final[0], exact, rtol=0, atol=1e-13)
 
 
@@ -139,10 +147,12 @@ def test_round_off_does_not_grow_with_the_number_of_slots():
     ],
 )
 def test_the_plan_follows_size_and_back_end(d, operators, jumps, states, backend, kind, log_depth):
-    equation = Equation.of(np.ones((1 + operators, d, d), complex) / d, np.ones((jumps, d, d)) / d)
+    equation = Equation.of(
+        np.ones((1, 1 + operators, d, d), complex) / d, np.ones((jumps, d, d)) / d
+    )
     coefficients, widths = np.ones((50, operators)), np.full(50, 0.1)
-    plan = Plan.choose(equation, equation.norms, coefficients, widths, states, backend)
+    plan = Plan.choose(equation, coefficients, widths, states, backend)
     assert (plan.kind, plan.log_depth) == (kind, log_depth)
     if kind == "action":  # No d² × d² matrix.
         leaves = jax.tree.leaves(plan.build(equation, widths))
-        assert max(leaf.size for leaf in leaves) <= operators * (2 * d) ** 2
+        assert max(leaf.size for leaf in leaves) <= (1 + operators) * (2 * d) ** 2

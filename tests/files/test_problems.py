@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import constants, signal
 
 import jaxflow as jf
-from jaxflow.driver.records import describe, difference
+from jaxflow.files.records import describe, difference
 from tests.reference import propagator
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])

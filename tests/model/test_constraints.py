@@ -45,7 +45,7 @@ ROWS = {
 
 def test_values_and_slopes_in_numpy_and_in_compiled_code():
     problem = plain(guess=PULSE, names=NAMES, constraints=[c for c, _ in ROWS.values() if c])
-    pulse, integrals = PULSE[::-1] + 0.3, problem._conditions.integrals
+    pulse, integrals = PULSE[::-1] + 0.3, problem.program.constraints
     values = [f(pulse) for _, f in ROWS.values()]
     slopes = [differences(f, pulse).ravel() for _, f in ROWS.values()]
     report = problem.evaluate(pulse).constraints

@@ -26,7 +26,7 @@ def weighted(score, weights):
 def test_each_objective_and_its_gradient_match_scipy(dynamics):
     case = Case(dynamics)
     objectives = case.objectives()
-    score = case.problem(sum(objective for objective, _ in objectives.values()))._score
+    score = case.problem(sum(objective for objective, _ in objectives.values())).program.objective
     for name, weights in zip(objectives, np.eye(len(objectives)), strict=True):
         alone = weighted(score, weights)
         value, slope = _value_and_gradient(alone, case.guess.ravel())
@@ -104,8 +104,8 @@ def test_sums_take_any_weights_starts_and_functions():
     assert abs(problem.evaluate().objective - expected(case.guess)) < 1e-11
     slope = problem.gradient() * GRID.widths
     assert_allclose(slope, differences(expected, case.guess), rtol=0, atol=1e-9)
-    assert len(problem._score.inputs) == 2  # Terms with one start share a propagation.
-    assert problem._score.squares == 0
+    assert len(problem.program.objective.inputs) == 2  # Terms with one start share a propagation.
+    assert problem.program.objective.squares == 0
 
 
 @pytest.mark.parametrize("dynamics", ["closed", "ensemble"])
@@ -113,7 +113,9 @@ def test_residuals_give_the_objective_and_have_the_right_jacobian(dynamics):
     case = Case(dynamics, 4)
     parts = [objective for name, (objective, _) in case.objectives().items() if name != "running"]
     squares = jf.SumOfSquares(lambda u: jnp.exp(1j * u[0]) - u[2])
-    score = case.problem(0.2 * squares + sum((k + 1) / 4 * p for k, p in enumerate(parts)))._score
+    score = case.problem(
+        0.2 * squares + sum((k + 1) / 4 * p for k, p in enumerate(parts))
+    ).program.objective
 
     @jax.jit
     def pulled(u, direction):
@@ -138,7 +140,7 @@ def test_ceilings_and_squares():
         ({"objective": -energy, "system": lossy}, 0, 0),
         ({"objective": jf.RunningCost([1, 0], Y)}, 1, 0),
     ]:
-        score = qubit(**changes)._score
+        score = qubit(**changes).program.objective
         assert (score.ceiling, score.squares) == (pytest.approx(ceiling), squares)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxflow as jf
-from jaxflow.driver.records import describe, difference, rebuild
+from jaxflow.files.records import describe, difference, rebuild
 from tests.model.cases import GRID, Case, X, Y, Z, plain, qubit, unitary
 
 T = qubit().grid.times
@@ -111,7 +111,7 @@ def test_replace_samples_functions_and_constants_on_a_new_grid():
     moved = problem.replace(bounds=(-5, 5)).replace(grid=GRID)
     assert_array_equal(moved.guess, [np.sin(GRID.times), [2] * 5])
     assert_array_equal(moved.envelope, [[1] * 5, [3] * 5])
-    assert moved._conditions.integrals.lower == pytest.approx(2 * GRID.duration)
+    assert moved.program.constraints.lower == pytest.approx(2 * GRID.duration)
     assert_array_equal(moved.bounds, [[-5, 5]] * 2)
 
 

@@ -48,7 +48,16 @@ MISTAKES = {
     r"system.drift: give a square": lambda: jf.System([1, 2], [X]),
     r"system.drift: the rows": lambda: jf.System([[1, 2], [3]], [X]),
     r"system.drift\[0\]\[1\] is inf": lambda: jf.System([[0, np.inf], [0, 0]], [X]),
-    r"system.drift: JAX is tracing": lambda: jax.eval_shape(lambda h: jf.System(h, [X]), Z),
+    r"time.slots: this cannot be traced": lambda: jax.eval_shape(
+        lambda n: jf.Grid.slots(0, 1, n), 5
+    ),
+    r"guess: JAX is tracing the grid": lambda: jax.eval_shape(
+        lambda t: qubit(grid=jf.Grid.slots(0, t, 8), guess=np.sin), 1.0
+    ),
+    r"system.drift: give a square matrix; ": lambda: jax.eval_shape(
+        lambda h: jf.System(h, [X]), Z[0]
+    ),
+    r"time.stop: -1 must be later": lambda: jax.grad(lambda t: jf.Grid.slots(0, t, 8).stop)(-1.0),
     r"system.lossy: give True or False": lambda: jf.System(Z, [X], lossy="false"),
     r"system.dims: their product": lambda: jf.System(Z, [X], dims=[2, 2]),
     r"controls\[1\].operator: .*not Hermitian": lambda: jf.System(Z, [X, np.float32(LOWER)]),
@@ -144,7 +153,7 @@ MISTAKES = {
     r"control: there is no control True": lambda: held(jf.Area(control=True), system=PAIR),
     r"control: list each control once": lambda: held(jf.Area(control=[0, "u"])),
     r"control: the function gets the whole": lambda: held(jf.Constraint(jnp.sum, control=0)),
-    r"constraints\[1\]: frequency: give one": lambda: held(jf.Area(), jf.SpectralNull([1, 2])),
+    r"frequency: give one": lambda: held(jf.Area(), jf.SpectralNull([1, 2])),
     r"constraints\[0\]: integrand: .*trace": lambda: held(jf.Integral(lambda u: u)),
     r"function: .*reads outside": lambda: held(jf.Constraint(lambda u: u[0, 8])),
     r"constraint: it is inf for the guess": lambda: held(jf.Constraint(lambda u: u.sum() / 0)),
@@ -171,8 +180,8 @@ MISTAKES = {
     r"pulse: .*safe range": lambda: qubit().evaluate(1e9),
     r"pulse: .*beyond the safe": lambda: qubit().gradient(1e9),
     r"pulse: .*radians": lambda: qubit().states(1e9),
-    r"pulse: .*not complex128": lambda: jax.eval_shape(qubit().value, np.ones(8, complex)),
-    r"pulse: .*of \(7,\)": lambda: jax.eval_shape(qubit().value, np.ones(7)),
+    r"pulse: the values are complex": lambda: jax.eval_shape(qubit().value, np.ones(8, complex)),
+    r"pulse: it has shape \(7,\)": lambda: jax.eval_shape(qubit().value, np.ones(7)),
     r"gradient: .*Did you mean 'adjoint'": lambda: qubit().gradient(kind="adjiont"),
     r"'adjoint' is not supported with jumps": lambda: qubit(system=OPEN).gradient(kind="adjoint"),
     r"'sampled' is not supported": lambda: qubit(objective=jf.RunningCost(UP, Z)).gradient(

@@ -25,7 +25,7 @@ def test_a_band_keeps_the_bins_of_the_fft(kind, count, low, high, start):
     spacing, bins = 2 * np.pi / (count * grid.widths[1]), np.arange(count // 2 + 1)
     band = subspace(jf.BandLimit(high * spacing, low=low * spacing), grid)
     expected = np.fft.irfft(np.fft.rfft(u) * ((low <= bins) & (bins <= high)), count)
-    assert_allclose(band.nearest(u, np.ones(count)), expected, rtol=0, atol=1e-13)
+    assert_allclose(band.nearest(u, np.zeros(count, bool)), expected, rtol=0, atol=1e-13)
     assert band.outside(u) == pytest.approx(np.linalg.norm(u - expected) / np.linalg.norm(u))
     assert_allclose(band.excluded() @ expected, 0, atol=1e-13)
     assert len(band.excluded()) + band.basis.shape[1] == count
@@ -44,7 +44,7 @@ def test_zeros_of_the_envelope_hold_their_samples():
     grid, u = jf.Grid.slots(0, 1, 32), noise(32)
     envelope = np.r_[0, 0, np.linspace(0.1, 1, 29), 0]
     band = subspace(jf.BandLimit(30), grid)
-    nearest, directions = band.nearest(u, envelope), band.directions(envelope)
+    nearest, directions = band.nearest(u, envelope == 0), band.with_metric(envelope).directions
     assert (nearest[envelope == 0] == u[envelope == 0]).all()
     assert not directions[envelope == 0].any()
     assert_allclose(np.fft.rfft(np.c_[nearest, directions], axis=0)[5:], 0, atol=1e-12)
@@ -57,21 +57,24 @@ def test_functions_that_already_vanish_at_the_zeros_lose_no_freedom():
     grid, u = jf.Grid.nodes(0, 1, 21), np.r_[0, noise(19), 0]
     sines = np.sin(np.pi * np.outer([1, 2, 3], grid.times))
     basis, envelope = subspace(jf.Basis(sines), grid), np.r_[0, np.ones(19), 0]
-    assert_allclose(basis.nearest(u, envelope), (sines @ u / 10) @ sines, rtol=0, atol=1e-14)
-    assert basis.directions(envelope).shape == (21, 3)
+    assert_allclose(basis.nearest(u, envelope == 0), (sines @ u / 10) @ sines, rtol=0, atol=1e-14)
+    assert basis.with_metric(envelope).directions.shape == (21, 3)
 
 
 def test_many_zeros_need_no_square_matrix():
     grid = jf.Grid.slots(0, 1, 200_000)
     late = (grid.times > 0.9).astype(float)
-    assert subspace(jf.Basis([late, np.cos]), grid).directions(late).shape == (200_000, 1)
+    assert subspace(jf.Basis([late, np.cos]), grid).with_metric(late).directions.shape == (
+        200_000,
+        1,
+    )
 
 
 @pytest.mark.parametrize("held", [6, 20])
 def test_held_samples_that_the_band_cannot_reasonably_meet(held):
     band = subspace(jf.BandLimit(20), jf.Grid.slots(0, 1, 200))
     with pytest.raises(jf.InputError, match=r"band_limit\(u\): no allowed pulse"):
-        band.nearest(noise(200), np.arange(200) >= held)
+        band.nearest(noise(200), np.arange(200) < held)
 
 
 def test_a_basis_keeps_its_own_samples():

@@ -1,0 +1,104 @@
+"""Array code that runs in NumPy on known values, and in JAX on traced ones.
+
+A problem is prepared by the same lines either way. NumPy compiles nothing, which keeps the first
+call short, and its values can choose a plan or raise an error.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxflow.errors import InputError
+
+Scalar = Float[Any, ""]
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether a JAX transformation is following any of these values."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any of the values is JAX's, and otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def constant(value: Any) -> Any:
+    """The value without its derivative. It is NumPy's if it is known, as under a bare `grad`."""
+    value = jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def number(value: Scalar) -> Scalar:
+    """A float, unless it is traced."""
+    return value if is_traced(value) else float(value)
+
+
+def certainly(condition: Any) -> bool:
+    """Whether a condition is known now, and holds."""
+    return not is_traced(condition) and bool(condition)
+
+
+def checked(value: Any, valid: Any, fault: Callable[[], str]) -> Any:
+    """The value, or an `InputError`. Compiled code cannot raise, so there it becomes NaN."""
+    if is_traced(valid):
+        return value * jnp.where(valid, 1, jnp.nan)
+    if not valid:
+        raise InputError(fault())
+    return value
+
+
+def frozen(array: Any) -> Any:
+    """The array, made read-only: a change in place would not reach what was built from it."""
+    if isinstance(array, np.ndarray):
+        array.flags.writeable = False
+    return array
+
+
+def select(condition: Any, chosen: Any, other: Any) -> Any:
+    """One of two trees."""
+    if not is_traced(condition):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def divide(numerator: Any, denominator: Any) -> Any:
+    """The quotient where the denominator is positive, and 0 with a finite derivative elsewhere."""
+    xp, positive = namespace(numerator, denominator), denominator > 0
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
+
+
+def root(square: Any) -> Any:
+    """A square root whose derivative is finite at 0."""
+    xp = namespace(square)
+    return xp.sqrt(xp.where(square == 0, 1, square)) * (square != 0)
+
+
+def rms(rows: Float[Any, "*rows n"]) -> Float[Any, "*rows"]:
+    return root((rows**2).mean(-1))
+
+
+def kept(columns: Float[Any, "n m"], mask: Any) -> Float[Any, "n kept"]:
+    """The chosen columns. A traced choice cannot change a shape, so it zeroes the others."""
+    return columns * mask if is_traced(mask) else columns[:, np.asarray(mask)]
+
+
+def orthonormal(
+    columns: Float[Any, "n m"], rtol: float = 0, atol: float = 0
+) -> Float[Any, "n rank"]:
+    """An orthonormal basis of the columns' span, without the singular values below a tolerance."""
+    fixed = constant(columns)
+    left, sizes, right = namespace(fixed).linalg.svd(fixed, full_matrices=False)
+    large = sizes > atol + rtol * sizes.max(initial=0)
+    basis = kept(left, large)
+    if is_traced(columns):
+        # Singular vectors have no derivative where their values coincide, but the span has one.
+        # Two Newton–Schulz steps change no value, and keep the basis orthonormal to third order.
+        basis = basis + (columns - fixed) @ kept(divide(right.T, sizes), large)
+        for _ in range(2):
+            basis = 1.5 * basis - basis @ (basis.T @ basis) / 2
+    return basis

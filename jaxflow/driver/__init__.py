@@ -1,1 +1,0 @@
-"""Runs from start to finish: methods, lanes, batches, results and checkpoints."""

@@ -1,0 +1,43 @@
+"""A pulse on its system, as QuTiP's time-dependent Hamiltonian."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.system import Member, System, member_index
+from jaxflow.solvers.program import Pulse
+
+
+def to_qutip(
+    system: System, ensemble: tuple[Member, ...], grid: Grid, pulse: Pulse, member: int
+) -> Any:
+    """One member's H(t), each coefficient holding its value until the next edge."""
+    import qutip
+
+    equation = system.equation(ensemble[(i := member_index(ensemble, member)) : i + 1])
+    drift, *operators = (
+        qutip.Qobj(h, dims=[list(system.dims)] * 2) for h in equation.hamiltonians[0]
+    )
+    # QuTiP takes edges for evenly spaced if np.allclose says so, as it does for all times
+    # below 1e-8, and then reads the wrong slot.
+    misread = grid.kind != "slots" and np.allclose(grid.widths[0], grid.widths, 1e-4, 2e-8)
+    steps = [
+        qutip.coefficient(_Steps(grid, row), function_style="pythonic")
+        if misread
+        else qutip.coefficient(np.append(row, row[-1]), tlist=grid.edges, order=0)
+        for row in system.control_map(grid)(pulse).T
+    ]
+    terms = [[h, step] for h, step in zip(operators, steps, strict=True)]
+    # Compressing would merge operators that differ by less than 1e-12, whatever their units.
+    return qutip.QobjEvo([drift + equation.offsets[0], *terms], compress=False)
+
+
+class _Steps:
+    """A piecewise constant function of time that, unlike a closure, QuTiP can pickle."""
+
+    def __init__(self, grid: Grid, values: Samples) -> None:
+        self.inner_edges, self.values = grid.edges[1:-1], values
+
+    def __call__(self, t: float) -> float:
+        return self.values[self.inner_edges.searchsorted(t, "right")]

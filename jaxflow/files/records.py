@@ -1,0 +1,123 @@
+"""Problems and methods as plain data: dicts, lists, numbers, strings and arrays.
+
+An object is described by its class's name and its constructor's arguments, so a saved run depends
+on the public interface alone. A user's function is described by its name, and is never stored.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxflow.model import constraints, objectives, subspaces, system
+from jaxflow.model.drives import Drive
+from jaxflow.model.grid import Grid
+from jaxflow.model.problem import Problem
+from jaxflow.model.values import ConstraintValue, Units
+from jaxflow.module import arguments_of
+from jaxflow.solvers.auto import METHODS
+from jaxflow.solvers.history import History
+from jaxflow.solvers.settings import Settings
+
+_CLASSES: dict[str, Any] = {
+    cls.__name__: cls
+    for cls in (
+        *(Problem, Units, Settings, History, ConstraintValue, *METHODS.values()),
+        *(system.System, Drive, system.Member, subspaces.BandLimit, subspaces.Basis),
+        *(objectives.StateTransfer, objectives.Gate, objectives.Observable),
+        *(objectives.RunningCost, objectives.WeightedSum),
+        *(objectives.PulseFunction, objectives.SumOfSquares),
+        *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
+        *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),
+    )
+}
+_GRIDS = {"Grid.edges": Grid, "Grid.slots": Grid.slots, "Grid.nodes": Grid.nodes}
+
+
+class _NotStored(Exception):
+    """The description holds a function."""
+
+
+class Record:
+    """An object and its description, each made from the other when first needed."""
+
+    def __init__(self, value: Any = None, description: Any = None) -> None:
+        self.__dict__.update({"description": description} if value is None else {"value": value})
+
+    @cached_property
+    def description(self) -> Any:
+        return describe(self.value)
+
+    @cached_property
+    def value(self) -> Any:
+        try:
+            return rebuild(self.description)
+        except _NotStored:
+            return None
+
+
+def describe(value: Any) -> Any:
+    """Plain data from which `rebuild` makes an equal object."""
+    if isinstance(value, Grid):
+        span = {"start": value.start, "stop": value.stop, "count": len(value)}
+        arguments = {"edges": value.edges} if value.kind == "edges" else span
+        return {"type": f"Grid.{value.kind}", "arguments": arguments}
+    if _CLASSES.get(type(value).__name__) is type(value):
+        return {"type": type(value).__name__, "arguments": _each(arguments_of(value))}
+    if isinstance(value, dict):
+        return {"type": "dict", "arguments": _each(value)}
+    if type(value) in (list, tuple):
+        return [describe(entry) for entry in value]
+    if value is None or type(value) in (bool, int, float) or isinstance(value, str):
+        return str(value) if isinstance(value, str) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    if hasattr(value, "__array__"):
+        return np.asarray(value)
+    return {"type": "function", "arguments": {"name": getattr(value, "name", type(value).__name__)}}
+
+
+def rebuild(description: Any) -> Any:
+    """The object that `describe` was given, with tuples for lists."""
+    if isinstance(description, list):
+        return tuple(rebuild(entry) for entry in description)
+    if not isinstance(description, dict):
+        return description
+    if (kind := description["type"]) == "function":
+        raise _NotStored
+    arguments = {key: rebuild(value) for key, value in description["arguments"].items()}
+    return arguments if kind == "dict" else {**_CLASSES, **_GRIDS}[kind](**arguments)
+
+
+def holds_function(description: Any) -> bool:
+    """Whether something in a description could not be stored."""
+    if isinstance(description, dict):
+        return description["type"] == "function" or holds_function(
+            [*description["arguments"].values()]
+        )
+    return isinstance(description, list) and any(map(holds_function, description))
+
+
+def difference(old: Any, new: Any, key: str) -> str | None:
+    """The key of the first thing that differs between two descriptions, if any does.
+
+    Arguments that the old one lacks were added by a later release, and do not count.
+    """
+    if isinstance(old, dict) and isinstance(new, dict) and old["type"] == new["type"]:
+        if old["type"] == "function":
+            return None
+        given = new["arguments"]
+        parts = [(v, given.get(k), f"{key}.{k}") for k, v in old["arguments"].items()]
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        parts = [(a, b, f"{key}[{i}]") for i, (a, b) in enumerate(zip(old, new, strict=True))]
+    elif isinstance(old, dict | list) or isinstance(new, dict | list):
+        return key
+    else:
+        return None if np.array_equal(old, new) else key
+    return next(filter(None, (difference(*part) for part in parts)), None)
+
+
+def _each(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {key: describe(value) for key, value in arguments.items()}

@@ -1,0 +1,244 @@
+"""Turn what users give (lists, arrays, QuTiP objects, tracers) into checked arrays.
+
+Every function takes the key under which the value was given, and names it when it refuses. Shapes
+are always checked. A value that is not yet known cannot be refused, so a wrong one becomes NaN.
+"""
+
+import math
+import warnings
+from collections.abc import Collection, Sequence
+from functools import partial
+from operator import ge, gt, lt
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxflow import limits
+from jaxflow.arrays import Scalar, certainly, checked, constant, frozen, is_traced, namespace
+from jaxflow.errors import InputError, Notice, suggest
+
+Matrix = Complex[Any, "d d"]
+State = Complex[Any, "d *d"]
+
+# A defect this small is round-off in single precision, or a constant typed to seven digits.
+SYMMETRY_TOLERANCE = 1e-6
+# A norm this close to 1 is a state typed to a few digits, such as [0.707, 0.707].
+NORM_TOLERANCE = 1e-3
+# Repairs leave alone what is already this good, so that checking twice changes nothing.
+_ROUND_OFF = 1e-13
+
+
+def require_float64() -> None:
+    """Stop if JAX has been switched back to single precision."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "JAX's 64-bit mode is off, and jaxflow needs it. Importing jaxflow turned it on; turn "
+            "it on again with jax.config.update('jax_enable_x64', True)."
+        )
+
+
+def as_complex(value: Any, key: str) -> Complex[Any, "..."]:
+    """A finite complex array that owns its data."""
+    return _as_array(value, key).astype(complex)
+
+
+def as_real(value: Any, key: str, cure: str = "Give real numbers.") -> Float[Any, "..."]:
+    """A finite real array that owns its data."""
+    array = _as_array(value, key)
+    if array.dtype.kind == "c" and (is_traced(array) or array.imag.any()):
+        raise InputError(f"{key}: the values are complex. {cure}")
+    return array.real.astype(float)
+
+
+def as_number(
+    value: Any,
+    key: str,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+) -> Scalar:
+    """One finite real number: a float, unless it is traced."""
+    number = as_real(value, key)
+    if number.ndim or isinstance(value, bool | np.bool_):
+        raise InputError(f"{key}: give one number, not {value!r:.60}.")
+    x, relations = constant(number), {gt: "greater than", ge: "at least", lt: "less than"}
+    for limit, (holds, words) in zip((above, at_least, below), relations.items(), strict=True):
+        if limit is not None:
+            fault = partial("{}: {:g} must be {} {:g}.".format, key, x, words, limit)
+            number = checked(number, holds(x, limit), fault)
+    return number if is_traced(number) else float(number)
+
+
+def as_optional(value: Any, key: str, **limits: float) -> Scalar | None:
+    """A number, or None."""
+    return None if value is None else as_number(value, key, **limits)
+
+
+def as_count(value: Any, key: str, least: int = 0) -> int:
+    """One whole number, which sets a shape and so cannot be traced."""
+    if is_traced(value):
+        raise InputError(f"{key}: this cannot be traced. Give a Python integer.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    whole = isinstance(number, int) or (isinstance(number, float) and number.is_integer())
+    if not whole or isinstance(number, bool) or number < least:
+        raise InputError(f"{key}: give a whole number of at least {least}, not {number!r:.60}.")
+    return int(number)
+
+
+def as_flag(value: object, key: str) -> bool:
+    """True or False. The word "false" would otherwise count as true."""
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise InputError(f"{key}: give True or False, not {value!r:.60}.")
+    return bool(value)
+
+
+def as_choice(value: Any, key: str, choices: Collection[str]) -> Any:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{key}: {value!r} is unknown. {suggest(str(value), choices)}")
+    return str(value)
+
+
+def as_list(value: Any) -> Sequence[Any] | None:
+    """The entries of a list, a tuple, a range or an array; None for anything else."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim:
+        return list(value if is_traced(value) else np.asarray(value))
+    return value if isinstance(value, list | tuple | range) else None
+
+
+def as_matrix(value: Any, key: str) -> Matrix:
+    """A square matrix."""
+    matrix = _as_levels(value, key)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"{key}: give a square matrix; this has shape {matrix.shape}.")
+    if certainly((largest := abs(constant(matrix) / 2).max()) > 1e100):
+        raise InputError(f"{key}: an entry of {2 * largest:.3g} would overflow. Check the units.")
+    return frozen(matrix)
+
+
+def as_hermitian(value: Any, key: str, cure: str = "") -> Matrix:
+    """A Hermitian matrix, with round-off in its symmetry removed."""
+    matrix = as_matrix(value, key)
+    known = constant(matrix)
+    size, diagonal = abs(known), np.eye(len(known), dtype=bool)
+    # Each entry is judged by its own size: a small decay rate beside a large energy is no error.
+    excess = abs(known - known.conj().T) - SYMMETRY_TOLERANCE * size
+    excess = namespace(known).where(diagonal, abs(known.imag), excess)
+    single = getattr(value, "dtype", None) in (np.dtype("float32"), np.dtype("complex64"))
+
+    def fault() -> str:
+        i, j = np.unravel_index(excess.argmax(), excess.shape)
+        defect = "is not real" if i == j else f"is not the conjugate of [{j}][{i}]"
+        return f"entry [{i}][{j}] = {known[i, j]:g} {defect}"
+
+    matrix = checked(
+        matrix,
+        excess.max() <= (SYMMETRY_TOLERANCE if single else _ROUND_OFF) * size.max(),
+        lambda: f"{key}: the matrix is not Hermitian: {fault()}. {cure or 'Correct the entry.'}",
+    )
+    if certainly(excess.max() > _ROUND_OFF * size.max()):
+        notice = f"{key}: {fault()}. That is taken for round-off in single precision, and removed."
+        warnings.warn(notice, Notice, 2)
+    return frozen((matrix + matrix.conj().T) / 2)
+
+
+def as_unitary(value: Any, key: str) -> Matrix:
+    """A unitary matrix; one typed to a few digits is replaced by the nearest exact one."""
+    matrix = as_matrix(value, key)
+    defect = abs(constant(matrix.conj().T @ matrix) - np.eye(len(matrix))).max()
+    fault = "the matrix is not unitary: V†V differs from the identity by"
+    cure = "Check its entries and its normalisation."
+    matrix = checked(
+        matrix, defect <= NORM_TOLERANCE, lambda: f"{key}: {fault} {defect:.3g}. {cure}"
+    )
+    if not certainly(defect <= _ROUND_OFF):
+        for _ in range(5):  # Each Newton–Schulz step squares the defect.
+            matrix = 1.5 * matrix - matrix @ matrix.conj().T @ matrix / 2
+    return frozen(matrix)
+
+
+def as_state(value: Any, key: str) -> State:
+    """A unit vector, or a density matrix."""
+    if getattr(value, "isbra", False) and not value.isket and value.shape != (1, 1):
+        raise InputError(f"{key}: this is a bra. Give the ket, its .dag().")
+    state = _as_levels(value, key)
+    if state.ndim == 2 and state.shape[1] == 1:
+        state = state[:, 0]
+    if state.ndim == 2 and state.shape[0] == state.shape[1]:
+        state = as_hermitian(value, key)
+        lowest = constant(namespace(state).linalg.eigvalsh(constant(state))[0])
+        fault = "a density matrix cannot have the eigenvalue"
+        cure = "Check its entries, or give them to more digits."
+        valid = lowest >= -SYMMETRY_TOLERANCE
+        state = checked(state, valid, lambda: f"{key}: {fault} {lowest:.3g}. {cure}")
+        measure, size = "trace", state.trace().real
+    elif state.ndim == 1:
+        measure, size = "norm", (state.real**2 + state.imag**2).sum() ** 0.5
+    else:
+        raise InputError(
+            f"{key}: give a vector (a ket) or a square density matrix; this has shape "
+            f"{state.shape}."
+        )
+
+    def unnormalised() -> str:
+        cure = f"Divide it by its {measure}." if size else "Give a state that is not all zeros."
+        return f"{key}: the state has {measure} {constant(size):.6g}, not 1. {cure}"
+
+    state = checked(state, abs(size - 1) <= NORM_TOLERANCE, unnormalised)
+    return frozen(state / size if is_traced(size) or abs(size - 1) > _ROUND_OFF else state)
+
+
+def check_dimension(array: State, dimension: int, key: str) -> None:
+    """Refuse a state or operator that does not match the system."""
+    if len(array) != dimension:
+        raise InputError(
+            f"{key}: it has dimension {len(array)}, but system.drift has dimension {dimension}. "
+            "Make them agree."
+        )
+
+
+def is_qobj(value: object) -> bool:
+    """Whether this is a `qutip.Qobj`, found without importing QuTiP."""
+    return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:
+    """An array whose axes run over levels. A sparse one is measured before it is filled in."""
+    shape = getattr(value, "shape", (len(value),) if isinstance(value, list | tuple) else ())
+    limits.check_count(max(shape, default=0), limits.MAX_DIMENSION, f"{key}: the dimension")
+    limits.check_memory(80 * math.prod(shape), f"{key}: checking it", "Use fewer levels.")
+    return as_complex(value, key)
+
+
+def _as_array(value: Any, key: str) -> Any:
+    if any(getattr(value, kind, False) for kind in ("issuper", "isoperket", "isoperbra")):
+        raise InputError(f"{key}: give an operator or a state, not a superoperator or its vector.")
+    size = math.prod(getattr(value, "shape", ()))
+    limits.check_memory(24 * size, f"{key}: an array of {size:,} numbers", "Use a smaller one.")
+    if is_qobj(value):
+        value = value.full()
+    elif hasattr(value, "toarray"):  # a SciPy sparse matrix
+        value = value.toarray()
+    elif hasattr(value, "isconstant"):  # a qutip.QobjEvo
+        raise InputError(f"{key}: give a constant operator. Time dependence belongs in a control.")
+    if np.ma.is_masked(value):
+        raise InputError(f"{key}: some entries are masked. Fill them in.")
+    try:
+        try:
+            array: Any = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            array = jnp.asarray(value)
+    except (ValueError, TypeError):
+        if isinstance(value, list) and value and is_qobj(value[0]):  # QuTiP's [H0, [H1, f]]
+            raise InputError(f"{key}: give H0 alone, and the driven terms as controls.") from None
+        raise InputError(f"{key}: the rows have different lengths. Make them equal.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{key}: give numbers, not {str(value)[:40]!r}.")
+    if not is_traced(known := constant(array)) and not (finite := np.isfinite(known)).all():
+        place = "".join(f"[{i}]" for i in np.argwhere(~finite)[0]) if array.ndim else ""
+        raise InputError(f"{key}{place} is {known[~finite][0]}. Give finite numbers.")
+    return array

@@ -1,0 +1,1 @@
+"""Runs: `solve`, `sweep` and their results."""

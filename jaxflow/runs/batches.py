@@ -1,0 +1,177 @@
+"""Take runs through the compiled loop: alone, or in batches spread over the local devices."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxflow import limits
+from jaxflow.runs.run import Run
+from jaxflow.solvers import loop
+from jaxflow.solvers.algorithm import Status
+from jaxflow.solvers.gauss_newton import PASSES, GaussNewton
+
+# A call of the loop should take about this long, so that progress and Ctrl-C stay prompt.
+_SECONDS = 0.5
+_MOST_TRIALS = 128
+# A device takes this many batches in turn in one call, which evens out short and long runs.
+_TURNS = 16
+
+# The loop is a hundred small kernels, which XLA's older CPU emitters compile in 60% of the time.
+# XLA refuses options that it does not know, so this is given only to the release it was tried on.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
+
+_iterate: Any = partial(loop.iterate, entries=_MOST_TRIALS)
+_iterate_one = jax.jit(_iterate, compiler_options=_OPTIONS)
+
+
+@cache
+def iterate_many(mesh: Mesh, width: int) -> Any:
+    """The loop vmapped over `width` runs at a time, with the runs sharded over the mesh.
+
+    Its arguments are the parts of the program that all runs share, the runs, and the trials.
+    """
+
+    def on_device(shared: Any, runs: Any, trials: Any) -> Any:
+        def one(run: Any) -> Any:
+            return _iterate(eqx.combine(shared, run[0]), *run[1:], trials)
+
+        return jax.lax.map(one, runs, batch_size=width if width > 1 else None)
+
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+    )
+    return jax.jit(sharded, compiler_options=_OPTIONS)
+
+
+def advance(
+    runs: Sequence[Run], devices: Sequence[Any], width: int | None = None
+) -> Iterator[None]:
+    """Advance the runs until all are done, yielding after each call of the compiled loop."""
+    groups: dict[Any, list[Run]] = defaultdict(list)
+    for run in runs:
+        groups[run.program.derived("structure", _structure)].append(run)
+    for group in groups.values():
+        batch = _Batch(group, devices, width) if len(group) > 1 else None
+        call, capacity = (batch, batch.capacity) if batch else (partial(_alone, devices[0]), 1)
+        # Runs wait in one queue for each kind of algorithm. One that is done leaves its queue.
+        queues: dict[Any, list[Run]] = defaultdict(list)
+        trials: dict[Any, int] = {}
+        _enqueue(queues, group)
+        while any(queues.values()):
+            key, queue = max(queues.items(), key=lambda item: len(item[1]))
+            chosen, queue[:capacity] = queue[:capacity], []
+            count = trials.get(key) or _first_trials(chosen)
+            began = time.perf_counter()
+            call(chosen, np.int64(count))
+            growth = min(4, _SECONDS / (time.perf_counter() - began))
+            growth = growth if key in trials else max(growth, 0.25)  # The first call compiles too.
+            trials[key] = min(max(1, int(count * growth)), _MOST_TRIALS)
+            _enqueue(queues, chosen)
+            yield
+
+
+def working_bytes(run: Run) -> float:
+    """About how much memory one run takes while it is in the loop."""
+    objective, row = run.problem.program.objective, loop.columns(run.program, run.method)
+    needed = 4 * resting_bytes(run) + 16 * _MOST_TRIALS * row
+    if evolution := objective.evolution:  # A pass holds the states, and 14 arrays of exponentials.
+        passes = min(objective.squares, PASSES) if isinstance(run.stages[0], GaussNewton) else 1
+        block = min(evolution.plan.block_bytes, 16 * len(evolution.widths) * evolution.size**2)
+        needed += (3 + passes) * (_trajectory_bytes(objective) + 14 * block)
+    return needed
+
+
+def resting_bytes(run: Run) -> float:
+    """About how much memory one run takes while it waits, and as a result."""
+    blanks = ((a.blank_point(run.program), a.blank_memory(run.program)) for a in run.stages)
+    return 20_000 + 16 * run.guess.size + max(map(tree_bytes, blanks))
+
+
+def tree_bytes(tree: Any) -> int:
+    return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(tree))
+
+
+def _alone(device: Any, runs: list[Run], trials: Any) -> None:
+    (run,) = runs
+    program = run.program.derived(device, partial(jax.device_put, device=device))
+    run.absorb(*jax.tree.map(np.asarray, _iterate_one(program, *run.arguments, trials)))
+
+
+class _Batch:
+    """Calls of one fixed size for a group of runs, so that the group compiles once."""
+
+    def __init__(self, group: list[Run], devices: Sequence[Any], width: int | None) -> None:
+        programs = list({id(run.program): run.program for run in group}.values())
+        varies = jax.tree.map(lambda *x: any(not np.array_equal(x[0], y) for y in x), *programs)
+        self.own = {id(program): eqx.filter(program, varies) for program in programs}
+
+        devices = tuple(devices[: len(group)])
+        each, memory = -(-len(group) // len(devices)), _memory(devices)
+        # Side by side on a CPU, runs only spill the cache and wait for the slowest.
+        width = width or (1 if devices[0].platform == "cpu" else each)
+        width = min(width, each, max(1, int(memory / working_bytes(group[0]))))
+        held = max(1, int(memory / (4 * width * resting_bytes(group[0]))))
+        turns = min(-(-each // width), _TURNS if width == 1 else 1, held)
+        self.mesh, self.width = Mesh(devices, ["runs"]), width
+        self.shared = self._placed(eqx.filter(programs[0], varies, inverse=True))
+        self.capacity = len(devices) * width * turns
+
+    def __call__(self, runs: list[Run], trials: Any) -> None:
+        inputs = [(self.own[id(run.program)], *run.arguments) for run in runs]
+        # Spare places hold a search that has ended. Runs are dealt to the devices in turn.
+        spare = (*inputs[0][:-1], inputs[0][-1]._replace(ending=np.int64(Status.STALLED)))
+        order = np.arange(self.capacity).reshape(-1, self.mesh.size).T.ravel()
+        dealt = [inputs[i] if i < len(inputs) else spare for i in order]
+        stacked = self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *dealt), "runs")
+        leaves, structure = jax.tree.flatten(
+            iterate_many(self.mesh, self.width)(self.shared, stacked, trials)
+        )
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        for place, i in enumerate(order):
+            if i < len(runs):
+                runs[i].absorb(*jax.tree.unflatten(structure, [x[place].copy() for x in leaves]))
+
+    def _placed(self, tree: Any, *axes: str) -> Any:
+        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec(*axes)))
+
+
+def _memory(devices: Sequence[Any]) -> float:
+    """Half of what one device has free."""
+    stats = devices[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) / 2
+    return limits.free_memory() / len(devices) / 2
+
+
+def _structure(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
+def _enqueue(queues: dict[Any, list[Run]], runs: list[Run]) -> None:
+    for run in runs:
+        if not run.done:
+            queues[jax.tree.structure(run.algorithm)].append(run)
+
+
+def _trajectory_bytes(objective: Any) -> int:
+    evolution = objective.evolution
+    return 16 * len(evolution.widths) * objective.inputs.size * len(evolution.shares)
+
+
+def _first_trials(runs: list[Run]) -> int:
+    """A first guess at the trials that fit in one call, from the size of the work."""
+    program, objective = runs[0].program, runs[0].problem.program.objective
+    work = len(program.constraints.lower) ** 2 * program.guess.size
+    work += _trajectory_bytes(objective) * objective.evolution.size if objective.evolution else 0
+    return int(np.clip(5e8 / (max(work, 1) * len(runs)), 1, _MOST_TRIALS))

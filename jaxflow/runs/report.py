@@ -1,0 +1,173 @@
+"""Turn a run into a solution, and put its status into words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxflow.files.records import Record
+from jaxflow.model.values import ConstraintValue, constraint_values
+from jaxflow.runs.run import Run
+from jaxflow.runs.solution import WORDS, Solution
+from jaxflow.solvers.algorithm import Status
+from jaxflow.solvers.flow import MOST_REJECTIONS, Flow
+from jaxflow.solvers.history import History
+from jaxflow.solvers.loop import COLUMNS, columns
+from jaxflow.solvers.optimality import at_ceiling
+from jaxflow.solvers.restoration import FEASIBLE
+from jaxflow.solvers.status import status
+
+
+def solution_of(run: Run) -> Solution:
+    """The run's result so far."""
+    problem, best, started = run.problem, run.state.best, run.steps >= 0
+    pulse = np.array(best.pulse).reshape(problem.guess.shape)
+    multipliers = run.program.constraints.stated_multipliers(best.multipliers) if started else None
+    constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
+    history, code = (
+        _history(run, constraints),
+        Status(int(status(run.program, run.limits, run.state))),
+    )
+    moved = started and _was_moved(run)
+    return Solution(
+        pulse=pulse,
+        objective=float(history.objective[-1]),
+        steps=len(history) - 1,
+        rejected=int(best.rejected),
+        status=WORDS[code],
+        constraints=constraints,
+        projected_gradient=float(history.projected_gradient[-1]),
+        grid=problem.grid,
+        names=problem.names,
+        units=problem.units,
+        message=_message(run, code, history, constraints),
+        started=started,
+        moved=moved,
+        notices=_notices(run, moved, constraints),
+        history=history,
+        settings=run.settings,
+        parameters=run.parameters,
+        _problem=problem.derived("record", Record),  # One for all the runs of a sweep.
+        _method=Record(run.method),
+        _checkpoint=run.checkpoint(),
+    )
+
+
+def _history(run: Run, constraints: Sequence[ConstraintValue]) -> History:
+    names, tables, damping = run.program.constraints.names, run.tables, "none"
+    if isinstance(run.method, Flow):
+        damping = "scaled" if run.method.scaled else "absolute"
+    if not tables:  # J and the constraints where the run stands, and no derivatives.
+        row = np.full(columns(run.program, run.algorithm), np.nan)
+        value = run.problem.value(run.state.best.pulse.reshape(run.program.shape))
+        known = [value, np.nan, 0, 0, 0, *(c.value for c in constraints[: len(names)])]
+        row[: len(COLUMNS) + len(names)], tables = known, [row[None]]
+    return History.of(np.concatenate(tables), names, run.methods or [run.algorithm.name], damping)
+
+
+def _was_moved(run: Run) -> bool:
+    program, guess = run.problem.program, run.guess
+    if program.bounds is not None and (guess != guess.clip(*program.bounds)).any():
+        return True
+    if run.settings.seed is None:
+        values = program.derived("values", lambda p: constraint_values(p, p.guess))
+    else:
+        values = constraint_values(program, guess)
+    # Without restoration, only the subspaces move a guess.
+    held = values if run.method.restores else values[len(program.constraints.names) :]
+    return any(value.error > FEASIBLE for value in held)
+
+
+def _message(
+    run: Run, code: Status, history: History, constraints: Sequence[ConstraintValue]
+) -> str:
+    best, settings, flow = run.state.best, run.settings, isinstance(run.method, Flow)
+    size = f"projected gradient is {best.projected_gradient:.1e}"
+    match code:
+        case Status.RUNNING:
+            return "The run was stopped early. It can be resumed."
+        case Status.MAX_STEPS if run.steps < 0:
+            return "The step limit is 0, so this is the guess, even if off the constraints."
+        case Status.MAX_STEPS:
+            count = max(1, run.steps // 10)
+            return (
+                f"The limit of {settings.max_steps} steps was reached, and the last "
+                f"{'step' if count == 1 else f'{count} steps'} changed J by "
+                f"{best.objective - history.objective[-1 - count]:.1e}. Resume with a higher "
+                "limit, or set a target or tol."
+            )
+        case Status.INFEASIBLE:
+            return _unmet(run, constraints)
+        case Status.TARGET_REACHED:
+            return f"J reached the target of {settings.target:g}."
+        case Status.BELOW_TARGET:
+            cause = _message(run, Status.CONVERGED, history, constraints)
+            return f"J stopped below the target of {settings.target:g}. {cause}"
+        case Status.CONVERGED if at_ceiling(run.program, best.objective):
+            return f"J is at its highest possible value, {run.program.objective.ceiling:.9g}."
+        case Status.CONVERGED if settings.tol and best.gain <= settings.tol:
+            return f"|ΔJ| fell within tol = {settings.tol:g}. The {size}."
+        case Status.CONVERGED:
+            return f"This is a local optimum: the {size}."
+        case Status.STATIONARY_START:
+            cure = "The method 'auto' perturbs it." if flow else "Restarts found nothing better."
+            return (
+                f"The gradient vanishes at the guess. {cure} Check that the controls couple the "
+                "states and that the constraints leave them room, or give another guess."
+            )
+        case Status.SINGULAR:
+            return (
+                "Γ + ε² is singular: the gradients of J and the constraints are dependent. Raise "
+                "eps, or use the method 'auto'."
+            )
+        case Status.NON_FINITE if not np.isfinite(best.objective + best.projected_gradient):
+            fault = "J or its gradient is not finite at the start, on the constraints."
+            return f"{fault} Give another guess."
+        case Status.NON_FINITE:
+            return (
+                "A step led to a value that is not finite, or to a pulse beyond the exponential's "
+                "safe range. This is the last good pulse." + " Use a smaller step." * flow
+            )
+        case Status.TOO_MANY_REJECTIONS:
+            return f"{MOST_REJECTIONS} steps in a row failed to raise J. The {size}."
+    cures = {"flow": "Use a larger step.", "optax": "Use a smaller step."}
+    cure = cures.get(run.method.name, "Check that J and the constraints are smooth.")
+    return f"J stopped rising though the {size}. {cure}"
+
+
+def _unmet(run: Run, constraints: Sequence[ConstraintValue]) -> str:
+    # Dependent constraints are weighed against each other, which leaves a trace on each.
+    worst = max(c.error for c in constraints)
+    unmet = [c for c in constraints if not c.error <= min(1e-9, worst / 2)]
+    others = [c.name for c in constraints if c not in unmet]
+    others += ["the bounds"] * (run.program.bounds is not None)
+    beside = f", beside {', '.join(others)}" if others else ""
+    cure = "Relax one of them or, if you know that they can be met, start nearer to them."
+    if worst < 1e-8:
+        cure = "That is round-off. If a function subtracts a constant, move it into `equals`."
+    closest = f"at the closest, {_listed(unmet)}{beside}"
+    return f"No pulse was found that meets the constraints: {closest}. {cure}"
+
+
+def _notices(run: Run, moved: bool, constraints: Sequence[ConstraintValue]) -> tuple[str, ...]:
+    """What else the user should know about the result."""
+    restarts, found = run.state.restarts, []
+    if moved:
+        found.append("The guess was off the constraints or bounds, and was moved onto them.")
+    if restarts.before_step and run.steps > 0:
+        found.append("No step could be taken from the guess, so it got a seeded nudge.")
+    if run.state.best.objective > restarts.trap + 1e-9 * run.program.objective.span:
+        found.append(
+            f"The guess led to a local optimum at J = {restarts.trap:.6g}. This pulse comes from a "
+            "seeded jump away from it."
+        )
+    off = [c for c in constraints if not c.error <= 1e-6]
+    if off and not run.method.restores:
+        found.append(
+            f"The flow lets its constraints drift, and does not seek their targets: {_listed(off)}."
+            " Its option `restore` and the method 'auto' hold them exactly."
+        )
+    return tuple(found)
+
+
+def _listed(constraints: Sequence[ConstraintValue]) -> str:
+    return ", ".join(f"{c.name} is {c.value:.6g} against {c.target:.6g}" for c in constraints)

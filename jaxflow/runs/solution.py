@@ -1,0 +1,242 @@
+"""The result of a run."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxflow.arrays import Scalar, is_traced
+from jaxflow.errors import InputError
+from jaxflow.files import folders
+from jaxflow.files.pulses import format_pulse
+from jaxflow.files.qobj import to_qutip
+from jaxflow.files.records import Record, describe, rebuild
+from jaxflow.model.grid import Grid
+from jaxflow.model.problem import Problem
+from jaxflow.model.values import ConstraintValue, Units, constraint_table, plain
+from jaxflow.solvers.algorithm import Count, Flag, Status
+from jaxflow.solvers.history import History
+from jaxflow.solvers.method import Method
+from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A run whose result can be seen while it is still running has been interrupted.
+WORDS = ["interrupted", *(status.name.lower() for status in list(Status)[1:])]
+_NUMBERS = (
+    "pulse",
+    "objective",
+    "steps",
+    "rejected",
+    "code",
+    "constraints",
+    "projected_gradient",
+    "grid",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A pulse, how good it is, and how the run that found it ended.
+
+    It is a pytree. `code`, `success` and the attributes up to `units` exist inside a JAX
+    transformation too. The rest, and the problem, stay outside.
+
+    Attributes:
+        pulse: of the guess's shape, which is (controls, slots) with a system.
+        objective: J at `pulse`.
+        steps: how many trials were accepted.
+        rejected: how many were not.
+        constraints: each constraint at `pulse`, with its Lagrange multiplier.
+        projected_gradient: its size as a pure number: 0 at an optimum.
+        status: one word for how the run ended; after `vmap`, an array of them.
+        message: the status in a sentence, with what to do about it.
+        started: whether the solver has had a first pulse on the constraints that it holds.
+        moved: whether the guess had to be moved onto the constraints or into the bounds.
+        parameters: in a sweep, this run's place in it.
+
+    Examples:
+        >>> solution = jf.solve(jf.load_problem("two-level"))
+        >>> solution.status, solution.code, solution.success
+        ('converged', 1, True)
+    """
+
+    pulse: Pulse
+    objective: Scalar
+    steps: Count
+    rejected: Count
+    constraints: tuple[ConstraintValue, ...]
+    projected_gradient: Scalar
+    grid: Grid
+    names: tuple[str, ...]
+    units: Units
+    status: str
+    message: str
+    started: bool
+    moved: bool
+    notices: tuple[str, ...]
+    history: History
+    settings: Settings
+    parameters: dict[str, Any]
+    _problem: Record
+    _method: Record
+    _checkpoint: dict[str, Any] | None
+
+    @cached_property
+    def code(self) -> Count:
+        """The status as an integer, which can be traced."""
+        return WORDS.index(self.status)
+
+    @property
+    def success(self) -> Flag:
+        """Whether the run converged or reached its target."""
+        return (self.code == Status.CONVERGED) | (self.code == Status.TARGET_REACHED)
+
+    @property
+    def problem(self) -> Problem | None:
+        """The problem. None after loading one that holds a function of the user's."""
+        return self._problem.value
+
+    @property
+    def method(self) -> Method | None:
+        """The method. None after loading one that holds an optax optimiser."""
+        return self._method.value
+
+    def constraint(self, name: str) -> ConstraintValue:
+        """One constraint by its name, such as "fluence(E)", or by its kind if that is enough."""
+        return self.constraints[find_constraint(name, [c.name for c in self.constraints])]
+
+    def summary(self) -> dict[str, Any]:
+        """The result without its arrays, fit for JSON."""
+        summary = {
+            **{key: plain(value) for key, value in self.parameters.items()},
+            "status": self.status,
+            "objective": plain(self.objective),
+            "steps": self.steps,
+            "rejected": self.rejected,
+            "constraints": [constraint.summary() for constraint in self.constraints],
+            "message": self.message,
+            "projected_gradient": plain(self.projected_gradient),
+            "moved": self.moved,
+            "notices": list(self.notices),
+        }
+        if self.units != Units():
+            controls = dict(zip(self.names, self.units.controls, strict=False))
+            summary["units"] = {"time": self.units.time, "controls": controls}
+        return summary
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the run, pulse.csv, history.csv and summary.json. `jaxflow.load` reads it back."""
+        write_run(folders.prepare(folder, force=force), self)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """The pulse, its spectrum, the populations and the convergence; saved if given a path."""
+        from jaxflow.plots import plot_solution
+
+        return plot_solution(self, path)  # type: ignore[arg-type]
+
+    def to_qutip(self, member: int = 0) -> Any:
+        """H(t) as a `qutip.QobjEvo` with step interpolation, for `sesolve` and `mesolve`."""
+        if (problem := self.problem) is None or problem.system is None:
+            raise InputError("to_qutip: this needs the problem, and one with a system.")
+        return to_qutip(problem.system, problem.ensemble, self.grid, self.pulse, member)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__:
+            raise AttributeError(f"'Solution' object has no attribute {name!r}")
+        if name == "status" and is_traced(self.code):
+            raise InputError("status: a word cannot be traced. Use `code` or `success` here.")
+        if name == "status":
+            return np.take(WORDS, self.code) if np.ndim(self.code) else WORDS[self.code]
+        raise InputError(
+            f"{name.lstrip('_')}: only a solution's numbers pass through a JAX transformation. For "
+            "the rest, call solve outside it, on problem.replace(guess=solution.pulse)."
+        )
+
+    def __repr__(self) -> str:
+        if "message" not in vars(self):
+            return f"<Solution: code {self.code}, J = {self.objective} after {self.steps} steps>"
+        return f"<Solution: {self.status}, J = {self.objective:.12g} after {self.steps} steps>"
+
+    def __str__(self) -> str:
+        if "message" not in vars(self):
+            return repr(self)
+        gap = f"  (1 − J = {1 - self.objective:.2e})" if 0.99 < self.objective <= 1 else ""
+        lines = [
+            f"{self.status}: {self.message}",
+            f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected",
+            *constraint_table(self.constraints),
+            *self.units.sentence(self.names),
+            *self.notices,
+        ]
+        return "\n".join(lines)
+
+
+def from_numbers(labels: tuple[tuple[str, ...], Units], numbers: Any) -> Solution:
+    """A solution as it is inside a transformation."""
+    solution = object.__new__(Solution)
+    vars(solution).update(zip(("names", "units", *_NUMBERS), (*labels, *numbers), strict=True))
+    return solution
+
+
+jax.tree_util.register_pytree_with_keys(
+    Solution,
+    lambda s: (
+        [(jax.tree_util.GetAttrKey(n), getattr(s, n)) for n in _NUMBERS],
+        (s.names, s.units),
+    ),
+    from_numbers,
+)
+
+
+def stored(solution: Solution) -> dict[str, Any]:
+    """A solution as plain data. Every later release reads all of it but the checkpoint."""
+    public = [f.name for f in fields(solution) if f.name[0] != "_"]
+    return {
+        "result": {name: describe(getattr(solution, name)) for name in public},
+        "problem": solution._problem.description,
+        "method": solution._method.description,
+        "checkpoint": solution._checkpoint,
+    }
+
+
+def from_stored(data: dict[str, Any]) -> Solution:
+    result = {name: rebuild(value) for name, value in data["result"].items()}
+    # Format 1 has no `started`, and in place of a checkpoint a state that no longer fits.
+    evaluated = not np.isnan(result["projected_gradient"])
+    result.setdefault("started", evaluated and result["status"] != "infeasible")
+    problem, method = Record(description=data["problem"]), Record(description=data["method"])
+    return Solution(**result, _problem=problem, _method=method, _checkpoint=data.get("checkpoint"))
+
+
+def write_run(folder: Path, solution: Solution) -> None:
+    names, columns = zip(*solution.history.columns(), strict=True)
+    files = {
+        "pulse.csv": pulse_text(solution),
+        "history.csv": folders.table_text(names, zip(*(c.tolist() for c in columns), strict=True)),
+        "summary.json": folders.json_text(solution.summary()),
+    }
+    folders.write_folder(folder, folders.RUN, {"run": stored(solution)}, files)
+
+
+def pulse_text(solution: Solution) -> str:
+    return format_pulse(solution.grid, solution.names, np.atleast_2d(solution.pulse))
+
+
+def find_constraint(name: str, names: list[str]) -> int:
+    """The index of the one constraint with this name or kind."""
+    found = [i for i, known in enumerate(names) if known == name]
+    found = found or [i for i, known in enumerate(names) if known.split("(")[0] == name]
+    if len(found) != 1:
+        raise InputError(
+            f"{name!r} does not name one constraint. There are: {', '.join(names) or 'none'}."
+        )
+    return found[0]

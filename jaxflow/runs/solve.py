@@ -1,0 +1,172 @@
+"""One run."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+from equinox.internal import nondifferentiable
+
+from jaxflow import limits
+from jaxflow.arrays import Scalar, is_traced
+from jaxflow.errors import InputError, Notice
+from jaxflow.files import folders
+from jaxflow.inputs import require_float64
+from jaxflow.model.problem import Problem
+from jaxflow.model.values import constraint_values
+from jaxflow.runs import batches, supervise
+from jaxflow.runs.report import solution_of
+from jaxflow.runs.run import Run, first_pulse
+from jaxflow.runs.solution import Solution, from_numbers, write_run
+from jaxflow.runs.table import load
+from jaxflow.solvers.auto import Auto, as_method
+from jaxflow.solvers.method import Method, restart_noise
+from jaxflow.solvers.settings import Settings
+from jaxflow.solvers.traced import outcome
+
+
+def solve(
+    problem: Problem,
+    method: Method | str | None = None,
+    *,
+    max_steps: int | None = None,
+    target: Scalar | None = None,
+    tol: Scalar | None = None,
+    seed: int | None = None,
+    out: folders.Folder | None = None,
+    resume: bool | Solution = False,
+    force: bool = False,
+    progress: Callable[[supervise.Progress], Any] | None = None,
+) -> Solution:
+    """Maximise the problem's objective under its constraints.
+
+    Args:
+        method: by default `Auto()`, which has nothing to tune.
+        max_steps: the most accepted steps, counting those before a resume. By default 1000.
+        target: stop once J is this high.
+        tol: stop once a step changes J by no more than this; 0 turns the test off. By default it
+            is off, except for `Flow`, where it is 1e-10.
+        seed: start from the guess plus seeded noise, as that run of a sweep over seeds does.
+        out: a folder for checkpoints and the result.
+        resume: go on from this solution or, if True, from the run in `out`. The method and
+            settings that are not given are the earlier run's.
+        force: replace a run in `out`.
+        progress: called with a `Progress` about twice a second.
+
+    Ctrl-C ends the run with the status "interrupted" and the best pulse so far.
+
+    It works inside `jax.jit`, `jax.vmap` and `jax.grad`, without `out`, `resume` and `progress`.
+    The flow is differentiated through its steps. Any other method is differentiated at its optimum,
+    where dJ/dθ = ∂J/∂θ − λ·∂(h − target)/∂θ, and has NaN derivatives if it did not converge.
+
+    Examples:
+        >>> def best(fluence):
+        ...     held = [jf.Fluence(equals=fluence)]
+        ...     return jf.solve(jf.load_problem("two-level").replace(constraints=held))
+        >>> worth = jax.grad(lambda fluence: best(fluence).objective)(0.1)
+        >>> bool(np.isclose(worth, best(0.1).constraint("fluence").multiplier))
+        True
+    """
+    given = {"max_steps": max_steps, "target": target, "tol": tol, "seed": seed}
+    if inside_jax(checked(problem), method, given):
+        for key, value in {"out": out, "resume": resume or None, "progress": progress}.items():
+            if value is not None:
+                raise InputError(
+                    f"{key}: it cannot be used inside jit, vmap or grad. Leave it out."
+                )
+        return _transformed(problem, method_for(method, None), settings_for(given, None))
+    supervise.check_progress(progress)
+    folder, earlier = open_folder(out, folders.RUN, resume, force, Solution)
+    run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
+    if run.guess.size > 10_000 or (problem.system and problem.system.dimension > 4):
+        limits.check_memory(batches.working_bytes(run), "The run", "Use fewer slots or levels.")
+    if earlier is not None:
+        supervise.resume(run, earlier)
+
+    def result() -> Solution:
+        solution = solution_of(run)
+        if folder is not None:
+            write_run(folder, solution)
+        return solution
+
+    device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    supervise.supervise(
+        [run], batches.advance([run], [device]), progress, result if folder else None
+    )
+    return result()
+
+
+def inside_jax(*arguments: Any) -> bool:
+    """Whether JAX follows an argument, or is compiling: then even a new constant is a tracer."""
+    return is_traced(arguments) or is_traced(jax.device_put(0))
+
+
+def _transformed(problem: Problem, method: Method, settings: Settings) -> Solution:
+    program = problem.program_for(method)
+    if settings.seed is not None and not method.monotone:
+        fault = (
+            "seed: its noise has no derivative by the problem, and the flow's result depends on it."
+        )
+        nondifferentiable(
+            (problem.system, problem.ensemble, problem.grid, problem.envelope), msg=fault
+        )
+    first, noise = (
+        first_pulse(problem, program, settings.seed),
+        restart_noise(problem, settings.seed),
+    )
+    found = outcome(
+        program, method, settings.filled(not method.monotone), first, noise, settings.max_steps
+    )
+    multipliers = program.constraints.stated_multipliers(found.multipliers)
+    constraints = constraint_values(problem.program, found.pulse, multipliers)
+    counts, pulse = (found.steps, found.rejected, found.code), found.pulse.reshape(program.shape)
+    numbers = pulse, found.objective, *counts, constraints, found.projected_gradient, problem.grid
+    return from_numbers((problem.names, problem.units), numbers)
+
+
+def checked(problem: Any) -> Problem:
+    require_float64()
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem: give a jaxflow.Problem, not {type(problem).__name__}. For a file or a "
+            "built-in name, use jaxflow.load_problem."
+        )
+    return problem
+
+
+def open_folder(
+    out: folders.Folder | None, archive: str, resume: Any, force: bool, kind: type
+) -> tuple[Path | None, Any]:
+    """The checked folder, if any, and the result to resume from, if any."""
+    if not isinstance(resume, bool | kind):
+        raise InputError(f"resume: give True or a {kind.__name__}, not {type(resume).__name__}.")
+    earlier = None if isinstance(resume, bool) else resume
+    if out is None:
+        if resume is True:
+            raise InputError("resume: say which folder holds the run, with `out`.")
+        return None, earlier
+    folder = folders.prepare(out, archive, force=force, resume=resume is True)
+    if resume is True and (folder / archive).exists():
+        earlier = load(folder / archive)
+    elif resume is True:
+        warnings.warn(f"{folder} holds nothing to resume, so the run starts anew.", Notice, 3)
+    return folder, earlier
+
+
+def method_for(method: Any, earlier: Solution | None) -> Method:
+    if method is not None:
+        return as_method(method)
+    if earlier is None:
+        return Auto()
+    if earlier.method is None:
+        raise InputError("method: an optax optimiser is not saved with its run. Give it again.")
+    return earlier.method
+
+
+def settings_for(given: dict[str, Any], earlier: Solution | None) -> Settings:
+    changes = {key: value for key, value in given.items() if value is not None}
+    return replace(Settings() if earlier is None else earlier.settings, **changes).checked()

@@ -1,0 +1,141 @@
+"""What goes on between calls of the compiled loop: progress, checkpoints, Ctrl-C and resuming."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxflow.errors import InputError, Notice
+from jaxflow.files.records import Record, describe, difference, holds_function
+from jaxflow.model.values import constraint_values
+from jaxflow.runs.run import Run
+from jaxflow.runs.solution import Solution, stored
+
+# Checkpoints are this many seconds apart, or as much further as keeps their cost under 5%.
+_CHECKPOINT_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run or a sweep is: the most steps and the best J of any run, and runs done.
+
+    `lanes` is the number of runs.
+
+    Examples:
+        >>> seen = []
+        >>> _ = jf.solve(jf.load_problem("two-level"), progress=seen.append)
+        >>> seen[-1].finished, seen[-1].lanes
+        (1, 1)
+    """
+
+    steps: int
+    max_steps: int
+    objective: float
+    finished: int
+    lanes: int
+
+
+def check_progress(progress: Any) -> None:
+    if progress is not None and not callable(progress):
+        raise InputError("progress: give a function that takes a Progress, such as print.")
+
+
+def supervise(
+    runs: Sequence[Run],
+    calls: Iterator[None],
+    progress: Callable[[Progress], Any] | None,
+    checkpoint: Callable[[], Any] | None,
+) -> None:
+    """Make the calls until they end or Ctrl-C is pressed."""
+    due = time.monotonic() + _CHECKPOINT_SECONDS
+    with _deferred_interrupt() as interrupted:
+        for _ in calls:
+            if progress is not None:
+                progress(_progress(runs))
+            if all(run.done for run in runs):
+                break
+            if interrupted.is_set():
+                warnings.warn("Interrupted. The result so far can be resumed.", Notice, 3)
+                break
+            if checkpoint is not None and (began := time.monotonic()) > due:
+                checkpoint()
+                due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+
+
+def resume(run: Run, earlier: Solution) -> None:
+    """Put a run where an earlier run stopped, after checking that it is the same run."""
+    problem, method, checkpoint = map(stored(earlier).get, ("problem", "method", "checkpoint"))
+    changed = (
+        difference(problem, run.problem.derived("record", Record).description, "problem")
+        or difference(method, describe(run.method), "method")
+        or ("seed" if earlier.settings.seed != run.settings.seed else None)
+        or (_changed_function(run, earlier) if holds_function(problem) else None)
+    )
+    if changed:
+        raise InputError(
+            f"resume: {changed} is not what the saved run had. Undo the change, or start a new run."
+        )
+    if run.settings.max_steps < earlier.steps:
+        raise InputError(
+            f"max_steps: it counts all steps, and the saved run has taken {earlier.steps} already. "
+            "Give at least that."
+        )
+    run.resume(earlier, checkpoint)
+
+
+def _changed_function(run: Run, earlier: Solution) -> str | None:
+    """Functions are not stored, so they are known by their values at the saved pulse."""
+    scale = float(run.program.objective.span) or abs(earlier.objective)
+    if abs(float(run.problem.value(earlier.pulse)) - earlier.objective) > 1e-10 * scale:
+        return "the objective's value"
+    now = constraint_values(run.problem.program, earlier.pulse.ravel())
+    for new, old in zip(now, earlier.constraints, strict=True):
+        kept = (
+            np.isclose(new.value, old.value, 1e-10, 0) or (new.at_least, new.at_most) == (None,) * 2
+        )
+        if not (
+            kept
+            and np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10])
+        ):
+            return f"the value of {new.name}"
+    return None
+
+
+def _progress(runs: Sequence[Run]) -> Progress:
+    return Progress(
+        steps=max(0, *(run.steps for run in runs)),
+        max_steps=runs[0].settings.max_steps,
+        objective=max(
+            (float(r.state.best.objective) for r in runs if r.steps >= 0), default=np.nan
+        ),
+        finished=sum(run.done for run in runs),
+        lanes=len(runs),
+    )
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Note a first Ctrl-C instead of raising it in the middle of an update. A second one raises."""
+    pressed = threading.Event()
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

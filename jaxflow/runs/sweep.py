@@ -1,0 +1,219 @@
+"""Many runs in one call."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxflow import limits
+from jaxflow.errors import InputError, suggest, under
+from jaxflow.files import folders
+from jaxflow.inputs import as_count
+from jaxflow.model.constraints import ScalarConstraint
+from jaxflow.model.problem import Problem
+from jaxflow.runs import batches, supervise
+from jaxflow.runs.report import solution_of
+from jaxflow.runs.run import Run
+from jaxflow.runs.solution import find_constraint
+from jaxflow.runs.solve import checked, inside_jax, method_for, open_folder, settings_for
+from jaxflow.runs.table import Sweep, write_sweep
+from jaxflow.solvers.flow import Flow
+from jaxflow.solvers.method import Method
+
+# The names of a result's own entries, which would hide an axis in the table or the summary.
+_RESERVED = ("status", "objective", "steps", "rejected", "value", "drift", "constraint", "message")
+
+
+def sweep(
+    problem: Problem | Callable[..., Problem],
+    method: Method | str | None = None,
+    *,
+    targets: Mapping[str, Sequence[float]] | None = None,
+    max_steps: int | None = None,
+    target: float | None = None,
+    tol: float | None = None,
+    out: folders.Folder | None = None,
+    resume: bool | Sweep = False,
+    force: bool = False,
+    progress: Callable[[supervise.Progress], Any] | None = None,
+    devices: Sequence[Any] | None = None,
+    batch: int | None = None,
+    **axes: Any,
+) -> Sweep:
+    """Solve for every combination of the values in `axes`. Each run equals that of `solve`.
+
+    Args:
+        problem: a problem, or a function that builds one from some of the axes.
+        method: by default `Auto()`, or `Flow()` if `eps` or `step` is an axis.
+        axes: lists of values for the method's settings (`eps`, `step`, …), for `seed`
+            (multi-start), for `duration` (the grid is stretched, and the guess's samples with it)
+            or for the arguments of the function `problem`.
+        targets: more axes: lists of values for constraints, by name.
+        devices: where to run. By default every device of this host.
+        batch: how many runs a device runs side by side under `vmap`. By default one on a CPU,
+            and as many as fit elsewhere.
+
+    The other arguments are those of `solve`. After `jax.distributed.initialize`, each process runs
+    and returns its share of the runs; `jaxflow.load(out)` joins the shares.
+
+    Examples:
+        >>> runs = jf.sweep(jf.load_problem("bell"), eps=[0, 1e-2], step=[1e-6], target=0.99)
+        >>> [run.status for run in runs]
+        ['target_reached', 'target_reached']
+    """
+    if inside_jax(problem, method, targets, target, tol, axes):
+        raise InputError(
+            "sweep: it cannot be used inside jit, vmap or grad. Use jax.vmap of solve."
+        )
+    part, parts = jax.process_index(), jax.process_count()
+    supervise.check_progress(progress)
+    if not isinstance(targets, Mapping | None):
+        raise InputError("targets: give lists of values by name, as in {'fluence': [1, 2]}.")
+    targets, local = dict(targets or {}), jax.local_devices()
+    if devices is not None and not (
+        np.iterable(devices) and devices and set(devices) <= set(local)
+    ):
+        raise InputError(f"devices: give a list of some of this host's devices, {local}.")
+    values = {name: _axis(name, given) for name, given in {**axes, **targets}.items()}
+    if not values:
+        raise InputError("sweep: give at least one axis, such as eps=[0, 1e-2] or seed=range(8).")
+    count = math.prod(map(len, values.values()))
+    limits.check_count(count, limits.MAX_LANES, "sweep lanes")
+    width = None if batch is None else as_count(batch, "batch", 1)
+
+    folder, earlier = open_folder(out, folders.sweep_name(part, parts), resume, force, Sweep)
+    if earlier is not None and list(earlier.axes.items()) != list(values.items()):
+        raise InputError(f"resume: the saved sweep has other axes: {earlier.axes}.")
+    first = earlier.runs[0] if earlier else None
+    if method is None and first is None and {"eps", "step"} & values.keys() - _arguments(problem):
+        method = Flow()
+    make = _RunMaker(problem, method_for(method, first), values, targets)
+    settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
+
+    places = tuple(range(part, count, parts))
+    runs: list[Run] = []
+    for labels in itertools.islice(itertools.product(*values.values()), part, None, parts):
+        runs.append(make(dict(zip(values, labels, strict=True)), settings))
+        if len(runs) == 1:
+            make.check_memory(runs[0], len(places))
+    if earlier is not None:
+        saved = dict(zip(earlier.places, earlier.runs, strict=True))
+        for place, run in zip(places, runs, strict=True):
+            supervise.resume(run, saved[place])
+
+    def result() -> Sweep:
+        table = Sweep(values, tuple(map(solution_of, runs)), places)
+        if folder is not None:
+            write_sweep(folder, table, part, parts)
+        return table
+
+    calls = batches.advance(runs, list(dict.fromkeys(devices or local)), width)
+    supervise.supervise(runs, calls, progress, result if folder else None)
+    return result()
+
+
+class _RunMaker:
+    """Gives each axis to what it belongs to. Runs with the same problem share it."""
+
+    def __init__(
+        self, source: Any, method: Method, axes: dict[str, tuple], targets: dict[str, Any]
+    ) -> None:
+        self.source, self.method, self.axes = source, method, axes
+        self.targets = list(targets)
+        arguments = _arguments(source)
+        self.built = [name for name in axes if name in arguments and name not in targets]
+        settings = [field.name for field in dataclasses.fields(method)]
+        known = [*arguments, *settings, "seed", "duration"]
+        for name in axes:
+            if name in _RESERVED:
+                raise InputError(f"{name}: a result has an entry of this name. Rename the axis.")
+            if name not in known and name not in targets:
+                raise InputError(
+                    f"{name}: there is nothing of this name to sweep with the method "
+                    f"{method.name!r}. {suggest(name, known)}"
+                )
+        if callable(source):
+            try:
+                inspect.signature(source).bind(**dict.fromkeys(self.built))
+            except TypeError as error:
+                raise InputError(
+                    f"problem: its function takes each axis by name: {error}."
+                ) from None
+        others = [name for name in axes if name not in (*self.built, *targets)]
+        self.options = [name for name in others if name in settings]
+        self.stretches, self.seeded = "duration" in others, "seed" in others
+        self.shaping = [*self.built, *["duration"] * self.stretches, *self.targets]
+        self.problems: dict[tuple, Problem] = {}
+
+    def __call__(self, labels: dict[str, Any], settings: Any) -> Run:
+        key = tuple(labels[name] for name in self.shaping)
+        if key not in self.problems:
+            self.problems[key] = self._problem(labels)
+        options = {name: labels[name] for name in self.options}
+        method = dataclasses.replace(self.method, **options)
+        if self.seeded:
+            settings = dataclasses.replace(settings, seed=labels["seed"]).checked()
+        return Run(self.problems[key], method, settings, labels)
+
+    def check_memory(self, first: Run, runs: int) -> None:
+        problems = min(runs, math.prod(len(self.axes[name]) for name in self.shaping))
+        needed = batches.working_bytes(first) + runs * batches.resting_bytes(first)
+        limits.check_memory(
+            needed + 3 * problems * batches.tree_bytes(first.program),
+            f"A sweep of {runs:,} lanes",
+            "Split it into several.",
+        )
+
+    def _problem(self, labels: dict[str, Any]) -> Problem:
+        problem = self.source
+        if callable(problem):
+            problem = problem(**{name: labels[name] for name in self.built})
+        problem, changes = checked(problem), {}
+        if self.stretches:
+            grid = problem.grid.stretched(labels["duration"])
+            changes = {"grid": grid, "guess": problem.guess, "envelope": problem.envelope}
+        constraints = list(problem.constraints)
+        for name in self.targets:
+            with under("targets"):
+                owners = [
+                    i
+                    for i, c in enumerate(constraints)
+                    for _ in c.rows(problem.grid, problem.names)
+                ]
+                i = owners[find_constraint(name, list(problem.program.constraints.names))]
+                constraints[i] = _retargeted(constraints[i], name, labels[name])
+            changes["constraints"] = constraints
+        return problem.replace(**changes) if changes else problem
+
+
+def _arguments(source: Any) -> set[str]:
+    return set(inspect.signature(source).parameters) if callable(source) else set()
+
+
+def _retargeted(constraint: Any, name: str, value: Any) -> Any:
+    ends = [key for key in ("at_least", "at_most") if getattr(constraint, key, None) is not None]
+    if not isinstance(constraint, ScalarConstraint) or len(ends) == 2:
+        raise InputError(f"{name} has no single target to sweep.")
+    return dataclasses.replace(constraint, **{ends[0] if ends else "equals": value})
+
+
+def _axis(name: str, given: Any) -> tuple[Any, ...]:
+    """The values of one axis, as plain numbers or words."""
+    if name == "seed" and not np.iterable(given):
+        raise InputError(f"seed: give a list: range({given}) for that many starts, or [{given}].")
+    if isinstance(given, str) or not np.iterable(given):
+        given = [given]
+    listed = list(itertools.islice(given, limits.MAX_LANES + 1))
+    values = tuple(v.item() if getattr(v, "shape", None) == () else v for v in listed)
+    if not values or not all(v is None or isinstance(v, int | float | str) for v in values):
+        raise InputError(f"{name}: give a list of one or more numbers or words.")
+    if len(set(values)) < len(values):
+        raise InputError(f"{name}: a value is repeated. List each once.")
+    return values

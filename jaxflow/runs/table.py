@@ -1,0 +1,209 @@
+"""The result of a sweep: its runs, labelled by parameter."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxflow.errors import InputError, suggest
+from jaxflow.files import folders
+from jaxflow.files.records import describe, rebuild
+from jaxflow.model.values import aligned
+from jaxflow.runs.solution import Solution, from_stored, pulse_text, stored
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """One `Solution` for each combination of the values in `axes`; the last axis runs fastest.
+
+    Across several hosts, each holds only its own share of the runs; `places` has their numbers.
+
+    Examples:
+        >>> runs = jf.sweep(jf.load_problem("two-level"), seed=range(2), duration=[4, 5])
+        >>> runs.table["objective"].shape, runs.sel(seed=1, duration=4).grid.duration
+        ((2, 2), 4.0)
+    """
+
+    axes: dict[str, tuple[Any, ...]]
+    runs: tuple[Solution, ...]
+    places: tuple[int, ...]
+
+    def sel(self, **parameters: Any) -> Solution:
+        """The one run with these parameters."""
+        found = self._matching(parameters)
+        if len(found) != 1:
+            raise InputError(
+                f"{len(found)} runs have {parameters}. Give a value for each of "
+                f"{', '.join(self.axes)}, or use best()."
+            )
+        return found[0]
+
+    def best(self, **parameters: Any) -> Solution:
+        """The run with the highest J among those with these parameters.
+
+        Runs that are infeasible, or were interrupted before they started, do not count.
+        """
+        if not (runs := _comparable(self._matching(parameters))):
+            raise InputError(f"No run met its constraints{f' at {parameters}' * bool(parameters)}.")
+        return max(runs, key=lambda run: np.nan_to_num(run.objective, nan=-np.inf))
+
+    def curve(self, axis: str) -> xarray.DataArray:
+        """The best J at each value of one axis: a trade-off curve. NaN where none is feasible."""
+        import xarray
+
+        self._check_axis(axis)
+        best = dict.fromkeys(self.axes[axis], np.nan)
+        for run in _comparable(self.runs):
+            best[run.parameters[axis]] = np.fmax(best[run.parameters[axis]], run.objective)
+        values = list(best.values())
+        return xarray.DataArray(values, {axis: _labels(self.axes[axis])}, [axis], "objective")
+
+    @cached_property
+    def table(self) -> xarray.Dataset:
+        """objective, status, steps, rejected, and the constraints' value and drift, labelled."""
+        import xarray
+
+        shape = tuple(len(values) for values in self.axes.values())
+
+        def spread(values: list[Any], missing: Any, *more: int) -> np.ndarray:
+            full = np.full(
+                (int(np.prod(shape)), *more), missing, "U24" if isinstance(missing, str) else None
+            )
+            full[list(self.places)] = np.reshape(values, (len(values), *more))
+            return full.reshape(*shape, *more)
+
+        data: dict[str, Any] = {}
+        blanks = {"objective": np.nan, "steps": -1, "rejected": -1, "status": "on_another_host"}
+        for key, missing in blanks.items():
+            data[key] = (list(self.axes), spread([getattr(r, key) for r in self.runs], missing))
+        for key in ("value", "drift"):
+            names, values = _by_constraint(self, key, np.nan)
+            data[key] = ([*self.axes, "constraint"], spread(values, np.nan, len(names)))
+        coordinates = {name: _labels(values) for name, values in self.axes.items()}
+        return xarray.Dataset(data, {**coordinates, "constraint": names})
+
+    def summary(self) -> dict[str, Any]:
+        """Each run's summary, with its parameters, fit for JSON."""
+        return {"runs": [run.summary() for run in self.runs]}
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write every run, runs.csv, summary.json and the best pulse. `jaxflow.load` reads it."""
+        whole = len(self.runs) == np.prod([len(values) for values in self.axes.values()])
+        share = (0, 1) if whole else (jax.process_index(), jax.process_count())
+        path = folders.prepare(folder, folders.sweep_name(*share), force=force)
+        write_sweep(path, self, *share)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """J, steps and constraint error across the sweep; saved if given a path."""
+        from jaxflow.plots import plot_sweep
+
+        return plot_sweep(self, path)  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self.runs)
+
+    def __repr__(self) -> str:
+        axes = " × ".join(f"{len(values)} {name}" for name, values in self.axes.items())
+        return f"<Sweep: {len(self)} runs over {axes}>"
+
+    def __str__(self) -> str:
+        cells = [[*self.axes, "status", "J", "steps", "rejected", "largest drift"]]
+        for run in self.runs:
+            labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in run.parameters.values()]
+            worst = max(run.constraints, key=lambda c: c.error, default=None)
+            drift = "" if worst is None else f"{worst.drift_text} {worst.name * bool(worst.drift)}"
+            counts = [str(run.steps), str(run.rejected)]
+            cells.append([*labels, run.status, f"{run.objective:.12g}", *counts, drift])
+        return "\n".join(aligned(cells))
+
+    def _check_axis(self, name: str) -> None:
+        if name not in self.axes:
+            raise InputError(f"The sweep has no axis {name!r}. {suggest(name, self.axes)}")
+
+    def _matching(self, parameters: dict[str, Any]) -> list[Solution]:
+        for name in parameters:
+            self._check_axis(name)
+        return [
+            r for r in self.runs if all(_same(r.parameters[k], v) for k, v in parameters.items())
+        ]
+
+
+def write_sweep(folder: Path, sweep: Sweep, part: int = 0, parts: int = 1) -> None:
+    """Save a sweep, or one process's share of it, which gets no readable files."""
+    files = {}
+    if parts == 1:
+        names, drifts = _by_constraint(sweep, "drift", "")
+        keys = ["status", "objective", "steps", "rejected"]
+        header = [*sweep.axes, *keys, *(f"drift of {name}" for name in names)]
+        rows = [
+            [*run.parameters.values(), *(getattr(run, key) for key in keys), *row]
+            for run, row in zip(sweep, drifts, strict=True)
+        ]
+        files = {
+            "summary.json": folders.json_text(sweep.summary()),
+            "runs.csv": folders.table_text(header, rows),
+        }
+        with contextlib.suppress(InputError):  # No run may have met its constraints.
+            files["pulse.csv"] = pulse_text(sweep.best())
+    content = {"axes": describe(sweep.axes), "runs": [*map(stored, sweep)], "places": sweep.places}
+    folders.write_folder(folder, folders.sweep_name(part, parts), content, files)
+
+
+def load(path: folders.Folder) -> Any:
+    """The `Solution` or `Sweep` saved in a folder. The shares of several hosts are joined.
+
+    Examples:
+        >>> jf.solve(jf.load_problem("two-level")).save("flip")
+        >>> jf.load("flip").status
+        'converged'
+    """
+    files, contents = zip(*folders.read_folder(path).items(), strict=True)
+    try:
+        if "run" in contents[0]:
+            return from_stored(contents[0]["run"])
+        runs = {p: run for c in contents for p, run in zip(c["places"], c["runs"], strict=True)}
+        places = tuple(sorted(runs))
+        return Sweep(
+            rebuild(contents[0]["axes"]), tuple(from_stored(runs[p]) for p in places), places
+        )
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"{files[0]}: it is damaged, or not a saved run ({error!r}).") from None
+
+
+def _by_constraint(sweep: Sweep, key: str, missing: Any) -> tuple[list[str], list[list[Any]]]:
+    """The names of all the runs' constraints, and for each run one attribute of each."""
+    known = [{c.name: getattr(c, key) for c in run.constraints} for run in sweep]
+    names = list(dict.fromkeys(name for row in known for name in row))
+    return names, [[row.get(name, missing) for name in names] for row in known]
+
+
+def _comparable(runs: Sequence[Solution]) -> list[Solution]:
+    """The runs whose J means something. With no steps allowed, that is the J of the guess."""
+    return [run for run in runs if run.started or run.status == "max_steps"]
+
+
+def _same(label: Any, wanted: Any) -> bool:
+    """Equal, to within the round-off that `linspace` leaves."""
+    if isinstance(label, float) and isinstance(wanted, int | float):
+        return abs(label - wanted) <= 1e-13 * abs(label)
+    return label == wanted
+
+
+def _labels(values: tuple[Any, ...]) -> np.ndarray:
+    numeric = all(isinstance(value, int | float) for value in values)
+    return np.array(values, dtype=None if numeric else object)

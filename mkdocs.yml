@@ -1,0 +1,33 @@
+site_name: jaxflow
+theme:
+  name: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            # What the package's own layers call on each other.
+            filters:
+              - "!^_"
+              - "!^(program|program_for|noise|equation|control_map|is_closed|terms|of)$"
+nav:
+  - index.md
+  - Design a pulse: [problems.md, objectives.md, constraints.md, solvers.md, jax.md, sweeps.md, saved-runs.md]
+  - Files and commands: [command-line.md, problem-files.md, pulse-files.md, units.md, examples.md]
+  - The paper: [checking.md, method.md, reproduction.md]
+  - Internals: [propagation.md, benchmarks.md, limits.md, development.md]
+  - reference.md
