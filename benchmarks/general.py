@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
+import jaxflow as jf
+
 
 class Scaled:
     """A problem with equalities as: minimise 1 − J(x) with c(x) = 0.
