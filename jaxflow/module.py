@@ -66,7 +66,11 @@ def on_host(tree: T) -> T:
 
 def arguments_of(thing: Any) -> dict[str, Any]:
     """The arguments that construct it again."""
-    return {key: getattr(thing, key) for key in _parameters(thing.__class__)}
+    given = vars(thing)  # An attribute may give another form than is kept.
+    return {
+        key: given[key] if key in given else getattr(thing, key)
+        for key in _parameters(thing.__class__)
+    }
 
 
 @functools.cache

@@ -96,9 +96,8 @@ class ScalarConstraint(AbstractConstraint):
         low = -np.inf if self.at_least is None else self.at_least
         high = np.inf if self.at_most is None else self.at_most
         a, b = constant(low), constant(high)
-        return checked(
-            low, a <= b, lambda: f"at_least: {a:g} is above at_most ({b:g}). Swap them."
-        ), high
+        one = checked(1, a <= b, lambda: f"at_least: {a:g} is above at_most ({b:g}). Swap them.")
+        return one * low, one * high
 
     def _row(self, names: Names, **form: Any) -> list[Row]:
         return [Row(self.label(names), chosen(self.control, names), self.limits(), **form)]

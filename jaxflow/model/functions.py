@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
-from jaxflow.arrays import is_traced
+from jaxflow.arrays import constant, is_traced
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import is_qobj
 from jaxflow.module import Module
@@ -72,15 +72,7 @@ class UserFunction(Module):
             return self._trace(shapes)
         if shapes == self.code.shapes:
             return self
-        source = UserFunction.of(self.source(self.key), self.key)
-        probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
-        before, now = self(*probe), source.at(*self.code.shapes)(*probe)
-        if not is_traced(before, now) and not np.array_equal(before, now, equal_nan=True):
-            raise InputError(
-                f"{self.key}: what {self.name} reads has changed since the problem was built, so "
-                "it cannot be carried over to a pulse of another shape. Give it again."
-            )
-        return source.at(*shapes)
+        return _retraced(*self._recipe(), shapes)
 
     def __repr__(self) -> str:
         return f"<function {self.name}>"
@@ -89,7 +81,14 @@ class UserFunction(Module):
         return self
 
     def __reduce__(self) -> Any:
-        return _unpickled, (self.source(self.key), self.key, getattr(self.code, "shapes", None))
+        if not isinstance(self.code, _Trace):
+            return UserFunction.of, (self.source(self.key), self.key)
+        return _retraced, (*self._recipe(), self.code.shapes)
+
+    def _recipe(self) -> tuple[UserFunction, Any, Any]:
+        """What it takes to trace the function again, and to tell if it still means the same."""
+        probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
+        return UserFunction.of(self.source(self.key), self.key), probe, constant(self(*probe))
 
     def _trace(self, shapes: tuple[Shape, ...]) -> UserFunction:
         arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
@@ -149,8 +148,16 @@ def with_functions_traced(part: T, *shapes: Shape) -> T:
     return jax.tree.unflatten(structure, traced)
 
 
-def _unpickled(function: Callable[..., Any], key: str, shapes: Any) -> UserFunction:
-    return UserFunction.of(function, key).at(*shapes) if shapes else UserFunction.of(function, key)
+def _retraced(
+    source: UserFunction, probe: Any, before: Any, shapes: tuple[Shape, ...]
+) -> UserFunction:
+    now = constant(source.at(*map(np.shape, probe))(*probe))
+    if not is_traced(before, now) and not np.allclose(before, now, 1e-12, 0, equal_nan=True):
+        raise InputError(
+            f"{source.key}: what {source.name} reads has changed since the problem was built, and "
+            "it has to be traced again. Give it anew."
+        )
+    return source.at(*shapes)
 
 
 def _is_jax_only(value: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from jaxflow.errors import InputError, Notice, under
 from jaxflow.inputs import as_choice, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
 from jaxflow.model.constraints import AbstractConstraint
+from jaxflow.model.drives import Drive
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functional import Functional
 from jaxflow.model.functions import with_functions_traced
@@ -114,9 +115,7 @@ class Problem(Module):
             key for key, x in [("grid", grid), ("names", names), ("bounds", bounds)] if x is None
         }
         formulas = {
-            key: f
-            for key, f in [("guess", guess), ("envelope", envelope)]
-            if samples.has_function(f)
+            key: f for key, f in [("guess", guess), ("envelope", envelope)] if samples.is_formula(f)
         }
         grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
 
@@ -142,6 +141,7 @@ class Problem(Module):
             names=names,
             units=units,
             _bounds=bounds,
+            _built=True,
             _omitted=frozenset(omitted),
             _formulas=frozenset(formulas),
         )
@@ -256,6 +256,16 @@ class Problem(Module):
         )
         return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
 
+    def derived(self, key: Hashable, derive: Callable[[Any], T]) -> T:
+        return super().derived(key, lambda problem: derive(problem._validated()))
+
+    def _validated(self) -> Problem:
+        """Leaves can be changed through the pytree, so a problem made so is built again."""
+        if "_built" in vars(self):
+            return self
+        arguments = arguments_of(self) | {"bounds": self._bounds, "grid": self.grid.refined(1)}
+        return Problem(**{key: _rebuilt(value) for key, value in arguments.items()})
+
     def _equation(self) -> Equation:
         return self.derived("equation", lambda p: p.system.equation(p.ensemble))
 
@@ -297,6 +307,14 @@ class Problem(Module):
 
 _value = jax.jit(Functional.value)
 _value_and_gradient = jax.jit(Functional.value_and_gradient)
+
+
+def _rebuilt(part: Any) -> Any:
+    if isinstance(part, tuple):
+        return tuple(map(_rebuilt, part))
+    if not isinstance(part, System | Drive | Member | Objective | AbstractConstraint):
+        return part
+    return type(part)(**{key: _rebuilt(value) for key, value in arguments_of(part).items()})
 
 
 def _is_constant(rows: Any) -> bool:

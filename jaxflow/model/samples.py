@@ -67,6 +67,12 @@ def has_function(value: object) -> bool:
     return callable(value) or (isinstance(value, list | tuple) and any(map(callable, value)))
 
 
+def is_formula(value: object) -> bool:
+    """Whether it is a function or a traced constant, which its samples do not show."""
+    constants = all(map(_is_number, value if isinstance(value, list | tuple) else [value]))
+    return has_function(value) or (constants and is_traced(value))
+
+
 def unit_grid(guess: object) -> Grid:
     """A slot of width 1 for each value, for a problem that has no time."""
     shape: Any = () if has_function(guess) else as_real(guess, "guess").shape

@@ -76,7 +76,7 @@ class BandLimit(Span):
         if grid.kind == "edges":
             cycles = (grid.times - grid.times[0]) / period
         xp, angles = namespace(cycles, inside), 2 * np.pi * cycles[:, None] * bins
-        return xp.hstack([xp.cos(angles) * inside, xp.sin(angles) * inside])
+        return xp.hstack([xp.cos(angles) * inside, xp.sin(angles) * inside]) + 0 * high
 
 
 def _as_functions(functions: object) -> tuple[Any, ...]:
@@ -107,6 +107,10 @@ class Basis(Span):
     functions: Any = eqx.field(converter=_as_functions)
     _formulas: bool = eqx.field(static=True, init=False, default=False, repr=False)
 
+    def __getattribute__(self, name: str) -> Any:
+        kept = object.__getattribute__(self, name)
+        return self.sources.get(name, kept) if name == "functions" else kept
+
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         if self.sources.get("grid") is grid:
             return self
@@ -116,7 +120,7 @@ class Basis(Span):
         return sampled.remembering(functions=functions, grid=grid)
 
     def columns(self, grid: Grid) -> Columns:
-        rows = self._rows(self.functions, grid)
+        rows = self._rows(vars(self)["functions"], grid)
         return divide(rows, root((rows**2).sum(1, keepdims=True))).T
 
     def _rows(self, functions: Any, grid: Grid) -> Float[Any, "functions slots"]:

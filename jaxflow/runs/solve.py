@@ -107,10 +107,8 @@ def inside_jax(*arguments: Any) -> bool:
 
 def _transformed(problem: Problem, method: Method, settings: Settings) -> Solution:
     program = problem.program_for(method)
-    if settings.seed is not None and not method.monotone:
-        fault = (
-            "seed: its noise has no derivative by the problem, and the flow's result depends on it."
-        )
+    if settings.seed is not None and not (method.monotone and settings.max_steps):
+        fault = "seed: its noise has no derivative by the problem, and this result depends on it."
         nondifferentiable(
             (problem.system, problem.ensemble, problem.grid, problem.envelope), msg=fault
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxflow.arrays import Scalar, divide, select
+from jaxflow.arrays import Scalar, divide, is_traced, select
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_choice, as_optional
 from jaxflow.solvers.algorithm import Proposal, Status, Trial, first_of
@@ -68,6 +68,8 @@ class Optax(Method):
             )
         self.optimizer, self.step = optimizer, as_optional(step, "step", above=0)
         self.gradient = as_choice(gradient, "gradient", GRADIENTS)
+        if not isinstance(optimizer, str) and _holds_tracer(self._transformation):
+            raise InputError("optimizer: it holds a traced value. Give a traced rate as `step`.")
 
     @property
     def _transformation(self) -> Any:
@@ -122,6 +124,18 @@ class Optax(Method):
         step = here.subproblem.project(fraction * memory.update / root).step
         ending = first_of((last.streak >= 50, Status.STALLED))
         return Proposal(program.move(point.pulse, step), memory, jnp.zeros(()), fraction, ending)
+
+
+def _holds_tracer(optimizer: Any) -> bool:
+    """An optimiser's numbers are in closures, where neither a pytree nor a derivative sees them."""
+
+    def once(x: Vector) -> Any:
+        return optimizer.update(x, optimizer.init(x), x, value=x.sum(), grad=x, value_fn=jnp.sum)
+
+    try:
+        return is_traced(jax.make_jaxpr(once)(np.ones(2)).consts)
+    except (TypeError, ValueError):  # It is made for a pulse of one size.
+        return False
 
 
 def _is_key(leaf: Any) -> bool:

@@ -226,3 +226,37 @@ def test_a_problem_with_a_function_can_be_pickled():
 def test_a_function_of_time_is_not_silently_lost_on_the_way_into_jit():
     with pytest.raises(jf.InputError, match="guess: its function is needed again"):
         jax.jit(lambda problem: problem.replace(grid=jf.Grid.slots(0, 1, 8)))(qubit(guess=np.sin))
+
+
+def test_a_gradient_by_the_whole_problem_stays_among_valid_problems():
+    problem = qubit(system=jf.System(Z + Y, [X]))
+    gradient = jax.grad(lambda problem: problem.value(0.5))(problem)
+    assert_allclose(gradient.system.drift, gradient.system.drift.conj().T, atol=1e-15)
+    assert abs((gradient.objective.initial @ problem.objective.initial).real) < 1e-15
+    with pytest.raises(jf.InputError, match=r"objective\.initial: the state has norm 2"):
+        eqx.tree_at(lambda p: p.objective.initial, problem, np.array([2.0, 0])).evaluate()
+
+
+def test_a_traced_constant_guess_is_carried_to_a_new_grid():
+    def value(a):
+        return qubit(guess=a).replace(grid=jf.Grid.slots(0, 2, 16)).evaluate().objective
+
+    assert jax.grad(value)(0.5) == pytest.approx(difference(lambda s: value(0.5 + s)), abs=1e-10)
+
+
+SCALE = [1.0]
+
+
+def scaled(u):
+    return SCALE[0] * jnp.sum(u)
+
+
+def test_unpickling_does_not_change_what_a_function_means(monkeypatch):
+    saved = pickle.dumps(qubit(objective=scaled))
+    monkeypatch.setitem(globals(), "SCALE", [10.0])
+    with pytest.raises(jf.InputError, match="what scaled reads has changed"):
+        pickle.loads(saved)
+
+
+def test_a_basis_still_gives_its_functions():
+    assert qubit(constraints=[jf.Basis([np.sin])]).constraints[0].functions == (np.sin,)

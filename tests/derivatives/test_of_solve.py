@@ -247,6 +247,10 @@ def test_a_derivative_that_is_not_implemented_raises():
 
     with pytest.raises(RuntimeError, match="seed: its noise has no derivative"):
         jax.grad(lambda d: jf.solve(problem(d), jf.Flow(), seed=1, max_steps=2).objective)(1.0)
+    with pytest.raises(RuntimeError, match="seed: its noise has no derivative"):
+        jax.grad(lambda d: jf.solve(problem(d), seed=1, max_steps=0).objective)(1.0)
+    with pytest.raises(jf.InputError, match="optimizer: it holds a traced value"):
+        jax.eval_shape(lambda rate: jf.Optax(optax.adam(rate)), 0.1)
     with pytest.raises(RuntimeError, match=r"Differentiate jaxflow\.solve"):
         jax.grad(lambda d: jf.LBFGS().init(problem(d)).objective)(1.0)
 
@@ -266,3 +270,10 @@ def test_each_update_is_one_step_of_solve(method):
     assert_allclose(values, history.objective[1:], rtol=0, atol=1e-10)
     assert state.steps == 5
     assert replayed(problem, state.pulse) == pytest.approx(float(state.objective), abs=1e-12)
+
+
+def test_traced_limits_that_contradict_each_other_are_infeasible():
+    def code(low):
+        return jf.solve(qubit(constraints=[jf.Area(at_least=low, at_most=1)]), "lbfgs")
+
+    assert jax.jit(code)(2.0).status == "infeasible"
