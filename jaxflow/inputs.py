@@ -18,6 +18,7 @@ from jaxtyping import Complex, Float
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, certainly, checked, constant, frozen, is_traced, namespace
+from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.errors import InputError, Notice, suggest
 
 Matrix = Complex[Any, "d d"]
@@ -27,6 +28,8 @@ State = Complex[Any, "d *d"]
 SYMMETRY_TOLERANCE = 1e-6
 # A norm this close to 1 is a state typed to a few digits, such as [0.707, 0.707].
 NORM_TOLERANCE = 1e-3
+# From this dimension on, sparse input stays sparse. Below it, every entry has a derivative.
+SPARSE_FROM = 128
 # Repairs leave alone what is already this good, so that checking twice changes nothing.
 _ROUND_OFF = 1e-13
 
@@ -111,44 +114,53 @@ def as_list(value: Any) -> Sequence[Any] | None:
 
 
 def as_matrix(value: Any, key: str) -> Matrix:
-    """A square matrix."""
-    matrix = _as_levels(value, key)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+    """A square matrix. A large one that was given as sparse stays so."""
+    matrix = _as_sparse(value, key)
+    matrix = _as_levels(value, key) if matrix is None else matrix
+    if len(shape := matrix.shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(f"{key}: give a square matrix; this has shape {matrix.shape}.")
-    if certainly((largest := abs(constant(matrix) / 2).max()) > 1e100):
+    entries = frozen(jax.tree.leaves(matrix)[0])
+    if certainly((largest := abs(constant(entries) / 2).max(initial=0)) > 1e100):
         raise InputError(f"{key}: an entry of {2 * largest:.3g} would overflow. Check the units.")
-    return frozen(matrix)
+    return matrix
 
 
 def as_hermitian(value: Any, key: str, cure: str = "") -> Matrix:
     """A Hermitian matrix, with round-off in its symmetry removed."""
     matrix = as_matrix(value, key)
-    known = constant(matrix)
-    size, diagonal = abs(known), np.eye(len(known), dtype=bool)
+    adjoint, d = matrix.conj().mT, len(matrix)
+    if isinstance(matrix, Sparse):  # On one pattern, so that mirrored entries lie side by side.
+        both = matrix * np.array([1, 0])[:, None, None] + adjoint * np.array([0, 1])[:, None, None]
+        (known, mirrored), rows, columns = constant(both.values), both.rows, both.columns
+    else:
+        known, mirrored, (rows, columns) = constant(matrix), constant(adjoint), np.ogrid[:d, :d]
     # Each entry is judged by its own size: a small decay rate beside a large energy is no error.
-    excess = abs(known - known.conj().T) - SYMMETRY_TOLERANCE * size
-    excess = namespace(known).where(diagonal, abs(known.imag), excess)
+    excess, size = (
+        abs(known - mirrored) - SYMMETRY_TOLERANCE * abs(known),
+        abs(known).max(initial=0),
+    )
+    excess = namespace(known).where(rows == columns, abs(known.imag), excess)
     single = getattr(value, "dtype", None) in (np.dtype("float32"), np.dtype("complex64"))
 
     def fault() -> str:
-        i, j = np.unravel_index(excess.argmax(), excess.shape)
+        i, j, entry = (x.flat[excess.argmax()] for x in np.broadcast_arrays(rows, columns, known))
         defect = "is not real" if i == j else f"is not the conjugate of [{j}][{i}]"
-        return f"entry [{i}][{j}] = {known[i, j]:g} {defect}"
+        return f"entry [{i}][{j}] = {entry:g} {defect}"
 
-    matrix = checked(
-        matrix,
-        excess.max() <= (SYMMETRY_TOLERANCE if single else _ROUND_OFF) * size.max(),
+    half = checked(
+        0.5,
+        excess.max(initial=0) <= (SYMMETRY_TOLERANCE if single else _ROUND_OFF) * size,
         lambda: f"{key}: the matrix is not Hermitian: {fault()}. {cure or 'Correct the entry.'}",
     )
-    if certainly(excess.max() > _ROUND_OFF * size.max()):
+    if certainly(excess.max(initial=0) > _ROUND_OFF * size):
         notice = f"{key}: {fault()}. That is taken for round-off in single precision, and removed."
         warnings.warn(notice, Notice, 2)
-    return frozen((matrix + matrix.conj().T) / 2)
+    return jax.tree.map(frozen, (matrix + adjoint) * half)
 
 
 def as_unitary(value: Any, key: str) -> Matrix:
     """A unitary matrix; one typed to a few digits is replaced by the nearest exact one."""
-    matrix = as_matrix(value, key)
+    matrix = dense(as_matrix(value, key))
     defect = abs(constant(matrix.conj().T @ matrix) - np.eye(len(matrix))).max()
     fault = "the matrix is not unitary: V†V differs from the identity by"
     cure = "Check its entries and its normalisation."
@@ -169,7 +181,7 @@ def as_state(value: Any, key: str) -> State:
     if state.ndim == 2 and state.shape[1] == 1:
         state = state[:, 0]
     if state.ndim == 2 and state.shape[0] == state.shape[1]:
-        state = as_hermitian(value, key)
+        state = dense(as_hermitian(value, key))
         lowest = constant(namespace(state).linalg.eigvalsh(constant(state))[0])
         fault = "a density matrix cannot have the eigenvalue"
         cure = "Check its entries, or give them to more digits."
@@ -204,6 +216,30 @@ def check_dimension(array: State, dimension: int, key: str) -> None:
 def is_qobj(value: object) -> bool:
     """Whether this is a `qutip.Qobj`, found without importing QuTiP."""
     return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def _as_sparse(value: Any, key: str) -> Sparse | None:
+    """The entries of a large sparse matrix of SciPy's or QuTiP's; None for anything else."""
+    if isinstance(value, Sparse):
+        return value
+    shape = getattr(value, "shape", ())
+    if (
+        len(shape) != 2
+        or not shape[0] == shape[1] >= SPARSE_FROM
+        or getattr(value, "issuper", False)
+    ):
+        return None
+    if is_qobj(value) and type(value.data).__name__ != "Dense":
+        value = value.to("csr").data_as("csr_matrix")
+    if not hasattr(value, "tocoo"):
+        return None
+    limits.check_count(shape[0], limits.MAX_DIMENSION, f"{key}: the dimension")
+    entries = value.tocoo()
+    for i in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+        raise InputError(
+            f"{key}[{entries.row[i]}][{entries.col[i]}] is {entries.data[i]}. Give finite numbers."
+        )
+    return Sparse.of(entries.row, entries.col, entries.data.astype(complex), shape[0])
 
 
 def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import FLAT, span_of, value_at
+from jaxflow.model.operators import held
 from jaxflow.model.problem import Problem
 from jaxflow.solvers.program import Pulse
 
+_MOST_LEVELS = 1024
 _AGREES = 1e-6
 _UNRESOLVED = 1e-3
 _SAMPLED_IS_CLOSE = 1e-2
@@ -22,12 +24,15 @@ def cross_checks(problem: Problem) -> list[Finding]:
     if probe.flat:  # 0 = 0 would prove nothing.
         near = program.perturbed(program.guess, 0.1 * problem.noise(0, [0])[0])
         probe = _Probe(problem, near, "a pulse near the guess (at the guess it is next to zero)")
-    if problem.program.objective.has_costate:
+    large = problem.system is not None and problem.system.dimension > _MOST_LEVELS
+    if program.objective.has_costate and not large:
         return [_differences(probe), _adjoint(probe), _sampled(probe)]
     reason = (
         "The hand costate needs a closed system and an objective of the final state alone, and "
         f"this problem has {_obstacle(problem)}. Autodiff does not need it."
     )
+    if large:
+        reason = f"The hand costate takes dense matrices, too slow beyond {_MOST_LEVELS} levels."
     skipped = [Finding(name, "skipped", reason) for name in ("adjoint", "sampled_costate")]
     return [_differences(probe), *skipped]
 
@@ -147,8 +152,8 @@ def _sampled(probe: _Probe) -> Finding:
 def _obstacle(problem: Problem) -> str:
     if problem.system is None:
         return "no system"
-    if problem.system.jumps or problem.system.lossy:
-        return "jump operators" if problem.system.jumps else "a lossy drift"
+    if not problem.system.is_closed:
+        return "jump operators" if held(problem.system, "jumps") else "a lossy drift"
     return (
         "a function of the pulse in J"
         if problem.program.objective.pulse_terms

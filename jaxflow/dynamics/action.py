@@ -1,53 +1,34 @@
-"""Propagation by a Taylor series applied to the states, for systems too large to exponentiate."""
+"""Propagation by a series applied to the states, for systems that are large or sparse."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float
 
-from jaxflow.dynamics.generators import Generator, Operator, Real
-from jaxflow.dynamics.series import (
-    THETA,
-    Coefficients,
-    States,
-    Trajectory,
-    Widths,
-    paired,
-    slot_norms,
-    take,
-    unpaired,
-)
+from jaxflow.arrays import Scalar
+from jaxflow.dynamics import chebyshev
+from jaxflow.dynamics.generators import Generator, Linear, Real
+from jaxflow.dynamics.series import Coefficients, States, Trajectory, Widths, slot_norms, take
 from jaxflow.module import Module
 
-Nodes = Float[Array, "nodes states 2*d"]
+Nodes = Float[Array, "nodes ..."]
 
-# A slot is cut into substeps that this many terms reach (a norm of 3, where the largest term is
-# under 5, so that cancellation costs less than a digit).
-_TERMS = 28
 # The reverse pass keeps this many of a slot's substeps and recomputes those in between.
 _KEPT = 8
 
 
-def _series_sums() -> tuple[np.ndarray, np.ndarray]:
-    """Weights on Aʲx that give the substep's change, then the values at ten Gauss nodes.
+class _Slot(NamedTuple):
+    """`time` is the length of one substep, or NaN if the slot is beyond the safe range."""
 
-    Ten nodes integrate to round-off at the largest norm. Going backward the nodes come mirrored,
-    and carry the quadrature's weights.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(10)
-    powers = np.arange(_TERMS + 1)
-    factorials = np.cumprod(np.maximum(powers, 1.0))
-    change = (powers > 0) / factorials
-    forward = ((1 + nodes[:, None]) / 2) ** powers / factorials
-    return np.vstack([change, forward]), np.vstack([change, weights[:, None] / 2 * forward[::-1]])
-
-
-_FORWARD, _BACKWARD = _series_sums()
+    coefficients: Array
+    time: Array
+    substeps: Array
+    level: Array
+    terms: Array
 
 
 class Action(Module):
@@ -59,20 +40,25 @@ class Action(Module):
 
     generator: Generator
     norms: Float[Any, " 1+operators"]
-    safe_norm: Float[Any, ""]
+    damping: Scalar
+    safe_norm: Scalar
+    terms: int = eqx.field(static=True)
     stores: bool = eqx.field(static=True)
 
     def forward(
         self, coefficients: Coefficients, widths: Widths, initial: States
     ) -> tuple[States, Trajectory, Any]:
-        def step(x: Real, slot: Any) -> tuple[Real, Any]:
-            a, time, substeps, terms = slot
-            operator = self.generator.at(a, time)
-            last, nodes = _through(operator, terms, _advance(operator, terms, substeps - 1, x))
-            return last, (x, nodes if self.stores else None)
+        def step(x: Real, slot: _Slot) -> tuple[Real, Any]:
+            series = self._series(self.generator, slot)
+            if not self.stores:
+                return series.advance(x, slot.substeps), (x, None)
+            last, nodes = series.through(series.advance(x, slot.substeps - 1))
+            return last, (x, nodes)
 
-        final, saved = lax.scan(step, paired(initial), self._slots(coefficients, widths))
-        return unpaired(final), unpaired(saved[0]), saved
+        final, saved = lax.scan(
+            step, self.generator.pack(initial), self._slots(coefficients, widths)
+        )
+        return self.generator.unpack(final), jax.vmap(self.generator.unpack)(saved[0]), saved
 
     def backward(
         self,
@@ -83,62 +69,121 @@ class Action(Module):
         sources: Trajectory | None,
         whole: bool,
     ) -> tuple[Any, Coefficients, Widths | None, States]:
-        def step(carry: tuple[Real, Any], slot: Any) -> Any:
-            (costate, total), (plan, (x, nodes), source) = carry, slot
-            a, time, substeps, _ = plan
-            start = costate, (total, jnp.zeros_like(a), 0 * time if whole else None)
-            costate, (total, gradient, by_time) = self._pull_slot(plan, x, nodes, start)
-            costate = costate if source is None else costate + source
-            return (costate, total), (gradient, by_time / substeps if whole else None)
+        generator, transposed = self.generator, self.generator.transposed()
 
-        # Conjugation turns JAX's pairing of complex cotangents into a real dot product.
-        sources = None if sources is None else paired(sources.conj())
-        slots = (self._slots(coefficients, widths), saved, sources)
-        zero = jax.tree.map(jnp.zeros_like, self)
-        last = paired(costates.conj()), zero.generator if whole else None
-        (first, total), (gradient, by_width) = lax.scan(step, last, slots, reverse=True)
-        return replace(zero, generator=total), gradient, by_width, unpaired(first).conj()
+        def step(carry: tuple[Real, Any], inputs: Any) -> Any:
+            (costate, total), (slot, (x, stored), source) = carry, inputs
+            backward = self._series(transposed, slot, backward=True)
 
-    def _slots(self, coefficients: Coefficients, widths: Widths) -> tuple[Array, ...]:
-        """Each slot's coefficients, substep length (NaN if unsafe), substeps and terms."""
-        norms = slot_norms(self.norms, coefficients, widths)
-        safe = norms <= self.safe_norm
-        substeps = jnp.where(safe, jnp.maximum(1, jnp.ceil(norms / THETA[_TERMS])), 1)
-        terms = 3 + jnp.sum((norms / substeps)[:, None] > THETA[3:_TERMS], axis=1)
-        time = jnp.where(safe, widths / substeps, jnp.nan)
-        return coefficients, time, substeps.astype(int), terms
+            def pull(carry: Any, nodes: Nodes) -> Any:
+                costate, mirrored = backward.through(carry[0])
+                parts = self._cotangents(slot, mirrored, nodes, whole)
+                return costate, jax.tree.map(jnp.add, carry[1], parts)
 
-    def _pull_slot(self, plan: tuple[Array, ...], x: Real, stored: Nodes | None, carry: Any) -> Any:
-        """Take the costate back through a slot, and add to those cotangents that are not None."""
-        a, time, substeps, terms = plan
-        operator = self.generator.at(a, time)
-        transpose = jax.linear_transpose(operator, x)
-
-        def pull(carry: Any, nodes: Nodes) -> Any:
-            costate, mirrored = _through(lambda y: transpose(y)[0], terms, carry[0], _BACKWARD)
-            nodes, mirrored = (array.reshape(-1, x.shape[1]) for array in (nodes, mirrored))
-            _, pullback = jax.vjp(lambda g, a, t: g.at(a, t)(nodes), self.generator, a, time)
-            parts = zip(carry[1], pullback(mirrored), strict=True)
-            return costate, tuple(
-                jax.tree.map(jnp.add, *p) if p[0] is not None else None for p in parts
+            start = (
+                costate,
+                (total, jnp.zeros_like(slot.coefficients), 0 * slot.time if whole else None),
             )
+            forward = self._series(generator, slot)
+            costate, (total, gradient, by_time) = forward.reverse(
+                pull, start, x, stored, slot.substeps
+            )
+            costate = costate if source is None else costate + source
+            return (costate, total), (gradient, by_time / slot.substeps if whole else None)
+
+        def packed(cotangent: States) -> Real:
+            return jax.linear_transpose(generator.unpack, saved[0][0])(cotangent)[0]
+
+        slots = (
+            self._slots(coefficients, widths),
+            saved,
+            None if sources is None else jax.vmap(packed)(sources),
+        )
+        zero = jax.tree.map(jnp.zeros_like, self)
+        last = packed(costates), zero.generator if whole else None
+        (first, total), (gradient, by_width) = lax.scan(step, last, slots, reverse=True)
+        (first,) = jax.linear_transpose(generator.pack, costates)(first)
+        return replace(zero, generator=total), gradient, by_width, first
+
+    def tangents(
+        self, coefficients: Coefficients, widths: Widths, states: Trajectory
+    ) -> Complex[Array, "slots operators states d"]:
+        """What each coefficient does to the states leaving its own slot."""
+
+        def local(inputs: tuple[_Slot, States]) -> Array:
+            slot, x = inputs[0], self.generator.pack(inputs[1])
+
+            def leaving(a: Array) -> States:
+                series = self._series(self.generator, slot._replace(coefficients=a))
+                return self.generator.unpack(series.advance(x, slot.substeps))
+
+            directions = jnp.eye(len(slot.coefficients))
+            return jax.vmap(lambda v: jax.jvp(leaving, (slot.coefficients,), (v,))[1])(directions)
+
+        return lax.map(local, (self._slots(coefficients, widths), states))
+
+    def _slots(self, coefficients: Coefficients, widths: Widths) -> _Slot:
+        norms = slot_norms(self.norms, coefficients, widths)
+        safe, damping = norms <= self.safe_norm, lax.stop_gradient(self.damping * widths)
+        counts = chebyshev.subdivision(
+            jnp.where(safe, norms, 0), jnp.where(safe, damping, 0), self.terms
+        )
+        return _Slot(coefficients, jnp.where(safe, widths / counts[0], jnp.nan), *counts)
+
+    def _series(self, generator: Generator, slot: _Slot, backward: bool = False) -> "_Series":
+        tables = chebyshev.tables(self.terms)
+        length, sums = (
+            take(x, slot.level)
+            for x in (tables.lengths, tables.backward if backward else tables.forward)
+        )
+        return _Series(generator.at(slot.coefficients, 2 * slot.time / length), slot.terms, sums)
+
+    def _cotangents(self, slot: _Slot, costates: Nodes, states: Nodes, whole: bool) -> Any:
+        """Those of the generator, the coefficients and the time; or of the coefficients alone."""
+        if not whole:
+            return None, slot.time * self.generator.gradient(costates, states), None
+        inputs = self.generator, slot.coefficients, slot.time
+        return jax.vjp(lambda g, a, t: jax.vmap(g.at(a, t))(states), *inputs)[1](costates)
+
+
+class _Series(NamedTuple):
+    """One substep. `doubled` is 2G/c, and `sums` are the weights of its terms."""
+
+    doubled: Linear
+    terms: Array
+    sums: Float[Array, "1+nodes 1+terms"]
+
+    def advance(self, x: Real, substeps: Array) -> Real:
+        """The state after so many substeps."""
+
+        def substep(_: int, x: Real) -> Real:
+            weights = self.sums[0]
+            return x + self._fold(x, weights[0] * x, lambda s, k, y: s + take(weights, k) * y)
+
+        return lax.fori_loop(0, substeps, substep, x)
+
+    def through(self, x: Real) -> tuple[Real, Nodes]:
+        """The state after one substep, and at its quadrature nodes."""
+        stack = self._fold(x, jnp.zeros((self.sums.shape[1], *x.shape)).at[0].set(x), _put)
+        values = jnp.tensordot(self.sums, stack, 1)
+        return x + values[0], values[1:]
+
+    def reverse(self, pull: Any, carry: Any, x: Real, stored: Nodes | None, substeps: Array) -> Any:
+        """Apply `pull(carry, nodes)` for each substep from the state x, the last one first."""
 
         def recomputing(carry: Any, count: Array) -> Any:
-            """Pull back through the slot's first `count` substeps."""
             stride = lax.div(count - 1, _KEPT) + 1
             kept = lax.fori_loop(
                 1,
                 lax.div(count - 1, stride) + 1,
-                lambda i, kept: _put(kept, i, _advance(operator, terms, stride, take(kept, i - 1))),
+                lambda i, kept: _put(kept, i, self.advance(take(kept, i - 1), stride)),
                 jnp.broadcast_to(x, (_KEPT, *x.shape)),
             )
 
             def substep(done: Array, carry: Any) -> Any:
                 i = count - 1 - done
-                start = _advance(
-                    operator, terms, lax.rem(i, stride), take(kept, lax.div(i, stride))
-                )
-                return pull(carry, _through(operator, terms, start)[1])
+                start = self.advance(take(kept, lax.div(i, stride)), lax.rem(i, stride))
+                return pull(carry, self.through(start)[1])
 
             return lax.fori_loop(0, count, substep, carry)
 
@@ -148,25 +193,17 @@ class Action(Module):
             substeps > 1, recomputing, lambda c, _: c, pull(carry, stored), substeps - 1
         )
 
+    def _fold(self, x: Real, total: Any, add: Any) -> Any:
+        """Fold φ₁, φ₂, … into a total, by `add(total, k, φₖ)`."""
 
-def _advance(operator: Operator, terms: Int[Array, ""], substeps: Int[Array, ""], x: Real) -> Real:
-    """Apply the series, summed by Horner's rule, `substeps` times."""
+        def pair(i: Array, carry: tuple[Real, Real, Any]) -> Any:  # Two at once need no copies.
+            odd, even, total = carry
+            odd += jnp.where(i == 0, 0.5, 1) * self.doubled(even)
+            even += self.doubled(odd)
+            return odd, even, add(add(total, 2 * i + 1, odd), 2 * i + 2, even)
 
-    def substep(_: int, x: Real) -> Real:
-        return lax.fori_loop(0, terms, lambda j, y: x + operator(y) / (terms - j), x)
-
-    return lax.fori_loop(0, substeps, substep, x)
-
-
-def _through(
-    operator: Operator, terms: Int[Array, ""], x: Real, sums: np.ndarray = _FORWARD
-) -> tuple[Real, Nodes]:
-    """The state after one substep, and at its quadrature nodes."""
-    powers = jnp.zeros((_TERMS + 1, *x.shape)).at[0].set(x)
-    powers = lax.fori_loop(0, terms, lambda j, p: _put(p, j + 1, operator(take(p, j))), powers)
-    values = jnp.tensordot(sums, powers, 1)
-    return x + values[0], values[1:]
+        return lax.fori_loop(0, (self.terms + 1) >> 1, pair, (jnp.zeros_like(x), x, total))[2]
 
 
-def _put(stack: Array, index: Int[Array, ""], entry: Array) -> Array:
+def _put(stack: Array, index: Array, entry: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, entry, index, 0, allow_negative_indices=False)

@@ -82,6 +82,21 @@ class Batched(Module):
         gradient, by_width = jax.tree.map(lambda x: _joined(x, len(widths)), slots)
         return total, gradient, by_width, first
 
+    def tangents(self, coefficients: Coefficients, widths: Widths, states: Trajectory) -> Driven:
+        """What each coefficient does to the states leaving its own slot."""
+
+        def through(_: None, block: tuple[Coefficients, Widths, Trajectory]) -> tuple[None, Driven]:
+            a, w, x = block
+            derivative = jax.linearize(lambda a: self.series(a, w), a)[1]
+
+            def along(direction: Float[Array, " operators"]) -> Trajectory:
+                return product(x, self.series.unpack(derivative(direction + 0 * a)).mT)
+
+            return None, lax.map(along, jnp.eye(a.shape[1])).swapaxes(0, 1)
+
+        blocks = self._cut((coefficients, widths, states))
+        return _joined(_scan(through, None, blocks, False)[1], len(widths))
+
     def _linearise(self, a: Coefficients, w: Widths) -> tuple[Array, Array | None]:
         """The increments and, where it pays, their derivative by each coefficient."""
         operators = a.shape[1]

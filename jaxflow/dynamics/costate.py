@@ -4,14 +4,12 @@ Here δJ = 2 Re⟨λ(T)|δψ(T)⟩, and `terminal` gives J and λ(T) for the fin
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxflow.dynamics.propagate import Propagator, propagate
 from jaxflow.dynamics.series import Coefficients, States, Widths, overlap, product
 
 Terminal = Callable[[States], tuple[Float[Array, ""], States]]
@@ -57,23 +55,22 @@ def exact_adjoint(
 
 
 def sampled_costate(
-    propagator: Propagator,
-    hamiltonians: Hamiltonians,
-    coefficients: Coefficients,
+    evolve: Callable[[Array], tuple[Array, Array]],
+    hamiltonians: Complex[Array, "members 1+operators d d"],
     widths: Widths,
-    initial: States,
+    initial: Complex[Array, "members states d"],
     terminal: Terminal,
-) -> tuple[Float[Array, ""], Coefficients]:
+) -> tuple[Float[Array, " members"], Float[Array, "members slots operators"]]:
     """J and the paper's formula, 2 Im⟨λ|H_k|ψ⟩ at each slot's start, times the slot's width.
 
-    It lags half a slot, so it tends to the gradient only as the slots shrink.
+    `evolve` gives the members' final states, and those entering each slot. The formula lags half
+    a slot, so it tends to the gradient only as the slots shrink.
     """
 
-    def from_start(states: States) -> Any:
-        return propagate(propagator, coefficients, widths, states, True)
+    def formula(hamiltonians: Hamiltonians, kets: Array, costates: Array) -> Coefficients:
+        driven = product(kets[None], hamiltonians[1:, None].mT)
+        return (2 * widths * overlap(-1j * costates.conj()[None], driven)).T
 
-    final, pull, kets = jax.vjp(from_start, initial, has_aux=True)
-    value, last = terminal(final)
-    _, costates = from_start(pull(last.conj())[0].conj())
-    driven = product(kets[None], hamiltonians[1:, None].mT)
-    return value, (2 * widths * overlap(-1j * costates.conj()[None], driven)).T
+    final, pull, kets = jax.vjp(evolve, initial, has_aux=True)
+    values, last = jax.vmap(terminal)(final)
+    return values, jax.vmap(formula)(hamiltonians, kets, evolve(pull(last.conj())[0].conj())[1])

@@ -1,78 +1,48 @@
-"""The equation of motion, and the choice of how to propagate it."""
+"""The choice of how to propagate an equation, by an estimate of each way's cost."""
 
 from __future__ import annotations
 
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
 
 from jaxflow.arrays import constant, is_traced, namespace
+from jaxflow.dynamics import chebyshev
 from jaxflow.dynamics.action import Action
 from jaxflow.dynamics.batched import Batched
+from jaxflow.dynamics.equation import Equation, stacked
 from jaxflow.dynamics.exponentials import Polynomial, Taylor
-from jaxflow.dynamics.generators import Dense, Generator, Lindblad
+from jaxflow.dynamics.generators import Dense, Ellpack, Generator, Lindblad
 from jaxflow.dynamics.propagate import Propagator
+from jaxflow.dynamics.rotations import PAULI, Rotations
 from jaxflow.dynamics.series import SAFE_NORM, THETA, Coefficients, Widths, paired, slot_norms
+from jaxflow.dynamics.sparse import Sparse
 
-Matrices = Complex[Any, "members 1+operators d d"]
+Kind = Literal["polynomial", "taylor", "rotations", "dense", "sparse", "lindblad"]
 
 # Up to this much of the forward pass's work is kept for the reverse pass, and not done again.
 _STORED_BYTES = 2**24
-
-
-class Equation(NamedTuple):
-    """Each member's Schrödinger equation for kets or, with jumps, its Lindblad one for flat ρ."""
-
-    hamiltonians: Matrices
-    jumps: Complex[Any, "jumps d d"]
-    norms: Float[Any, "members 1+operators"]
-    offsets: Float[Any, " members"]
-
-    @classmethod
-    def of(cls, hamiltonians: Matrices, jumps: Complex[Any, "jumps d d"]) -> Equation:
-        """Take the middle of its diagonal off each drift: a global phase, which costs terms."""
-        _, terms, d, _ = hamiltonians.shape
-        energies = constant(hamiltonians[:, 0].diagonal(0, 1, 2).real)
-        offsets, first = (energies.max(1) + energies.min(1)) / 2, np.arange(terms) == 0
-        hamiltonians = hamiltonians - (offsets[:, None] * first)[..., None, None] * np.eye(d)
-        norms = _spectral_norms(hamiltonians)
-        if len(jumps):
-            norms = 2 * (norms + first * (_spectral_norms(jumps) ** 2).sum())
-        return cls(hamiltonians, jumps, norms, offsets)
-
-    @property
-    def size(self) -> int:
-        """The length of one state."""
-        return self.hamiltonians.shape[-1] ** (2 if len(self.jumps) else 1)
-
-    def effective(self) -> Matrices:
-        """−iH, with the jumps' damping added to the drift."""
-        return self._add_to_drift(-1j * self.hamiltonians, -self.jumps.conj().mT @ self.jumps / 2)
-
-    def generators(self) -> Matrices:
-        """The matrices that act on one state."""
-        a, jumps = self.effective(), self.jumps
-        if not len(jumps):
-            return a
-        kron, one = namespace(a).kron, np.eye(a.shape[-1])
-        return self._add_to_drift(
-            kron(a, one) + kron(one, a.conj()), [kron(c, c.conj()) for c in jumps]
-        )
-
-    def _add_to_drift(self, matrices: Matrices, terms: Any) -> Matrices:
-        first = np.arange(matrices.shape[1])[:, None, None] == 0
-        return matrices + first * sum(terms) if len(terms) else matrices
+# Nanoseconds on a CPU core: for one small kernel in a loop, and for one multiplication in a matrix
+# product, in a product with one vector, and in a sparse product with many vectors or with one.
+_KERNEL, _MATRIX, _VECTOR, _SPARSE_MANY, _SPARSE_ONE = 150, 0.07, 0.12, 0.4, 0.6
+_TERM_LIMITS = (20, 28, 36, 48)
 
 
 class Plan(NamedTuple):
-    """How to propagate. It decides speed and memory; every plan gives the same numbers."""
+    """How to propagate. It decides speed and memory; every plan gives the same numbers.
 
-    kind: Literal["polynomial", "taylor", "action"]
+    Attributes:
+        degree: of the polynomial, or the most terms of a series that is applied to the states.
+        time: about how many nanoseconds one slot of a gradient takes. A power of two, so that
+            similar problems share their compiled code.
+    """
+
+    kind: Kind
     stores: bool = True
     log_depth: bool = False
     block_bytes: int = 2**20
     degree: int = 7
+    time: float = 0
 
     @classmethod
     def choose(
@@ -86,50 +56,123 @@ class Plan(NamedTuple):
         """The fastest plan for coefficients of about this size, or for a norm of 1 if unknown."""
         size, norms, accelerator = equation.size, constant(equation.norms).max(0), backend != "cpu"
         bound = slot_norms(norms, coefficients, widths).max()
-        norm = 1.0 if is_traced(bound) else float(bound)
-        known = not is_traced(equation, widths)
-        single = known and len(norms) == 2 and len(np.unique(widths)) <= 2 and size <= 16
-        # Costs in products with one state. A matrix product counts as fewer than `size` of them,
-        # since it runs closer to the processor's peak.
-        formed = (7 + np.log2(max(1, norm))) * size / (40 if accelerator else 2)
-        applied = max(12, 9 * norm) * states
-        fits = size <= (64 if len(equation.jumps) else 512)
-        if not (single or size <= 6 or (fits and formed < applied)):
-            return cls("action", 160 * len(widths) * states * size <= 8 * _STORED_BYTES)
+        norm, members = (
+            1.0 if is_traced(bound) else float(np.nan_to_num(bound)),
+            len(equation.norms),
+        )
+        costs = _costs(equation, norm, states, 20 if accelerator else 1)
+        if (
+            not is_traced(equation, widths)
+            and len(norms) == 2
+            and len(np.unique(widths)) <= 2
+            and size <= 24
+        ):
+            costs["polynomial"] = members * (_KERNEL + 10 * size**2)
+        if (
+            size == 2
+            and members >= 8
+            and not accelerator
+            and not is_traced(equation.damping)
+            and not equation.damping.any()
+        ):
+            costs["rotations"] = 10 * _KERNEL + 40 * members * states
+        kind = min(costs, key=costs.__getitem__)
+        time = 2.0 ** round(np.log2(_costs(equation, 1, states, 1).get(kind, costs[kind])))
+        if kind in ("dense", "sparse", "lindblad"):
+            terms = next((p for p in _TERM_LIMITS if p >= chebyshev.terms_for(1.4 * norm)), 48)
+            stored = 8 * terms * len(widths) * states * size * members
+            return cls(kind, stored <= 8 * _STORED_BYTES, degree=terms, time=time)
         turn = constant(widths * (abs(coefficients) @ norms[1:])).max()
         degree = next((p for p in (7, 11) if is_traced(turn) or 4 * turn <= THETA[p]), 15)
-        kind: Any = "polynomial" if single else "taylor"
         stores = 16 * len(widths) * size**2 <= _STORED_BYTES
-        return cls(kind, stores, accelerator, 2**27 if accelerator else 2**20, degree)
+        return cls(kind, stores, accelerator, 2**27 if accelerator else 2**20, degree, time)
+
+    @property
+    def is_action(self) -> bool:
+        """Whether a series is applied to the states, so that the time grows with the norm."""
+        return self.kind in ("dense", "sparse", "lindblad")
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether one propagator takes all the members' states, one member's after another."""
+        return self.kind in ("sparse", "rotations")
 
     def build(self, equation: Equation, widths: Widths, safe_norm: Any = SAFE_NORM) -> Propagator:
-        """The propagators of all the members, which lie along the first axis of every leaf."""
-        norms, jumps, xp = constant(equation.norms), equation.jumps, namespace(equation, safe_norm)
-        if self.kind == "action":
-            generator: Generator
-            if len(jumps):
-                shared = xp.broadcast_to(jumps, (len(norms), *jumps.shape))
-                generator = Lindblad(equation.effective(), shared)
-            else:
-                g = equation.generators().mT
-                generator = Dense(xp.concatenate([paired(g), paired(1j * g)], axis=-2))
-            return Action(generator, norms, xp.full(len(norms), safe_norm), self.stores)
-        series: Polynomial | Taylor = Taylor(paired(equation.generators()), norms)
+        """The propagators of the members, or the joint one, along the first axis of every leaf."""
+        norms, damping, xp = (
+            constant(equation.norms),
+            equation.damping,
+            namespace(equation, safe_norm),
+        )
+        if self.is_joint:
+            norms, damping = norms.max(0)[None], damping.max()[None]
+        if self.kind == "rotations":
+            fields = xp.einsum("mkij,sji->ksm", equation.hamiltonians, PAULI).real / 2
+            return Rotations(fields[None], norms)
+        if self.is_action:
+            safe = xp.full(len(norms), safe_norm)
+            return Action(self._generator(equation), norms, damping, safe, self.degree, self.stores)
+        generators = stacked(equation.dense().generators())
+        series: Polynomial | Taylor = Taylor(paired(generators), norms)
         if self.kind == "polynomial":
-            series = Polynomial.tabulate(
-                equation.generators(), norms, np.unique(widths), self.degree
-            )
+            series = Polynomial.tabulate(generators, norms, np.unique(widths), self.degree)
         block = max(1, self.block_bytes // (16 * equation.size**2))
         return Batched(series, block, self.stores, self.log_depth)
 
+    def _generator(self, equation: Equation) -> Generator:
+        if self.kind == "sparse":
+            return Ellpack.of(equation.sparse().generators(), bool(equation.jumps))
+        equation = equation.dense()
+        if self.kind == "dense":
+            return Dense.of(stacked(equation.generators()), bool(equation.jumps))
+        jumps = (xp := namespace(equation)).stack(equation.jumps)
+        return Lindblad(
+            True,
+            stacked(equation.effective()),
+            xp.broadcast_to(jumps, (len(equation.norms), *jumps.shape)),
+        )
 
-def _spectral_norms(matrices: Complex[Any, "*many d d"]) -> Float[Any, "*many"]:
-    """The spectral norms or, where they are slow to find, upper bounds on them."""
-    known = constant(matrices)
-    xp = namespace(known)
-    if matrices.shape[-1] > 1024:
-        return (abs(matrices).sum(-1).max(-1) * abs(matrices).sum(-2).max(-1)) ** 0.5
-    if not is_traced(matrices):
-        return xp.linalg.norm(known, 2, axis=(-2, -1))
-    left, _, right = xp.linalg.svd(known)  # u†Mv has a derivative where singular values coincide.
-    return (left[..., :, :1].conj() * matrices * right[..., :1, :].conj()).sum((-2, -1)).real
+
+def _costs(equation: Equation, norm: float, states: int, speed: float) -> dict[Kind, float]:
+    """Nanoseconds for one slot of a gradient. Matrix products run `speed` times as fast."""
+    d, size, members, jumps = (
+        equation.dimension,
+        equation.size,
+        len(equation.norms),
+        len(equation.jumps),
+    )
+    width, substeps = size if jumps else 2 * size, max(1, np.ceil(norm / THETA[48] / 2))
+    products = 3 * substeps * chebyshev.terms_for(norm / substeps)
+    each = max(_VECTOR, _MATRIX * states) / speed
+    costs: dict[Kind, float] = {}
+    if size <= (64 if jumps else 512):
+        formed = 4 * (6 + np.log2(max(1, norm))) * (15 + 4 * _MATRIX * size**3 / speed)
+        costs["taylor"] = members * (formed + 2 * _KERNEL)
+    costs["dense"] = members * (
+        products * (3 * _KERNEL + each * width**2) + len(equation.terms) * width**2
+    )
+    if jumps:
+        costs["lindblad"] = (
+            members
+            * products
+            * (9 * _KERNEL + 8 * _MATRIX / speed * states * (1 + 2 * jumps) * d**3)
+        )
+    entries = sum(_longest_row(h) for h in equation.terms) * (2 if jumps else 1)
+    entries += sum(_longest_row(c) ** 2 + 2 for c in equation.jumps)
+    each = max(_SPARSE_ONE, _SPARSE_MANY * states * members)
+    costs["sparse"] = products * (3 * _KERNEL + each * entries * width)
+    return costs
+
+
+def _longest_row(matrix: Any) -> int:
+    """The most real numbers in a row."""
+    if not isinstance(matrix, Sparse):
+        if is_traced(matrix):
+            return 2 * matrix.shape[-1]
+        matrix = Sparse.of_matrix(matrix)
+    counts = np.full(len(matrix.rows), 2)
+    if not is_traced(matrix):
+        counts = sum(
+            np.atleast_2d(part).any(0) for part in (matrix.values.real, matrix.values.imag)
+        )
+    return int(np.bincount(matrix.rows, counts, 1).max())

@@ -3,15 +3,18 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from equinox.internal import nondifferentiable
+from jaxtyping import Array, Complex
 
 from jaxflow.dynamics.action import Action
 from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.derivatives import with_pullback
 from jaxflow.dynamics.exponentials import Polynomial
-from jaxflow.dynamics.series import Coefficients, States, Trajectory, Widths
+from jaxflow.dynamics.rotations import Rotations
+from jaxflow.dynamics.series import Coefficients, States, Trajectory, Widths, product
 
-Propagator = Batched | Action
+Propagator = Batched | Action | Rotations
 
 
 def propagate(
@@ -34,3 +37,28 @@ def propagate(
         return inputs[0].backward(*inputs[1:3], saved, *cotangents, whole)
 
     return with_pullback(forward, backward, (propagator, coefficients, widths, initial))
+
+
+def jacobian(
+    propagator: Propagator,
+    coefficients: Coefficients,
+    widths: Widths,
+    shape: tuple[int, int],
+    initial: Complex[Array, "members states d"] | None,
+) -> tuple[Complex[Array, "members d d"], Complex[Array, "slots operators members states d"]]:
+    """A unitary evolution W(T), and what each coefficient does to x(T), taken back to the start.
+
+    With Wₙ the whole propagator up to slot n, ∂x(T)/∂aₙ = W(T) · Wₙ₊₁† ∂exp(wₙG)/∂a Wₙ x(0). So
+    one sweep of the identity gives all of it. `shape` is (members, d), states are rows, and
+    without `initial` they are the whole basis.
+    """
+    (members, d), slots = shape, len(widths)
+    basis = jnp.tile(jnp.eye(d, dtype=complex), (members, 1))
+    final, path, _ = propagator.forward(coefficients, widths, basis)
+    whole, path = final.reshape(members, d, d), path.reshape(slots, members, d, d)
+    entering = path if initial is None else product(initial[None], path)
+    local = propagator.tangents(coefficients, widths, entering.reshape(slots, -1, d))
+    local = local.reshape(slots, -1, *entering.shape[1:]).swapaxes(1, 2)
+    later = jnp.concatenate([path[1:], whole[None]])
+    back = product(local.reshape(slots, members, -1, d), later.conj().mT)
+    return whole, back.reshape(local.shape).swapaxes(1, 2)

@@ -20,7 +20,7 @@ Widths = Float[Array, " slots"]
 SAFE_NORM = 2.0**20
 
 # THETA[p] is the greatest norm where p terms give the exponential and its derivative to round-off.
-THETA = np.array([0.0] + [(2.0**-53 * math.factorial(p)) ** (1 / p) for p in range(1, 31)])
+THETA = np.array([0.0] + [(2.0**-53 * math.factorial(p)) ** (1 / p) for p in range(1, 49)])
 
 # Up to this size, XLA's CPU code for a written-out sum is several times faster than for a dot.
 _UNROLLED = 12

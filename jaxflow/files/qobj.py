@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxflow.dynamics.sparse import Operator, Sparse
 from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.system import Member, System, member_index
 from jaxflow.solvers.program import Pulse
@@ -16,8 +17,9 @@ def to_qutip(
     import qutip
 
     equation = system.equation(ensemble[(i := member_index(ensemble, member)) : i + 1])
+    dims, (terms, offsets) = [list(system.dims)] * 2, (equation.terms, equation.offsets[0])
     drift, *operators = (
-        qutip.Qobj(h, dims=[list(system.dims)] * 2) for h in equation.hamiltonians[0]
+        qutip.Qobj(_first(h), dims=dims) + offset for h, offset in zip(terms, offsets, strict=True)
     )
     # QuTiP takes edges for evenly spaced if np.allclose says so, as it does for all times
     # below 1e-8, and then reads the wrong slot.
@@ -28,9 +30,17 @@ def to_qutip(
         else qutip.coefficient(np.append(row, row[-1]), tlist=grid.edges, order=0)
         for row in system.control_map(grid)(pulse).T
     ]
-    terms = [[h, step] for h, step in zip(operators, steps, strict=True)]
+    driven = [[h, step] for h, step in zip(operators, steps, strict=True)]
     # Compressing would merge operators that differ by less than 1e-12, whatever their units.
-    return qutip.QobjEvo([drift + equation.offsets[0], *terms], compress=False)
+    return qutip.QobjEvo([drift, *driven], compress=False)
+
+
+def _first(matrices: Operator) -> Any:
+    if not isinstance(matrices, Sparse):
+        return matrices[0]
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix((matrices.values[0], matrices.pattern.arrays), matrices.shape[1:])
 
 
 class _Steps:

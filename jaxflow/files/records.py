@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.model import constraints, objectives, subspaces, system
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
@@ -33,7 +34,12 @@ _CLASSES: dict[str, Any] = {
         *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),
     )
 }
-_GRIDS = {"Grid.edges": Grid, "Grid.slots": Grid.slots, "Grid.nodes": Grid.nodes}
+_FACTORIES = {
+    "Sparse": Sparse.of,
+    "Grid.edges": Grid,
+    "Grid.slots": Grid.slots,
+    "Grid.nodes": Grid.nodes,
+}
 
 
 class _NotStored(Exception):
@@ -60,6 +66,9 @@ class Record:
 
 def describe(value: Any) -> Any:
     """Plain data from which `rebuild` makes an equal object."""
+    if isinstance(value, Sparse):
+        entries = {"rows": value.rows, "columns": value.columns, "values": value.values}
+        return {"type": "Sparse", "arguments": _each(entries | {"size": value.size})}
     if isinstance(value, Grid):
         span = {"start": value.start, "stop": value.stop, "count": len(value)}
         arguments = {"edges": value.edges} if value.kind == "edges" else span
@@ -88,7 +97,7 @@ def rebuild(description: Any) -> Any:
     if (kind := description["type"]) == "function":
         raise _NotStored
     arguments = {key: rebuild(value) for key, value in description["arguments"].items()}
-    return arguments if kind == "dict" else {**_CLASSES, **_GRIDS}[kind](**arguments)
+    return arguments if kind == "dict" else {**_CLASSES, **_FACTORIES}[kind](**arguments)
 
 
 def holds_function(description: Any) -> bool:
@@ -105,6 +114,8 @@ def difference(old: Any, new: Any, key: str) -> str | None:
 
     Arguments that the old one lacks were added by a later release, and do not count.
     """
+    if isinstance(old, np.ndarray) and isinstance(new, dict) and new["type"] == "Sparse":
+        new = dense(rebuild(new))  # Format 1 has dense matrices only.
     if isinstance(old, dict) and isinstance(new, dict) and old["type"] == new["type"]:
         if old["type"] == "function":
             return None

@@ -5,6 +5,7 @@ States come as rows: kets, or flattened density matrices. For kets that keep the
 """
 
 import itertools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxflow.arrays import Scalar, constant, is_traced, namespace
 from jaxflow.dynamics.series import States
+from jaxflow.dynamics.sparse import Sparse
 from jaxflow.inputs import State, check_dimension
 from jaxflow.module import Module
 
@@ -63,6 +65,20 @@ class Expectation(Module):
         return jnp.sqrt(abs(constant(self.density.diagonal())))[:, None] * states @ self.root
 
 
+class SparseExpectation(Module):
+    """The same for a sparse operator, whose root is not sparse. So it has no residuals."""
+
+    operator: Sparse
+    density: Complex[Any, "states states"]
+
+    def __call__(self, states: States) -> Scalar:
+        left, right = (
+            states[:, self.operator.rows],
+            (self.density.T @ states)[:, self.operator.columns],
+        )
+        return jnp.sum(left.conj() * self.operator.values * right).real
+
+
 class Trace(Module):
     """Σ tr(W ρ) over the rows, with each W transposed and flattened."""
 
@@ -70,9 +86,6 @@ class Trace(Module):
 
     def __call__(self, states: States) -> Scalar:
         return jnp.sum(self.weights * states).real
-
-    def residuals(self, states: States) -> States:
-        raise NotImplementedError("A trace is linear in the state, so it is no sum of squares.")
 
 
 class PhaseFree(Module):
@@ -97,10 +110,20 @@ class PhaseFree(Module):
             amplitudes = states[np.arange(n), levels]
             return jnp.outer(amplitudes, amplitudes.conj()) / n
         entries = (levels[:, None] * self.dimension + levels).ravel()
-        return states[np.arange(n * n), entries].reshape(n, n) / n
+        return hermitian_rows(states, -1)[np.arange(n * n), entries].reshape(n, n) / n
 
 
-Cost = Overlap | Expectation | Trace | PhaseFree
+Cost = Overlap | Expectation | SparseExpectation | Trace | PhaseFree
+
+
+def hermitian_rows(rows: Complex[Any, "n*n size"], sign: int = 1) -> Complex[Any, "n*n size"]:
+    """Hermitian combinations of the n² matrices |a⟩⟨b|, by a unitary map that `sign` = −1 undoes.
+
+    A Hermitian matrix can be propagated in half the numbers.
+    """
+    n = math.isqrt(len(rows))
+    swapped = rows.reshape(n, n, -1).swapaxes(0, 1).reshape(rows.shape)
+    return ((1 + 1j * sign) * rows + (1 - 1j * sign) * swapped) / 2
 
 
 def as_rows(

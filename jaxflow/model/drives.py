@@ -15,6 +15,7 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, as_hermitian, as_optional
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Samples
+from jaxflow.model.operators import HoldsOperators, held
 from jaxflow.module import Module, checks_keywords, on_host
 from jaxflow.solvers.program import Pulse
 
@@ -22,7 +23,7 @@ _FUNCTIONS = {"operator": lambda u: u, "squared": jnp.square, "cos": jnp.cos, "s
 
 
 @checks_keywords
-class Drive(Module):
+class Drive(HoldsOperators):
     """One control u that adds u·operator + u²·squared + cos(u)·cos + sin(u)·sin to H.
 
     Each operator is Hermitian, of shape (d, d). With `time_constant` τ, u first passes the
@@ -58,7 +59,7 @@ class Drive(Module):
 
     def terms(self) -> list[tuple[str, Matrix]]:
         """The operators that are present, each with the name of its function of u."""
-        return [(name, h) for name in _FUNCTIONS if (h := getattr(self, name)) is not None]
+        return [(name, h) for name in _FUNCTIONS if (h := held(self, name)) is not None]
 
 
 class ControlMap(Module):

@@ -14,9 +14,10 @@ from jaxtyping import Array, Complex, Float
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, constant, is_traced, namespace
-from jaxflow.dynamics.plan import Equation, Plan
-from jaxflow.dynamics.propagate import Propagator, propagate
-from jaxflow.dynamics.series import SAFE_NORM, Coefficients, States, slot_norms
+from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.plan import Plan
+from jaxflow.dynamics.propagate import Propagator, jacobian, propagate
+from jaxflow.dynamics.series import SAFE_NORM, Coefficients, States, product, slot_norms
 from jaxflow.errors import InputError
 from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
@@ -26,13 +27,15 @@ from jaxflow.model.system import System
 from jaxflow.module import Module
 from jaxflow.solvers.program import Pulse
 
+Ensemble = Complex[Array, "members states size"]
+
 
 class Evolution(Module):
-    """Members lie along the first axis of the propagators' leaves.
+    """The members, or the one group of them all, lie along the first axis of the propagators.
 
     Attributes:
         norms: the greatest of any member, for the drift and each operator.
-        offsets: the energy that was taken off each member's drift.
+        offsets: the energy that was taken off each term.
         size: the length of one propagated state.
     """
 
@@ -40,7 +43,7 @@ class Evolution(Module):
     propagators: Propagator
     shares: Float[Any, " members"]
     norms: Float[Any, " 1+operators"]
-    offsets: Float[Any, " members"]
+    offsets: Float[Any, "members 1+operators"]
     safe_norm: Scalar
     plan: Plan = eqx.field(static=True)
     size: int = eqx.field(static=True)
@@ -56,7 +59,7 @@ class Evolution(Module):
         coefficients = constant(controls(guess))
         plan = Plan.choose(equation, coefficients, grid.widths, states, jax.default_backend())
         safe = np.float64(SAFE_NORM)
-        if plan.kind == "action":  # Its time grows with the norm, so a wild trial is not followed.
+        if plan.is_action:  # Its time grows with the norm, so a wild trial is not followed.
             norm = slot_norms(norms, coefficients, grid.widths).max()
             safe = namespace(norm).clip(100 * norm, 1e3, SAFE_NORM)
         propagators, unitary = plan.build(equation, grid.widths, safe), system.is_closed
@@ -90,42 +93,77 @@ class Evolution(Module):
             "use more slots."
         )
 
-    def each(self, function: Callable[..., Any], *others: Any) -> Any:
-        """Stack `function(propagator, *others)` over the members."""
-        members = (self.propagators, *others)
-        if len(self.shares) == 1:
-            result = function(*jax.tree.map(lambda leaf: leaf[0], members))
-            return jax.tree.map(lambda leaf: leaf[None], result)
-        if self.plan.log_depth:
-            return jax.vmap(function)(*members)
-        return lax.map(lambda member: function(*member), members)
-
     def run(
-        self, propagator: Propagator, coefficients: Coefficients, initial: States, keep: bool
-    ) -> tuple[States, Complex[Array, "slots+1 states size"] | None]:
-        """One member's final states and, with `keep`, its states at every edge."""
-        final, earlier = propagate(propagator, coefficients, self.widths, initial, keep)
-        if self.unitary:
-            # Round-off in the norm would otherwise set the floor of 1 − J, or push J above 1.
-            final = final * jnp.sqrt(_squared_norms(initial) / _squared_norms(final))
-        return final, None if earlier is None else jnp.concatenate([earlier, final[None]])
+        self, coefficients: Coefficients, initial: Ensemble, keep: bool
+    ) -> tuple[Ensemble, Any]:
+        """The members' final states and, with `keep`, their states entering each slot."""
+
+        def group(propagator: Propagator, x: Ensemble) -> tuple[Ensemble, Any]:
+            final, path = propagate(
+                propagator, coefficients, self.widths, x.reshape(-1, self.size), keep
+            )
+            return final.reshape(x.shape), None if path is None else path.reshape(
+                -1, *x.shape
+            ).swapaxes(0, 1)
+
+        final, path = self._each(group, initial)
+        return self._normalised(final, initial), path
+
+    def jacobian(
+        self, coefficients: Coefficients, initial: Ensemble, basis: bool
+    ) -> tuple[
+        Ensemble, Complex[Array, "members d d"], Complex[Array, "members slots operators states d"]
+    ]:
+        """A closed system's final states, and `propagate.jacobian` of them or of a basis."""
+
+        def group(propagator: Propagator, x: Ensemble) -> tuple[Array, Array]:
+            shape = len(x), self.size
+            whole, back = jacobian(
+                propagator, coefficients, self.widths, shape, None if basis else x
+            )
+            return whole, jnp.moveaxis(back, 2, 0)
+
+        whole, back = self._each(group, initial)
+        return self._normalised(product(initial, whole), initial), whole, back
+
+    def shared(self, initial: States) -> Ensemble:
+        """The same states for every member."""
+        return jnp.broadcast_to(initial, (len(self.shares), *initial.shape))
+
+    def _each(self, function: Callable[..., Any], initial: Ensemble) -> Any:
+        """`function(propagator, its members' states)` for every propagator, joined by members."""
+        if self.plan.is_joint or len(initial) == 1:
+            return function(jax.tree.map(lambda leaf: leaf[0], self.propagators), initial)
+        groups = self.propagators, initial[:, None]
+        found = (
+            jax.vmap(function)(*groups)
+            if self.plan.log_depth
+            else lax.map(lambda g: function(*g), groups)
+        )
+        return jax.tree.map(lambda leaf: leaf[:, 0], found)
+
+    def _normalised(self, final: Ensemble, initial: Ensemble) -> Ensemble:
+        """Round-off in the norm would otherwise set the floor of 1 − J, or push J above 1."""
+        return (
+            final * jnp.sqrt(_squared_norms(initial) / _squared_norms(final))
+            if self.unitary
+            else final
+        )
 
     def states(
         self, pulse: Pulse, initial: State, d: int, member: int
     ) -> Complex[Array, "slots+1 d *d"]:
         """One member's kets or density matrices at every edge."""
         rows, density = as_rows(initial, d, mixed := self.size > d, "initial")
-        check_room(len(self.widths), max(rows.size, initial.size), d)
+        check_room(len(self.widths), max(rows.size * len(self.shares), initial.size), d)
         path = _path(self, pulse, rows, member)
         if mixed:
             return path.reshape(-1, d, d)
         if initial.ndim == 2:
             return jnp.einsum("mn,tmi,tnj->tij", density, path, path.conj())
-        xp = namespace(self)
-        return (
-            path[:, 0]
-            * xp.exp(-1j * self.offsets[member] * xp.append(0, self.widths.cumsum()))[:, None]
-        )
+        energies = self.offsets[member, 0] + self.controls(pulse) @ self.offsets[member, 1:]
+        xp = namespace(energies, self.widths)
+        return path[:, 0] * xp.exp(-1j * xp.append(0, (energies * self.widths).cumsum()))[:, None]
 
 
 def check_room(slots: int, numbers: int, dimension: int) -> None:
@@ -135,10 +173,10 @@ def check_room(slots: int, numbers: int, dimension: int) -> None:
 
 
 def _squared_norms(states: States) -> Float[Array, "states 1"]:
-    return jnp.sum(states.real**2 + states.imag**2, axis=1, keepdims=True)
+    return jnp.sum(states.real**2 + states.imag**2, axis=-1, keepdims=True)
 
 
-@jax.jit(static_argnums=3)
-def _path(evolution: Evolution, pulse: Array, rows: Array, member: int) -> Any:
-    propagator = jax.tree.map(lambda leaf: leaf[member], evolution.propagators)
-    return evolution.run(propagator, evolution.controls(pulse), rows, True)[1]
+@jax.jit
+def _path(evolution: Evolution, pulse: Array, rows: Array, member: int) -> Array:
+    final, path = evolution.run(evolution.controls(pulse), evolution.shared(rows), True)
+    return jnp.concatenate([path[member], final[member, None]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,31 +14,35 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, root
 from jaxflow.dynamics.costate import exact_adjoint, sampled_costate
-from jaxflow.dynamics.propagate import Propagator
-from jaxflow.dynamics.series import States
+from jaxflow.dynamics.series import States, product
 from jaxflow.errors import InputError
-from jaxflow.model.costs import Cost, Overlap
+from jaxflow.model.costs import Overlap
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.objectives import Objective, PulseFunction, RunningCost, SumOfSquares
+from jaxflow.model.operators import held
 from jaxflow.model.system import System
 from jaxflow.module import Module
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.program import Gradient
+
+# Up to this many residuals, reverse passes are cheaper than a sweep of the whole propagator. Each
+# pass has working arrays of its own, so no more run together.
+PASSES = 8
 
 
 class StateTerm(Module):
     """A weighted cost of some of the propagated rows, at the end or averaged over time."""
 
     weight: Scalar
-    cost: Cost
+    cost: Any
     rows: tuple[int, int] = eqx.field(static=True)
     running: bool = eqx.field(static=True)
 
     def __call__(self, final: States, path: Array | None, widths: ArrayLike) -> Scalar:
         if path is None or not self.running:
             return self.cost(final[slice(*self.rows)]) * self.weight
-        values = jax.vmap(self.cost)(path[:, slice(*self.rows)])
+        values = jax.vmap(self.cost)(jnp.concatenate([path, final[None]])[:, slice(*self.rows)])
         return self.weight * jnp.average(values[1:] + values[:-1], weights=widths) / 2
 
     def residuals(self, final: States) -> Vector:
@@ -96,7 +101,9 @@ class Functional(Module):
                 continue
             if system is None:
                 raise InputError(f"system: the objective {type(part).__name__} needs one.")
-            rows, cost, lowest, highest = part.terminal_cost(system.dimension, bool(system.jumps))
+            rows, cost, lowest, highest = part.terminal_cost(
+                system.dimension, bool(held(system, "jumps"))
+            )
             xp, running = namespace(w, lowest), isinstance(part, RunningCost)
             if not system.is_closed:  # Population may be lost.
                 lowest, highest = xp.minimum(lowest, 0), xp.maximum(highest, 0)
@@ -104,7 +111,9 @@ class Functional(Module):
             ceiling += xp.maximum(w * lowest, w * highest)
             span += abs(w) * (highest - lowest)
             count = 2 * (rows.size - isinstance(cost, Overlap)) * members
-            squares.append(count * (system.is_closed and not running))
+            squares.append(
+                count * (system.is_closed and not running and hasattr(cost, "residuals"))
+            )
         return cls(
             namespace(inputs).concatenate(inputs) if inputs else np.zeros((0, 0), complex),
             tuple(state_terms),
@@ -128,6 +137,39 @@ class Functional(Module):
                 )
 
     @property
+    def gradient_time(self) -> float:
+        return 1e4 + (
+            0 if self.evolution is None else self.evolution.plan.time * len(self.evolution.widths)
+        )
+
+    @property
+    def jacobian_cost(self) -> float:
+        """A sweep takes the identity and a tangent for each operator; a gradient, three passes."""
+        if self.evolution is None or not self._sweeps:
+            return 1 + self.squares / PASSES
+        return (self.evolution.size / len(self.inputs) + 2 * len(self.evolution.norms)) / 3
+
+    @property
+    def jacobian_bytes(self) -> float:
+        if self.evolution is None or not self._sweeps:
+            return 0
+        return (
+            64.0 * len(self.evolution.widths) * len(self.evolution.shares) * self.evolution.size**2
+        )
+
+    @property
+    def rank(self) -> int:
+        """The inner size of the Jacobian's factors. A whole unitary can move in only d² ways."""
+        if self.evolution is None or self.pulse_terms or len(self.evolution.shares) > 1:
+            return self.squares
+        d = self.evolution.size
+        return min(self.squares, d * d) if self._sweeps and len(self.inputs) >= d else self.squares
+
+    @property
+    def _sweeps(self) -> bool:
+        return self.squares > PASSES and bool(self.state_terms)
+
+    @property
     def has_costate(self) -> bool:
         """Whether the hand costate applies."""
         closed = self.evolution is not None and self.evolution.unitary
@@ -140,46 +182,98 @@ class Functional(Module):
         if self.gradient == "autodiff" or (evolution := self.evolution) is None:
             return jax.value_and_grad(self.value)(values)
         a, pull = jax.vjp(lambda u: evolution.controls(u.reshape(self.shape)), values)
-        arguments = (a, jnp.asarray(evolution.widths), jnp.asarray(self.inputs), self._terminal)
-
-        def member(propagator: Propagator, hamiltonians: Array) -> tuple[Scalar, Array]:
-            if self.gradient == "adjoint":
-                return exact_adjoint(hamiltonians, *arguments)
-            return sampled_costate(propagator, hamiltonians, *arguments)
-
-        value, gradients = evolution.each(member, self.hamiltonians)
+        widths, inputs = jnp.asarray(evolution.widths), jnp.asarray(self.inputs)
+        if self.gradient == "adjoint":
+            member = partial(
+                exact_adjoint,
+                coefficients=a,
+                widths=widths,
+                initial=inputs,
+                terminal=self._terminal,
+            )
+            value, gradients = lax.map(member, self.hamiltonians)
+        else:
+            evolve, initial = partial(evolution.run, a, keep=True), evolution.shared(inputs)
+            value, gradients = sampled_costate(
+                evolve, self.hamiltonians, widths, initial, self._terminal
+            )
         return value @ evolution.shares, pull(jnp.tensordot(evolution.shares, gradients, 1))[0]
 
     def residuals(self, values: Vector) -> tuple[Float[Array, " squares"], Scalar]:
         """The residuals, and J."""
-        parts, value = self._evaluate(values, True)
-        return jnp.concatenate(parts), value
+        return self._evaluate(values, True)
+
+    def jacobian(self, values: Vector) -> tuple[Vector, Array | None, Array, Scalar]:
+        """The residuals, the two factors of their Jacobian, and J. The first may be None."""
+        if (evolution := self.evolution) is None or not self._sweeps:
+            residuals, pull, value = jax.vjp(self.residuals, values, has_aux=True)
+            return residuals, None, _rows(pull, len(residuals)), value
+        coefficients, pull = jax.vjp(lambda u: evolution.controls(u.reshape(self.shape)), values)
+        factored, d = self.rank < self.squares, evolution.size
+        final, whole, back = evolution.jacobian(
+            coefficients, evolution.shared(self.inputs), factored
+        )
+        residuals, value = self._of_states(values, final, None, True)
+
+        def rows(share: Scalar, final: States, whole: Array, back: Array) -> Array:
+            along = jax.linearize(partial(self._state_residuals, share), final)[1]
+            return jax.vmap(lambda x: along(product(x, whole)), out_axes=1)(
+                back.reshape(-1, *final.shape)
+            )
+
+        if factored:  # An anti-Hermitian A is known by the d² real numbers Re A + Im A.
+            units = jnp.eye(d * d).reshape(-1, d, d)
+            units = lax.complex(units - units.mT, units + units.mT) / 2
+            left = rows(1.0, final[0], whole[0], product(self.inputs[None], units))
+            right = (back.real + back.imag).reshape(-1, d * d).T
+            return residuals, left, jax.vmap(pull)(right.reshape(-1, *coefficients.shape))[0], value
+        right = jax.vmap(rows)(evolution.shares, final, whole, back).reshape(
+            -1, *coefficients.shape
+        )
+        own, by_pulse = jax.vjp(self._pulse_residuals, values)
+        return (
+            residuals,
+            None,
+            jnp.vstack([_rows(by_pulse, len(own)), jax.vmap(pull)(right)[0]]),
+            value,
+        )
 
     @property
     def _running(self) -> bool:
         return any(term.running for term in self.state_terms)
 
-    def _evaluate(self, values: Vector, squares: bool) -> tuple[list[Vector], Scalar]:
-        pulse = values.reshape(self.shape)
-        value = sum((term(pulse) for term in self.pulse_terms), jnp.zeros(()))
-        parts = [term.residuals(pulse) for term in self.pulse_terms if squares]
-        if (evolution := self.evolution) is None or not self.state_terms:
-            return parts, value
-        coefficients = evolution.controls(pulse)
+    def _evaluate(self, values: Vector, squares: bool) -> tuple[Any, Scalar]:
+        final, path = None, None
+        if (evolution := self.evolution) is not None and self.state_terms:
+            coefficients = evolution.controls(values.reshape(self.shape))
+            final, path = evolution.run(coefficients, evolution.shared(self.inputs), self._running)
+        return self._of_states(values, final, path, squares)
 
-        def member(propagator: Propagator) -> tuple[ArrayLike, list[Vector]]:
-            inputs = jnp.asarray(self.inputs)
-            final, path = evolution.run(propagator, coefficients, inputs, self._running)
-            total = sum(term(final, path, evolution.widths) for term in self.state_terms)
-            return total, [term.residuals(final) for term in self.state_terms if squares]
-
-        totals, residuals = evolution.each(member)
-        parts += [(root(evolution.shares)[:, None] * r).ravel() for r in residuals]
-        value += jnp.sum(totals * evolution.shares)
-        # A fidelity of 1 + 2e-16 is reported as 1.
-        return parts, value - lax.stop_gradient(
-            jnp.clip(value - self.ceiling, 0, 1e-15 * self.span)
+    def _of_states(
+        self, values: Vector, final: Any, path: Any, squares: bool
+    ) -> tuple[Any, Scalar]:
+        value = sum((term(values.reshape(self.shape)) for term in self.pulse_terms), jnp.zeros(()))
+        residuals = self._pulse_residuals(values) if squares else None
+        if (evolution := self.evolution) is None or final is None:
+            return residuals, value
+        totals = jax.vmap(
+            lambda x, p: sum(term(x, p, evolution.widths) for term in self.state_terms)
         )
+        value += jnp.sum(totals(final, path) * evolution.shares)
+        if residuals is not None:
+            residuals = jnp.append(
+                residuals, jax.vmap(self._state_residuals)(evolution.shares, final)
+            )
+        # A fidelity of 1 + 2e-16 is reported as 1.
+        excess = jnp.clip(value - self.ceiling, 0, 1e-15 * self.span)
+        return residuals, value - lax.stop_gradient(excess)
+
+    def _pulse_residuals(self, values: Vector) -> Vector:
+        parts = [term.residuals(values.reshape(self.shape)) for term in self.pulse_terms]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+    def _state_residuals(self, share: Scalar, final: States) -> Vector:
+        return root(share) * jnp.concatenate([term.residuals(final) for term in self.state_terms])
 
     def _terminal(self, final: States) -> tuple[Scalar, States]:
         """J of the final states, and λ(T)."""
@@ -190,6 +284,16 @@ class Functional(Module):
 
 
 _term_value = jax.jit(PulseTerm.__call__)
+
+
+def _rows(pull: Any, count: int) -> Float[Array, "count values"]:
+    """A Jacobian by one reverse pass for each row."""
+    batch = max(n for n in range(1, PASSES + 1) if count % n == 0)
+    return (
+        lax.map(pull, jnp.eye(count), batch_size=batch)[0]
+        if count
+        else jax.vmap(pull)(jnp.eye(0))[0]
+    )
 
 
 def _place(rows: Complex[Any, "states size"], inputs: list[Any]) -> tuple[int, int]:

@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Complex
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, checked, constant, namespace
+from jaxflow.dynamics.sparse import Sparse
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     State,
@@ -25,8 +27,18 @@ from jaxflow.inputs import (
     check_dimension,
     is_qobj,
 )
-from jaxflow.model.costs import Cost, Expectation, Overlap, PhaseFree, Trace, as_rows
+from jaxflow.model.costs import (
+    Cost,
+    Expectation,
+    Overlap,
+    PhaseFree,
+    SparseExpectation,
+    Trace,
+    as_rows,
+    hermitian_rows,
+)
 from jaxflow.model.functions import UserFunction
+from jaxflow.model.operators import HoldsOperators, compact, held, spectrum_ends
 from jaxflow.module import Module, checks_keywords
 
 
@@ -126,7 +138,7 @@ class StateTransfer(Objective):
 
 
 @checks_keywords
-class Observable(Objective):
+class Observable(Objective, HoldsOperators):
     """J = tr(operator·ρ(T)), from a ket of shape (d,) or a density matrix of shape (d, d).
 
     Examples:
@@ -143,9 +155,12 @@ class Observable(Objective):
         self.operator = as_hermitian(operator, "objective.operator")
 
     def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
-        check_dimension(self.operator, dimension, "objective.operator")
-        values, vectors = namespace(known := constant(self.operator)).linalg.eigh(known)
+        check_dimension(operator := held(self, "operator"), dimension, "objective.operator")
         rows, density = as_rows(self.initial, dimension, mixed)
+        if isinstance(operator := compact(operator), Sparse) and not mixed:
+            ends = spectrum_ends(jax.tree.map(constant, operator))
+            return TerminalCost(rows, SparseExpectation(operator, density), *ends)
+        values, vectors = namespace(known := constant(self.operator)).linalg.eigh(known)
         cost: Cost = Trace(self.operator.T.reshape(1, -1))
         if not mixed:
             cost = Expectation(
@@ -229,10 +244,8 @@ class Gate(Objective):
             limits.check_memory(
                 48 * (n * dimension) ** 2, "A gate with jumps", "Use a smaller subspace."
             )
-            inputs, cost = (
-                namespace(inputs).kron(inputs, inputs.conj()),
-                Trace(np.kron(targets, targets)),
-            )
+            inputs = hermitian_rows(namespace(inputs).kron(inputs, inputs.conj()))
+            cost = Trace(hermitian_rows(np.kron(targets, targets)).conj())
         return TerminalCost(inputs, PhaseFree(levels, dimension) if self.free_phases else cost)
 
 

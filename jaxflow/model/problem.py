@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxflow import limits
 from jaxflow.arrays import certainly, constant, frozen, is_traced, number
-from jaxflow.dynamics.plan import Equation
+from jaxflow.dynamics.equation import Equation
 from jaxflow.errors import InputError, Notice, under
 from jaxflow.inputs import as_choice, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
@@ -26,7 +26,7 @@ from jaxflow.model.functions import with_functions_traced
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, as_objective, first_state
 from jaxflow.model.program import build_program
-from jaxflow.model.system import Member, System, member_index, shares
+from jaxflow.model.system import Member, System, member_index, shares, without_decay
 from jaxflow.model.values import Evaluation, Units, constraint_values
 from jaxflow.module import Module, arguments_of, check_keys, checks_keywords, on_host
 from jaxflow.solvers.algorithm import Algorithm
@@ -34,6 +34,9 @@ from jaxflow.solvers.method import Noise
 from jaxflow.solvers.program import GRADIENTS, Gradient, Program, Pulse
 
 T = TypeVar("T")
+
+# Up to this bound on the decay over the whole pulse, the closed system has nearly the same Hessian.
+_WEAK_DECAY = 0.5
 
 
 @checks_keywords
@@ -244,15 +247,22 @@ class Problem(Module):
     def program_for(self, method: Algorithm) -> Program:
         """The program in the method's metric, and with its kind of gradient."""
         paper, gradient = not method.monotone, getattr(method, "gradient", "autodiff")
-        return self.derived(
-            (paper, gradient), lambda p: p._with_gradient(p.program, gradient).prepared(paper)
-        )
+
+        def prepared(problem: Problem) -> Program:
+            program = problem._with_gradient(problem.program, gradient).prepared(paper)
+            return (
+                replace(program, surrogate=problem._surrogate())
+                if method.fits_residuals
+                else program
+            )
+
+        return self.derived((paper, gradient, method.fits_residuals), prepared)
 
     def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
         """Number 0 is that of a seeded start, and the others are for restarts."""
         known = jax.tree.map(constant, self) if is_traced(self) else self
         waves = known.derived(
-            "waves", lambda p: noise.frequencies(p.grid, p.system and p._equation().hamiltonians[0])
+            "waves", lambda p: noise.frequencies(p.grid, p.system and p._equation().terms)
         )
         return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
 
@@ -278,6 +288,21 @@ class Problem(Module):
             objective = replace(objective, evolution=evolution)
         parts = self.constraints, self.grid, self.names, guess, self.envelope, self._bounds
         return build_program(objective, *parts)
+
+    def _surrogate(self) -> Functional | None:
+        """J without the decay, if that is known to be weak and J is then a sum of squares."""
+        if self.system is None or self.system.is_closed or is_traced(self):
+            return None
+        if self._equation().damping.max() * self.grid.duration > _WEAK_DECAY:
+            return None
+        system = without_decay(self.system)
+        closed = self.replace(
+            system=system,
+            ensemble=[*map(without_decay, self.ensemble)],
+            constraints=(),
+            names=self.names,
+        )
+        return closed.program.objective if closed.program.objective.squares else None
 
     def _with_gradient(self, program: Program[Functional], kind: Gradient) -> Program:
         if as_choice(kind, "gradient", GRADIENTS) == "autodiff":

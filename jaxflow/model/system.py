@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, checked, constant, frozen, namespace
-from jaxflow.dynamics.plan import Equation
+from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     Matrix,
@@ -30,14 +31,17 @@ from jaxflow.inputs import (
 from jaxflow.model.drives import ControlMap, Drive
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Grid
-from jaxflow.module import Module, checks_keywords
+from jaxflow.model.operators import HoldsOperators, compact, held, spectrum_ends
+from jaxflow.module import arguments_of, checks_keywords
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
 
 
 @checks_keywords
-class System(Module):
+class System(HoldsOperators):
     """H(t) = drift + Σ u_k(t) controls[k], with ħ = 1 and operators of shape (d, d).
+
+    Operators may be arrays, SciPy's sparse matrices or QuTiP's objects.
 
     With jumps C, dρ/dt = −i[H, ρ] + Σ (CρC† − ½{C†C, ρ}).
 
@@ -80,7 +84,7 @@ class System(Module):
         if not self.controls:
             raise InputError("controls: give at least one control operator.")
         self.jumps = tuple(as_matrix(jump, f"system.jumps[{i}]") for i, jump in enumerate(jumps))
-        for i, jump in enumerate(self.jumps):
+        for i, jump in enumerate(held(self, "jumps")):
             check_dimension(jump, self.dimension, f"system.jumps[{i}]")
         operators = {"system.drift": drift}
         operators |= {f"controls[{k}].operator": control for k, control in enumerate(controls)}
@@ -89,7 +93,9 @@ class System(Module):
         self.coefficients = (
             None if coefficients is None else UserFunction.of(coefficients, "system.coefficients")
         )
-        plain = all(d.operator is not None and len(jax.tree.leaves(d)) == 1 for d in self.controls)
+        plain = all(
+            held(d, "operator") is not None and len(jax.tree.leaves(d)) == 1 for d in self.controls
+        )
         if self.coefficients and not plain:
             raise InputError(
                 "system.coefficients cannot be combined with a Drive. Give plain operators, and "
@@ -99,12 +105,12 @@ class System(Module):
     @property
     def dimension(self) -> int:
         """d, the number of levels."""
-        return self.drift.shape[-1]
+        return held(self, "drift").shape[-1]
 
     @property
     def is_closed(self) -> bool:
         """Whether its evolution is unitary."""
-        return not (self.jumps or self.lossy)
+        return not (held(self, "jumps") or self.lossy)
 
     def control_map(self, grid: Grid) -> ControlMap:
         """The map from a pulse to the coefficients of the operators."""
@@ -119,24 +125,35 @@ class System(Module):
     def equation(self, ensemble: tuple[Member, ...]) -> Equation:
         """The equation of motion of every member."""
         members, d = ensemble or (Member(),), self.dimension
-        terms = [(k, name, h) for k, drive in enumerate(self.controls) for name, h in drive.terms()]
-        needed = 100.0 * d**2 * len(members) * (1 + len(terms) + len(self.jumps))
+        terms = [
+            (k, name, compact(h))
+            for k, drive in enumerate(self.controls)
+            for name, h in drive.terms()
+        ]
+        own, jumps = (
+            compact(held(self, "drift")),
+            tuple(map(compact, held(self, "jumps"))),
+        )
+        needed = (
+            100.0
+            * len(members)
+            * sum(x.size for x in jax.tree.leaves([own, jumps, [h for *_, h in terms]]))
+        )
         limits.check_memory(
             needed, f"A system of dimension {d:,}", "Use fewer levels or ensemble members."
         )
-        xp = namespace(self, members)
-        variants = [self._variant(member, f"ensemble[{i}]") for i, member in enumerate(members)]
-        drifts, scales = map(xp.array, zip(*variants, strict=True))
-        factors = xp.stack(
-            [scales[:, k] ** (2 if name == "squared" else 1) for k, name, _ in terms], 1
-        )
-        operators = factors[..., None, None] * xp.array([h for _, _, h in terms])
-        jumps = xp.array(self.jumps, complex).reshape(-1, d, d)
-        return Equation.of(xp.concatenate([drifts[:, None], operators], 1), jumps)
+        variants = [
+            self._variant(own, member, f"ensemble[{i}]") for i, member in enumerate(members)
+        ]
+        drifts, scales = zip(*variants, strict=True)
+        factors = namespace(scales).array(scales)[..., None, None]
+        operators = [h * factors[:, k] ** (2 if name == "squared" else 1) for k, name, h in terms]
+        return Equation.of([_stacked(drifts), *operators], jumps, self.lossy)
 
-    def _variant(self, member: Member, key: str) -> tuple[Matrix, Float[Any, " controls"]]:
-        drift = self.drift if member.drift is None else self._drift(member.drift, f"{key}.drift")
-        check_dimension(drift, self.dimension, f"{key}.drift")
+    def _variant(self, drift: Operator, member: Member, key: str) -> tuple[Operator, Any]:
+        if held(member, "drift") is not None:
+            drift = compact(self._drift(held(member, "drift"), f"{key}.drift"))
+            check_dimension(drift, self.dimension, f"{key}.drift")
         if np.shape(member.control_scale) not in ((), (len(self.controls),)):
             raise InputError(
                 f"{key}.control_scale: give one number, or one for each of the "
@@ -148,14 +165,16 @@ class System(Module):
         """A drift that this system may have: Hermitian or, if lossy, without gain."""
         if not self.lossy:
             return as_hermitian(value, key, "Correct it, or set lossy = true if it models loss.")
-        known = constant(drift := as_matrix(value, key))
-        gain = namespace(known).linalg.eigvalsh((known - known.conj().T) / 2j)[-1]
+        known = jax.tree.map(constant, drift := as_matrix(value, key))
+        loss = (known + known.conj().mT * -1) * -0.5j
+        gain = spectrum_ends(compact(loss))[1]
         fault, cure = (
             "its anti-Hermitian part amplifies the state",
             "Loss at the rate γ is written −iγ/2.",
         )
-        valid = gain <= 1e-12 * abs(known).max()
-        return checked(drift, valid, lambda: f"{key}: {fault} (rate {2 * gain:.3g}). {cure}")
+        valid = gain <= 1e-12 * abs(jax.tree.leaves(known)[0]).max(initial=0)
+        factor = checked(1, valid, lambda: f"{key}: {fault} (rate {2 * gain:.3g}). {cure}")
+        return jax.tree.map(frozen, drift * factor)
 
     def _drive(self, control: Any, key: str) -> Drive:
         if not isinstance(control, Drive):
@@ -166,7 +185,7 @@ class System(Module):
 
 
 @checks_keywords
-class Member(Module):
+class Member(HoldsOperators):
     """One member of an ensemble: the system with another drift or drive amplitude.
 
     J = Σ weight·J(member) / Σ weight. `control_scale` is one number or one per control; it
@@ -198,11 +217,28 @@ def shares(ensemble: tuple[Member, ...]) -> Float[Any, " members"]:
     return namespace(weights).array(weights) / total
 
 
+def without_decay(part: Any) -> Any:
+    """A system or a member with no jumps, and with the Hermitian part of its drift."""
+    arguments = arguments_of(part) | (
+        {"jumps": (), "lossy": False} if isinstance(part, System) else {}
+    )
+    if (drift := arguments["drift"]) is not None:
+        arguments["drift"] = (drift + drift.conj().mT) * 0.5
+    return type(part)(**arguments)
+
+
 def member_index(ensemble: tuple[Member, ...], member: int) -> int:
     """A member's number, checked. Without an ensemble the system itself is number 0."""
     if (member := as_count(member, "member")) > (last := max(0, len(ensemble) - 1)):
         raise InputError(f"member: there is no member {member}; they run from 0 to {last}.")
     return member
+
+
+def _stacked(drifts: Sequence[Operator]) -> Operator:
+    if not all(isinstance(drift, Sparse) for drift in drifts):
+        return namespace(drifts).array([dense(drift) for drift in drifts])
+    places = np.eye(len(drifts))[..., None, None]
+    return Sparse.sum([drift * place for drift, place in zip(drifts, places, strict=True)])
 
 
 def _listed(operators: Any, key: str) -> Sequence[Any]:

@@ -14,10 +14,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxflow import limits
+from jaxflow.model.functional import PASSES
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
 from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.gauss_newton import PASSES, GaussNewton
+from jaxflow.solvers.gauss_newton import GaussNewton, step_bytes
 
 # A call of the loop should take about this long, so that progress and Ctrl-C stay prompt.
 _SECONDS = 0.5
@@ -25,16 +26,28 @@ _MOST_TRIALS = 128
 # A device takes this many batches in turn in one call, which evens out short and long runs.
 _TURNS = 16
 
-# The loop is a hundred small kernels, which XLA's older CPU emitters compile in 60% of the time.
-# XLA refuses options that it does not know, so this is given only to the release it was tried on.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else None
-
 _iterate: Any = partial(loop.iterate, entries=_MOST_TRIALS)
-_iterate_one = jax.jit(_iterate, compiler_options=_OPTIONS)
 
 
 @cache
-def iterate_many(mesh: Mesh, width: int) -> Any:
+def _compiled(function: Any, quickly: bool) -> Any:
+    """XLA's older CPU emitters compile the loop in 60% of the time, but are slow at gathers.
+
+    XLA refuses options that it does not know, so this is given only to the release it was tried on.
+    """
+    known = quickly and jax.__version_info__[:2] == (0, 10)
+    return jax.jit(
+        function, compiler_options={"xla_cpu_use_fusion_emitters": False} if known else None
+    )
+
+
+def _is_small(run: Run) -> bool:
+    evolution = run.problem.program.objective.evolution
+    return evolution is None or not evolution.plan.is_joint
+
+
+@cache
+def iterate_many(mesh: Mesh, width: int, quickly: bool = True) -> Any:
     """The loop vmapped over `width` runs at a time, with the runs sharded over the mesh.
 
     Its arguments are the parts of the program that all runs share, the runs, and the trials.
@@ -50,7 +63,7 @@ def iterate_many(mesh: Mesh, width: int) -> Any:
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )
-    return jax.jit(sharded, compiler_options=_OPTIONS)
+    return _compiled(sharded, quickly)
 
 
 def advance(
@@ -85,7 +98,9 @@ def working_bytes(run: Run) -> float:
     objective, row = run.problem.program.objective, loop.columns(run.program, run.method)
     needed = 4 * resting_bytes(run) + 16 * _MOST_TRIALS * row
     if evolution := objective.evolution:  # A pass holds the states, and 14 arrays of exponentials.
-        passes = min(objective.squares, PASSES) if isinstance(run.stages[0], GaussNewton) else 1
+        fits = isinstance(run.stages[0], GaussNewton)
+        passes = objective.squares if fits and objective.squares <= PASSES else 1
+        needed += step_bytes(run.program) * fits
         block = min(evolution.plan.block_bytes, 16 * len(evolution.widths) * evolution.size**2)
         needed += (3 + passes) * (_trajectory_bytes(objective) + 14 * block)
     return needed
@@ -104,7 +119,11 @@ def tree_bytes(tree: Any) -> int:
 def _alone(device: Any, runs: list[Run], trials: Any) -> None:
     (run,) = runs
     program = run.program.derived(device, partial(jax.device_put, device=device))
-    run.absorb(*jax.tree.map(np.asarray, _iterate_one(program, *run.arguments, trials)))
+    run.absorb(
+        *jax.tree.map(
+            np.asarray, _compiled(_iterate, _is_small(run))(program, *run.arguments, trials)
+        )
+    )
 
 
 class _Batch:
@@ -134,7 +153,7 @@ class _Batch:
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
         stacked = self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *dealt), "runs")
         leaves, structure = jax.tree.flatten(
-            iterate_many(self.mesh, self.width)(self.shared, stacked, trials)
+            iterate_many(self.mesh, self.width, _is_small(runs[0]))(self.shared, stacked, trials)
         )
         leaves = [np.asarray(leaf) for leaf in leaves]
         for place, i in enumerate(order):

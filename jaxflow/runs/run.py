@@ -51,7 +51,7 @@ class Run:
         self.stages = method.stages(self.program)
         self.limits = settings.filled(not method.monotone)
         self.guess = first_pulse(problem, self.program, settings.seed)
-        self.state = State.start(self.program, self.stages, self.guess)
+        self.state = State.start(self.program, method, self.guess)
         self.tables: list[Table] = []
         self.methods: list[str] = []  # for each row of the tables
 
@@ -130,7 +130,9 @@ class Run:
         )
         gain = abs(np.diff(earlier.history.objective, prepend=np.inf)[-1])
         numbers = earlier.objective, earlier.projected_gradient, steps, 0.0, gain, earlier.rejected
-        best = Incumbent(pulse, multipliers, *map(np.asarray, numbers))
+        best = Incumbent(pulse, multipliers, *map(np.asarray, numbers))._replace(
+            notes=self.state.best.notes
+        )
         memory = self.algorithm.blank_memory(self.program, steps, earlier.rejected)
         searches = tuple(
             s and s._replace(candidate=pulse, memory=memory) for s in self.state.searches

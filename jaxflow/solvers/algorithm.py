@@ -44,6 +44,7 @@ class Trial(NamedTuple):
         fresh: the trial was a starting point, so nothing before it counts.
         streak: trials rejected in a row, this one included: 0 if it was accepted.
         leads: the method now stands at the best pulse of the run.
+        notes: what the method keeps from one search to the next, if anything.
     """
 
     previous: Point
@@ -51,6 +52,7 @@ class Trial(NamedTuple):
     fresh: Flag
     streak: Count
     leads: Flag
+    notes: Any
 
 
 class Proposal(NamedTuple):
@@ -61,6 +63,7 @@ class Proposal(NamedTuple):
     eps: Scalar
     step: Scalar
     ending: Count
+    notes: Any = None
 
 
 class Algorithm(Module):
@@ -69,10 +72,12 @@ class Algorithm(Module):
     Attributes:
         monotone: only a rise of J above the best so far counts as a step, and the run ends by
             itself at an optimum. The paper's flow alone does neither.
+        fits_residuals: it can use a program's surrogate.
     """
 
     name: ClassVar[str]
     monotone: ClassVar[bool] = True
+    fits_residuals: ClassVar[bool] = False
 
     @property
     def restores(self) -> bool:
@@ -82,6 +87,12 @@ class Algorithm(Module):
     def stages(self, program: Program) -> tuple[Algorithm, ...]:
         """The algorithms that a run goes back and forth between, if the program suits them."""
         return (self,)
+
+    def first_stage(self, program: Program) -> int:
+        return 0
+
+    def blank_notes(self, program: Program) -> Any:
+        return None
 
     def restarts(self, program: Program) -> int:
         """How many perturbed restarts may follow an optimum below the ceiling."""

@@ -1,5 +1,7 @@
 """The Tikhonov-regularised Gram solve, on which every method rests."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -22,17 +24,29 @@ def gram_matrix(rows: Rows) -> Square:
 def solve(
     matrix: Square, damping: Float[ArrayLike, "*rows"], right: Float[Array, "*many rows"]
 ) -> tuple[Float[Array, "*many rows"], Scalar]:
-    """y with (Γ + diag(damping)) y = right, and the least squared pivot: near 0 if singular.
+    """y with (Γ + diag(damping)) y = right, and the least squared pivot: near 0 if singular."""
+    if not len(matrix):
+        return right, jnp.ones(())
+    solved, pivot = factorised(matrix, damping)
+    return solved(right), pivot
+
+
+def factorised(
+    matrix: Square, damping: Float[ArrayLike, "*rows"]
+) -> tuple[Callable[[Array], Array], Scalar]:
+    """The same, as a function of the right-hand side.
 
     The matrix is factorised with a unit diagonal. That changes no solution, and makes the pivots
     measure dependence, not units.
     """
-    if not len(matrix):
-        return right, jnp.ones(())
     scaling = lax.rsqrt(jnp.diagonal(matrix) + damping)
     scaled = (matrix + jnp.eye(len(matrix)) * damping) * scaling * scaling[:, None]
     factor = lax.linalg.cholesky(scaled, symmetrize_input=False)
-    y = jnp.atleast_2d(right * scaling)
-    y = lax.linalg.triangular_solve(factor, y, lower=True, transpose_a=True)
-    y = lax.linalg.triangular_solve(factor, y, lower=True)
-    return y.reshape(right.shape) * scaling, jnp.diagonal(factor).min() ** 2
+
+    def solved(right: Array) -> Array:
+        y = jnp.atleast_2d(right * scaling)
+        y = lax.linalg.triangular_solve(factor, y, lower=True, transpose_a=True)
+        y = lax.linalg.triangular_solve(factor, y, lower=True)
+        return y.reshape(right.shape) * scaling
+
+    return solved, jnp.diagonal(factor).min() ** 2

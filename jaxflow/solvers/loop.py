@@ -51,6 +51,7 @@ class Incumbent(NamedTuple):
     gain: Scalar = np.float64(np.inf)
     rejected: Count = np.int64(0)
     ending: Count = np.int64(Status.RUNNING)
+    notes: Any = None
 
     def at_limit(self, settings: Settings) -> Flag:
         """Whether one of the user's limits ends the run."""
@@ -138,7 +139,9 @@ def _trial(
     replaces = counts | (first & (violation <= best.violation))
     leads = replaces | (search.leads & (fresh | ~moved))
     streak, idle = jnp.where(moved, 0, search.streak + 1), jnp.where(counts, 0, search.idle + 1)
-    last = Trial(search.point, jnp.where(sound, trial.value, jnp.nan), fresh, streak, leads)
+    last = Trial(
+        search.point, jnp.where(sound, trial.value, jnp.nan), fresh, streak, leads, best.notes
+    )
     proposal = algorithm.propose(program, here, last, search.memory)
 
     (size, flat), arrived = stationarity(program, here), at_ceiling(program, here.point.value)
@@ -154,10 +157,11 @@ def _trial(
     )
     multipliers = jnp.where(arrived, 0, here.multipliers)  # At the ceiling, all are free.
     gain = jnp.where(fresh, jnp.inf, jnp.abs(gain))
+    rejected = best.rejected + ~moved
     latest = Incumbent(pulse, multipliers, trial.value, size, best.steps + counts, violation, gain)
-    best = select(replaces, latest, best)._replace(
-        rejected=best.rejected + ~moved, ending=jnp.where(leads, ending, best.ending)
-    )
+    ended, notes = select(leads, (ending, proposal.notes), (best.ending, best.notes))
+    best = select(replaces, latest, best._replace(notes=None))
+    best = best._replace(rejected=rejected, ending=ended, notes=notes)
 
     head = [
         trial.value,

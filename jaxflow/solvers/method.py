@@ -93,7 +93,7 @@ def restart_noise(problem: Solvable, seed: Any) -> Noise:
 
 def start(program: Program, method: Algorithm, pulse: Vector) -> State:
     """A state for `run`, which needs a search for every stage."""
-    state = State.start(program, stages := method.stages(program), pulse)
+    state, stages = State.start(program, method, pulse), method.stages(program)
     first = next(search for search in state.searches if search is not None)
     searches = (Search.start(program, stage, first.candidate, first.leads) for stage in stages)
     return state._replace(searches=tuple(searches))

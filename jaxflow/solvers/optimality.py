@@ -16,13 +16,17 @@ AT_CEILING = 1e-12
 
 
 class Point(NamedTuple):
-    """A pulse with J and its derivatives in x. Only Gauss–Newton fills the last two."""
+    """A pulse with J and its derivatives in x. Only Gauss–Newton fills the last three.
+
+    The residuals' Jacobian is basis · jacobian, where `basis` has orthonormal columns or is None.
+    """
 
     pulse: Vector
     value: Scalar
     gradient: Vector
     residuals: Float[Any, " squares"] | None = None
-    jacobian: Float[Any, "squares values"] | None = None
+    jacobian: Float[Any, "rank values"] | None = None
+    basis: Float[Any, "squares rank"] | None = None
 
 
 class Linearisation(NamedTuple):

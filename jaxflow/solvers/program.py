@@ -24,7 +24,9 @@ class Objective(Protocol):
     """J, which never exceeds `ceiling` and ranges over `span` (infinite and 0 if not `spanned`).
 
     `squares` counts the residuals r with J = ceiling − ‖r‖², if there are any. Where that depends
-    on the signs of traced weights, `definite` says whether it holds; otherwise it is None.
+    on the signs of traced weights, `definite` says whether it holds; otherwise it is None. Their
+    Jacobian comes as two factors of the inner size `rank`, or as one matrix. A gradient takes about
+    `gradient_time` nanoseconds, and a Jacobian as long as `jacobian_cost` gradients.
     """
 
     ceiling: Any
@@ -32,10 +34,16 @@ class Objective(Protocol):
     definite: Bool[Any, ""] | None
     spanned: bool
     squares: int
+    rank: int
+    gradient_time: float
+    jacobian_cost: float
+    jacobian_bytes: float
 
     def value(self, pulse: Vector) -> Scalar: ...
 
     def value_and_gradient(self, pulse: Vector) -> tuple[Scalar, Vector]: ...
+
+    def jacobian(self, pulse: Vector) -> tuple[Array, Array | None, Array, Scalar]: ...
 
     def residuals(self, pulse: Vector) -> tuple[Float[Array, " squares"], Scalar]: ...
 
@@ -55,6 +63,7 @@ class Program(Module, Generic[J]):
         scales: for each control, an amplitude that changes J by much of its range.
         length: the size of such a change in x.
         shape: that of a pulse before it is flattened.
+        surrogate: a sum of squares with nearly the Hessian of J, where J is none itself.
     """
 
     objective: J
@@ -68,6 +77,12 @@ class Program(Module, Generic[J]):
     shape: tuple[int, ...] = eqx.field(static=True)
     metric: Vector = None
     length: Scalar = None
+    surrogate: Any = None
+
+    @property
+    def least_squares(self) -> Objective:
+        """The objective whose residuals Gauss–Newton uses."""
+        return self.objective if self.surrogate is None else self.surrogate
 
     def prepared(self, paper: bool) -> Program:
         """Ready to solve: in the paper's metric, or in one that is blind to units."""

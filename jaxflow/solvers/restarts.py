@@ -54,10 +54,13 @@ class State(NamedTuple):
     restarts: Restarts
 
     @classmethod
-    def start(cls, program: Program, stages: tuple[Algorithm, ...], pulse: Vector) -> State:
+    def start(cls, program: Program, method: Algorithm, pulse: Vector) -> State:
         """A run whose first trial is the pulse, once moved into the bounds and the subspaces."""
-        best = Incumbent(pulse, np.zeros(len(program.constraints.lower)))
-        stage = _first_stage(program, stages)
+        best = Incumbent(
+            pulse, np.zeros(len(program.constraints.lower)), notes=method.blank_notes(program)
+        )
+        stages = method.stages(program)
+        stage = _first_stage(program, method, stages)
         return cls(
             best, _searches(program, stages, stage, program.admit(pulse), np.True_), Restarts(stage)
         )
@@ -77,12 +80,14 @@ def restart(
     if certainly(ending == Status.RUNNING):
         return state
     leads = reduce(xp.logical_or, [s.leads & (s.ending != Status.RUNNING) for s in searches])
-    first, last = _first_stage(program, stages), np.int64(len(stages) - 1)
+    first, last = _first_stage(program, method, stages), np.int64(len(stages) - 1)
     infeasible, flat = best.steps < 0, best.ending == Status.STATIONARY_START
     level = flat | (best.ending == Status.CONVERGED)
     hopeful = infeasible | (xp.isfinite(best.objective) & ~at_ceiling(program, best.objective))
 
-    progressed = (tried.stage < last) | ((first < last) & (best.objective > tried.switched))
+    progressed = (tried.stage < last) | (
+        (last > 0) & _definite(program) & (best.objective > tried.switched)
+    )
     switches = hopeful & leads & ~level & ~infeasible & progressed
     blocked = infeasible | ((best.steps == 0) & level & method.monotone)
     allowed = xp.maximum(blocked * _FROM_THE_GUESS, ~infeasible * method.restarts(program))
@@ -114,9 +119,14 @@ def restart(
     return select(ending == Status.RUNNING, state, following)
 
 
-def _first_stage(program: Program, stages: tuple[Algorithm, ...]) -> Count:
-    definite = program.objective.definite
-    return select(definite is None or definite, np.int64(0), np.int64(len(stages) - 1))
+def _definite(program: Program) -> Flag:
+    return np.True_ if program.objective.definite is None else program.objective.definite
+
+
+def _first_stage(program: Program, method: Algorithm, stages: tuple[Algorithm, ...]) -> Count:
+    return select(
+        _definite(program), np.int64(method.first_stage(program)), np.int64(len(stages) - 1)
+    )
 
 
 def _searches(

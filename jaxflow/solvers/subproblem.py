@@ -6,6 +6,7 @@ set, as Newton's method on the concave dual problem.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,8 +15,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import Scalar
 from jaxflow.solvers.constraints import Column, Rows, Square, Vector
-from jaxflow.solvers.gram import DEPENDENCE, gram_matrix, solve
+from jaxflow.solvers.gram import DEPENDENCE, factorised, gram_matrix, solve
 from jaxflow.solvers.program import Program
+
+# From this many rows on, a Gram matrix is worth a branch that avoids finding it again.
+_MANY = 32
 
 
 class Projection(NamedTuple):
@@ -99,6 +103,13 @@ class Subproblem(NamedTuple):
         rows, matrix = self._active_rows(held, active.free)
         return vectors - solve(matrix, self.damping, vectors @ rows.T)[0] @ rows
 
+    def shifter(self, active: Projection) -> Callable[[Column], Vector]:
+        """From a change of the rows' targets to that of the step, on the same active set."""
+        held = (self.lower == self.upper) | (active.multipliers != 0)
+        rows, matrix = self._active_rows(held, active.free)
+        solved, _ = factorised(matrix, self.damping)
+        return lambda change: solved(change) @ rows
+
     def clip(self, step: Vector) -> tuple[Vector, Bool[Array, " values"] | None]:
         """The step within the bounds, and which of its values they left alone."""
         if self.bounds is None:
@@ -107,10 +118,15 @@ class Subproblem(NamedTuple):
         return clipped, clipped == step
 
     def _active_rows(self, held: Array, free: Array | None) -> tuple[Rows, Square]:
+        if free is None and self.equalities:
+            return self.rows, self.gram
         rows = self.rows * held[:, None]
         if free is None:
             return rows, self.gram * held * held[:, None]
-        return rows * free, gram_matrix(rows * free)
+        if len(rows) < _MANY:
+            return rows * free, gram_matrix(rows * free)
+        whole = self.gram * held * held[:, None]
+        return rows * free, lax.cond(free.all(), lambda: whole, lambda: gram_matrix(rows * free))
 
     def _entering(self, y: Column, reached: Column, noise: Scalar) -> Column:
         """±1 at the one inequality that is broken worst, and 0 elsewhere."""

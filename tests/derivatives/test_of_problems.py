@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflow as jf
+from jaxflow.dynamics.plan import Plan
 from tests import reference
 from tests.derivatives.family import NAMES, Family, difference
 from tests.model.cases import Channel, X, Y, Z, differences, qubit, unitary
@@ -18,18 +19,26 @@ from tests.model.cases import Channel, X, Y, Z, differences, qubit, unitary
 ZERO = np.zeros(len(NAMES))
 CASES = [
     *[(dynamics, 3, "taylor") for dynamics in ("closed", "lossy", "open")],
-    *[("closed", 40, "action"), ("lossy", 40, "action"), ("open", 9, "action")],
+    *[
+        ("closed", 40, "dense"),
+        ("lossy", 40, "dense"),
+        ("open", 9, "dense"),
+        ("open", 3, "lindblad"),
+        ("closed", 3, "sparse"),
+        ("open", 3, "sparse"),
+        ("closed", 2, "rotations"),
+    ],
 ]
 
 
 @pytest.mark.parametrize(("dynamics", "d", "plan"), CASES)
-def test_both_modes_to_second_order(dynamics, d, plan):
+def test_both_modes_to_second_order(dynamics, d, plan, monkeypatch):
+    monkeypatch.setattr(Plan, "choose", lambda *_: Plan(plan, degree=20))
     family = Family(dynamics, d)
     direction = np.cos(np.arange(len(NAMES)))
 
     @jax.jit
     def derivatives(theta):
-        assert family.problem(theta).program.objective.evolution.plan.kind == plan
         (value, gradient), (along, curved) = jax.jvp(
             jax.value_and_grad(family.value), (theta,), (direction,)
         )

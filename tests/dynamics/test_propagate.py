@@ -7,8 +7,9 @@ import pytest
 from scipy.linalg import expm, expm_frechet
 
 import jaxflow  # noqa: F401
-from jaxflow.dynamics.plan import Equation, Plan
-from jaxflow.dynamics.propagate import propagate
+from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.plan import Plan
+from jaxflow.dynamics.propagate import jacobian, propagate
 from jaxflow.dynamics.series import SAFE_NORM
 from tests.reference import hermitian
 
@@ -20,10 +21,13 @@ CASES = {
     "taylor": (Plan("taylor"), 2, 0),
     "taylor, many operators, in blocks": (Plan("taylor", False, block_bytes=600), 3, 0),
     "log depth in blocks": (Plan("taylor", log_depth=True, block_bytes=600), 1, 0),
-    "action": (Plan("action"), 3, 0),
-    "action, nothing stored": (Plan("action", False), 2, 0),
+    "action": (Plan("dense", degree=48), 3, 0),
+    "action, nothing stored": (Plan("dense", False, degree=20), 2, 0),
+    "sparse": (Plan("sparse", degree=28), 2, 0),
     "lindblad as a matrix": (Plan("polynomial"), 1, 2),
-    "lindblad as an action": (Plan("action"), 2, 2),
+    "lindblad as an action": (Plan("lindblad", degree=36), 2, 2),
+    "lindblad as a real matrix": (Plan("dense", degree=20), 2, 2),
+    "lindblad as a sparse matrix": (Plan("sparse", False, degree=28), 1, 2),
 }
 
 
@@ -42,15 +46,17 @@ def built(plan, equation, widths):
     return jax.tree.map(lambda leaf: leaf[0], plan.build(equation, widths))
 
 
-def setup(case, scale):
+def setup(case, scale, rate=1 / 200):
     plan, operators, jumps = CASES[case]
     random = np.random.default_rng(1)
     hamiltonians = np.array([hermitian(random, 3) for _ in range(1 + operators)])
-    decay = (random.normal(size=(jumps, 3, 3)) + 1j * random.normal(size=(jumps, 3, 3))) / 200
-    equation = Equation.of(hamiltonians[None], decay)
+    decay = (random.normal(size=(jumps, 3, 3)) + 1j * random.normal(size=(jumps, 3, 3))) * rate
+    equation = Equation.of(list(hamiltonians[:, None]), tuple(decay))
     widths = np.full(SLOTS, float(scale))
     widths[[0, -1]] /= 2
     initial = np.eye(equation.size, dtype=complex)[:2]
+    if jumps:  # Density matrices are Hermitian.
+        initial = np.array([hermitian(random, 3).ravel() for _ in range(2)])
     probes = random.normal(size=(SLOTS + 1, *initial.shape)) * np.exp(1j * np.arange(equation.size))
     coefficients = random.uniform(-1, 1, (SLOTS, operators))
     return equation, built(plan, equation, widths), (coefficients, widths, initial, probes)
@@ -123,7 +129,7 @@ def test_hessian_vector_products_match_differences_of_gradients(case):
 def test_round_off_does_not_grow_with_the_number_of_slots():
     hamiltonians = np.array([hermitian(np.random.default_rng(seed), 3) for seed in (0, 1)])
     equation, widths = (
-        Equation.of(hamiltonians[None], np.zeros((0, 3, 3))),
+        Equation.of(list(hamiltonians[:, None]), ()),
         np.full(2**18, 2.0**-15),
     )
     initial = np.eye(3, dtype=complex)[:1]
@@ -135,24 +141,68 @@ def test_round_off_does_not_grow_with_the_number_of_slots():
     np.testing.assert_allclose(final[0], exact, rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize("case", [case for case in CASES if "lindblad" in case])
+@pytest.mark.parametrize("rate", [0.1, 3])
+def test_strong_decay_loses_no_accuracy(case, rate):
+    for scale in (0.003, 0.2, 2):
+        equation, propagator, arguments = setup(case, scale, rate)
+        (_, final), gradient = outputs(propagator, *arguments)
+        expected = by_scipy(equation, *arguments)
+        np.testing.assert_allclose(final, expected[1], rtol=0, atol=1e-12)
+        np.testing.assert_allclose(gradient, expected[2], 0, 1e-11 * np.abs(expected[2]).max())
+
+
+@pytest.mark.parametrize(("kind", "d"), [("rotations", 2), ("sparse", 3)])
+def test_all_members_at_once_and_their_whole_jacobian(kind, d):
+    random, members = np.random.default_rng(d), 3
+    terms = np.array([[hermitian(random, d) for _ in range(members)] for _ in range(3)])
+    equation = Equation.of(list(terms), ())
+    coefficients, initial = random.uniform(-1, 1, (SLOTS, 2)), np.eye(d, dtype=complex)[:2]
+    probes = random.normal(size=(SLOTS + 1, members, 2, d)) * np.exp(1j * np.arange(d))
+    last = probes * (np.arange(SLOTS + 1) == SLOTS)[:, None, None, None]
+    for scale in (1e-7, 0.4, 30):
+        widths = scale * random.uniform(0.5, 1, SLOTS)
+        propagator, starts = (
+            built(Plan(kind, degree=20), equation, widths),
+            np.tile(initial, (members, 1)),
+        )
+        (_, final), gradient = outputs(
+            propagator, coefficients, widths, starts, probes.reshape(SLOTS + 1, -1, d)
+        )
+        end, back = jax.jit(jacobian, static_argnums=3)(
+            propagator, coefficients, widths, (members, d), starts.reshape(members, 2, d)
+        )
+        whole = back @ end
+        total = 0
+        for m in range(members):
+            one = Equation.of(list(terms[:, m, None]), ())
+            _, states, part = by_scipy(one, coefficients, widths, initial, probes[:, m])
+            np.testing.assert_allclose(final[2 * m : 2 * m + 2], states, rtol=0, atol=1e-12)
+            row = by_scipy(one, coefficients, widths, initial, last[:, m])[2]
+            found = np.sum(whole[:, :, m] * last[-1, m], (-2, -1)).real
+            np.testing.assert_allclose(found, row, 0, 1e-11 * np.abs(row).max())
+            total += part
+        np.testing.assert_allclose(gradient, total, 0, 1e-11 * np.abs(total).max())
+
+
 @pytest.mark.parametrize(
-    ("d", "operators", "jumps", "states", "backend", "kind", "log_depth"),
+    ("d", "operators", "jumps", "states", "members", "bands", "backend", "kind"),
     [
-        (3, 1, 0, 1, "cpu", "polynomial", False),
-        (3, 1, 0, 1, "gpu", "polynomial", True),
-        (3, 2, 0, 1, "cpu", "taylor", False),
-        (16, 2, 0, 16, "cpu", "taylor", False),
-        (32, 2, 0, 1, "cpu", "action", False),
-        (30, 1, 1, 900, "gpu", "action", False),
+        (3, 1, 0, 1, 1, 3, "cpu", "polynomial"),
+        (3, 1, 0, 1, 1, 3, "gpu", "polynomial"),
+        (3, 2, 0, 1, 1, 3, "cpu", "taylor"),
+        (16, 2, 0, 16, 1, 16, "cpu", "taylor"),
+        (32, 2, 0, 1, 1, 32, "cpu", "dense"),
+        (64, 2, 0, 1, 1, 2, "cpu", "sparse"),
+        (2, 2, 0, 1, 100, 2, "cpu", "rotations"),
+        (30, 1, 1, 1, 1, 30, "cpu", "lindblad"),
+        (30, 1, 1, 1, 1, 2, "cpu", "sparse"),
     ],
 )
-def test_the_plan_follows_size_and_back_end(d, operators, jumps, states, backend, kind, log_depth):
-    equation = Equation.of(
-        np.ones((1, 1 + operators, d, d), complex) / d, np.ones((jumps, d, d)) / d
-    )
-    coefficients, widths = np.ones((50, operators)), np.full(50, 0.1)
-    plan = Plan.choose(equation, coefficients, widths, states, backend)
-    assert (plan.kind, plan.log_depth) == (kind, log_depth)
-    if kind == "action":  # No d² × d² matrix.
-        leaves = jax.tree.leaves(plan.build(equation, widths))
-        assert max(leaf.size for leaf in leaves) <= (1 + operators) * (2 * d) ** 2
+def test_the_plan_follows_size_pattern_and_back_end(
+    d, operators, jumps, states, members, bands, backend, kind
+):
+    matrix = (abs(np.arange(d) - np.arange(d)[:, None]) < bands) / (bands + 0j)
+    equation = Equation.of([np.array([matrix] * members)] * (1 + operators), (matrix,) * jumps)
+    plan = Plan.choose(equation, np.ones((50, operators)), np.full(50, 0.1), states, backend)
+    assert (plan.kind, plan.log_depth) == (kind, backend == "gpu")

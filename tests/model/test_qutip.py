@@ -89,7 +89,7 @@ def test_dims_come_from_any_operator():
         (lambda: jf.System(DRIFT, [A]), r"controls\[0\].operator.*two controls"),
         (lambda: jf.System(qutip.liouvillian(DRIFT), [DRIFT]), "system.drift.*superoperator"),
         (lambda: jf.System(qutip.QobjEvo(DRIFT), [DRIFT]), "system.drift.*constant operator"),
-        (lambda: jf.System(qutip.qeye(10**5), [DRIFT]), "system.drift.*limit"),
+        (lambda: jf.System(qutip.qeye(5 * 10**6), [DRIFT]), "system.drift.*limit"),
         (lambda: jf.Observable(qutip.operator_to_vector(START.proj()), DRIFT), "initial.*vector"),
         (lambda: qubit(objective=qutip.sigmaz()), "objective: give a StateTransfer"),
     ],

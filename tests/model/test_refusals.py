@@ -205,9 +205,15 @@ TOO_LARGE = {
     r"time.slots: 1,000,000,000 .*20,000,000": lambda: jf.Grid.slots(0, 1, 1e9),
     r"time.nodes = 10,000,000 needs about 0.6 GB": lambda: jf.Grid.nodes(0, 1, 10**7),
     r"time.edges: .*limit": lambda: jf.Grid([0, 1]).refined(10**9),
-    r"system.drift: the dimension: 9,000": lambda: jf.System(scipy.sparse.eye(9000), [X]),
-    r"system.drift: .*GB": lambda: jf.System(scipy.sparse.eye(8000), [X]),
-    r"objective.initial: the dimension": lambda: jf.Observable(scipy.sparse.eye(9000), Z),
+    r"system.drift: the dimension: 9,000,000": lambda: jf.System(
+        scipy.sparse.coo_array((9_000_000,) * 2), [X]
+    ),
+    r"system.drift: .*GB": lambda: jf.System(np.broadcast_to(0.0, (8000, 8000)), [X]),
+    r"objective.initial: .*GB": lambda: jf.Observable(scipy.sparse.eye(9000), Z),
+    r"A dense matrix of dimension 9,000 .*GB": lambda: jf.Drive(scipy.sparse.eye(9000)).operator,
+    r"controls.0..operator.0..1. is inf": lambda: jf.System(
+        scipy.sparse.eye(200), [np.inf * scipy.sparse.eye(200, k=1)]
+    ),
     r"guess: an array of .*GB": lambda: qubit(guess=np.broadcast_to(0.0, 10**10)),
     r"The pulse needs": lambda: plain(grid=LONG, guess=0, names=[f"u{k}" for k in range(99)]),
     r"The constraints needs": lambda: plain(grid=LONG, guess=0, constraints=[jf.Area()] * 40),

@@ -78,10 +78,10 @@ def test_auto_changes_over_when_gauss_newton_stalls():
     assert list(solution.history.method[[0, -1]]) == ["gauss-newton", "lbfgs"]
 
 
-def test_auto_forms_no_large_jacobian():
+def test_auto_starts_with_lbfgs_where_a_jacobian_is_costly():
     random = np.random.default_rng(0)
-    system = jf.System(reference.hermitian(random, 80), [reference.hermitian(random, 80)])
-    problem = qubit(system=system, objective=jf.StateTransfer(*np.eye(80)[:2]))
+    system = jf.System(reference.hermitian(random, 200), [reference.hermitian(random, 200)])
+    problem = qubit(system=system, objective=jf.StateTransfer(*np.eye(200)[:2]))
     assert set(jf.solve(problem, max_steps=0).history.method) == {"lbfgs"}
 
 

@@ -1,0 +1,154 @@
+"""Sparse matrices whose pattern is known and whose values may be traced."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
+
+from jaxflow import limits
+from jaxflow.arrays import is_traced, namespace
+from jaxflow.module import Module
+
+Indices = Int[np.ndarray, " entries"]
+
+
+class Static:
+    """Arrays of indices as a static field, which is compared by its contents."""
+
+    def __init__(self, *arrays: np.ndarray) -> None:
+        self.arrays = arrays
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return tuple((array.shape, array.astype(np.int64).tobytes()) for array in self.arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+class Sparse(Module):
+    """Square matrices with one pattern, by their entries in the order of rows and columns."""
+
+    values: Inexact[Any, "*many entries"]
+    pattern: Static = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, rows: Indices, columns: Indices, values: Any, size: int) -> Sparse:
+        """From entries in any order. Repeated ones add up, and known zeros are left out."""
+        places, index = np.unique(np.asarray(rows, np.int64) * size + columns, return_inverse=True)
+        values = _scattered(values, index, len(places))
+        if not is_traced(values):
+            present = np.asarray(values).reshape(-1, len(places) or 1).any(0)[: len(places)]
+            places, values = places[present], values[..., present]
+        return cls(values, Static(*np.divmod(places, size)), size)
+
+    @classmethod
+    def of_matrix(cls, matrix: Operator) -> Sparse:
+        """A traced dense matrix has no known zeros."""
+        if isinstance(matrix, Sparse):
+            return matrix
+        d = matrix.shape[-1]
+        present = np.ones((d, d)) if is_traced(matrix) else matrix.reshape(-1, d, d).any(0)
+        rows, columns = np.nonzero(np.asarray(present))
+        return cls(matrix[..., rows, columns], Static(rows, columns), d)
+
+    @classmethod
+    def identity(cls, size: int) -> Sparse:
+        return cls(np.ones(size), Static(np.arange(size), np.arange(size)), size)
+
+    @classmethod
+    def sum(cls, parts: list[Sparse]) -> Sparse:
+        xp, (rows, columns) = namespace(parts), np.hstack([part.pattern.arrays for part in parts])
+        many = np.broadcast_shapes(*(part.values.shape[:-1] for part in parts))
+        values = [xp.broadcast_to(part.values, (*many, len(part.rows))) for part in parts]
+        return cls.of(rows, columns, xp.concatenate(values, -1), parts[0].size)
+
+    @property
+    def rows(self) -> Indices:
+        return self.pattern.arrays[0]
+
+    @property
+    def columns(self) -> Indices:
+        return self.pattern.arrays[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.values.shape[:-1], self.size, self.size)
+
+    @property
+    def mT(self) -> Sparse:
+        return Sparse.of(self.columns, self.rows, self.values, self.size)
+
+    def conj(self) -> Sparse:
+        return replace(self, values=self.values.conj())
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __add__(self, other: Sparse) -> Sparse:
+        return Sparse.sum([self, other])
+
+    def __mul__(self, factor: Any) -> Sparse:
+        """Times a number, or an array of shape (*many, 1, 1)."""
+        return replace(self, values=self.values * (factor[..., 0] if np.ndim(factor) else factor))
+
+    def __matmul__(self, other: Sparse) -> Sparse:
+        starts = np.searchsorted(other.rows, np.arange(self.size + 1))
+        counts = np.diff(starts)[self.columns]
+        left = np.repeat(np.arange(len(counts)), counts)
+        right = starts[self.columns[left]] + np.arange(len(left)) - (counts.cumsum() - counts)[left]
+        values = self.values[..., left] * other.values[..., right]
+        return Sparse.of(self.rows[left], other.columns[right], values, self.size)
+
+    def kron(self, other: Sparse) -> Sparse:
+        count = len(self.rows) * len(other.rows)
+        limits.check_memory(100 * count, "The Lindbladian", "Use fewer levels.")
+        left, right = np.divmod(np.arange(count), len(other.rows) or 1)
+        rows, columns = (
+            a[left] * other.size + b[right]
+            for a, b in zip(self.pattern.arrays, other.pattern.arrays, strict=True)
+        )
+        values = self.values[..., left] * other.values[..., right]
+        return Sparse.of(rows, columns, values, self.size * other.size)
+
+    def diagonal(self) -> Inexact[Any, "*many d"]:
+        return _scattered(self.values * (self.rows == self.columns), self.rows, self.size)
+
+    def row_sums(self) -> Float[Any, "*many d"]:
+        """Σⱼ |Mᵢⱼ|."""
+        return _scattered(abs(self.values), self.rows, self.size)
+
+
+Operator = Complex[Any, "*many d d"] | Sparse
+
+
+def dense(matrix: Operator) -> Complex[Any, "*many d d"]:
+    """The matrix with all its entries."""
+    if not isinstance(matrix, Sparse):
+        return matrix
+    what = f"A dense matrix of dimension {matrix.size:,}"
+    limits.check_memory(16.0 * np.prod(matrix.shape), what, "Keep the sparse one that you gave.")
+    places = matrix.rows * matrix.size + matrix.columns
+    return _scattered(matrix.values, places, matrix.size**2).reshape(matrix.shape)
+
+
+def diagonal(matrix: Operator) -> Inexact[Any, "*many d"]:
+    return matrix.diagonal() if isinstance(matrix, Sparse) else matrix.diagonal(0, -2, -1)
+
+
+def _scattered(values: Any, index: Indices, count: int) -> Any:
+    """Sums along the last axis, of the values that have the same index."""
+    total = namespace(values).zeros((*values.shape[:-1], count), values.dtype)
+    if not isinstance(total, np.ndarray):
+        return total.at[..., index].add(values)
+    np.add.at(total, (..., index), values)
+    return total
