@@ -222,7 +222,7 @@ def _as_sparse(value: Any, key: str) -> Sparse | None:
     """The entries of a large sparse matrix of SciPy's or QuTiP's; None for anything else."""
     if isinstance(value, Sparse):
         return value
-    shape = getattr(value, "shape", ())
+    shape: Any = getattr(value, "shape", ())
     if (
         len(shape) != 2
         or not shape[0] == shape[1] >= SPARSE_FROM
@@ -233,7 +233,7 @@ def _as_sparse(value: Any, key: str) -> Sparse | None:
         value = value.to("csr").data_as("csr_matrix")
     if not hasattr(value, "tocoo"):
         return None
-    limits.check_count(shape[0], limits.MAX_DIMENSION, f"{key}: the dimension")
+    limits.check_count(shape[0], limits.MAX_SPARSE_DIMENSION, f"{key}: the dimension")
     entries = value.tocoo()
     for i in np.flatnonzero(~np.isfinite(entries.data))[:1]:
         raise InputError(
@@ -245,7 +245,11 @@ def _as_sparse(value: Any, key: str) -> Sparse | None:
 def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:
     """An array whose axes run over levels. A sparse one is measured before it is filled in."""
     shape = getattr(value, "shape", (len(value),) if isinstance(value, list | tuple) else ())
-    limits.check_count(max(shape, default=0), limits.MAX_DIMENSION, f"{key}: the dimension")
+    # A list may hold rows. Anything else with one long axis is a ket, perhaps of a sparse system.
+    listed = isinstance(value, list | tuple) and value and np.iterable(value[0])
+    ket = not listed and math.prod(shape) == max(shape, default=1)
+    most = limits.MAX_SPARSE_DIMENSION if ket else limits.MAX_DIMENSION
+    limits.check_count(max(shape, default=0), most, f"{key}: the dimension")
     limits.check_memory(80 * math.prod(shape), f"{key}: checking it", "Use fewer levels.")
     return as_complex(value, key)
 

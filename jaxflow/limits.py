@@ -4,7 +4,8 @@ from pathlib import Path
 
 from jaxflow.errors import InputError
 
-MAX_DIMENSION = 2**22
+MAX_DIMENSION = 8192
+MAX_SPARSE_DIMENSION = 2**22
 MAX_SLOTS = 20_000_000
 MAX_LANES = 100_000
 MAX_FILE_BYTES = 2 * 1024**3

@@ -83,10 +83,12 @@ class Batched(Module):
         return total, gradient, by_width, first
 
     def tangents(self, coefficients: Coefficients, widths: Widths, states: Trajectory) -> Driven:
-        """What each coefficient does to the states leaving its own slot."""
+        """What each coefficient does to the states leaving its own slot, in a closed system."""
 
         def through(_: None, block: tuple[Coefficients, Widths, Trajectory]) -> tuple[None, Driven]:
             a, w, x = block
+            if isinstance(self.series, Taylor) and self.series.size > 4 and a.shape[1] > 2:
+                return None, self.series.tangents(a, w, x)
             derivative = jax.linearize(lambda a: self.series(a, w), a)[1]
 
             def along(direction: Float[Array, " operators"]) -> Trajectory:

@@ -84,6 +84,28 @@ class Taylor(Module):
 
         return jax.vjp(adjoints, self, coefficients, widths)[1](frechet)
 
+    def tangents(
+        self, coefficients: Coefficients, widths: Widths, states: Complex[Array, "slots states d"]
+    ) -> Complex[Array, "slots operators states d"]:
+        """∂exp(wG)/∂a · x for an anti-Hermitian G, by one diagonalisation for all the operators.
+
+        With iwG = VθV†, it is V (V†wGₖV ∘ Φ) V†x, with Φ the divided differences of exp(−iθ).
+        """
+        exponents = unpaired(_exponents(self.generators, coefficients, widths))
+        angles, v = jnp.linalg.eigh(1j * exponents, symmetrize_input=False)
+        halves, gaps = jnp.exp(-0.5j * angles), (angles[:, :, None] - angles[:, None]) / 2
+        # XLA would find a sine again for each operator, but an exponential only once.
+        sinc = jnp.where(gaps == 0, 1, jnp.exp(1j * gaps).imag / gaps)
+        divided = halves[:, :, None] * halves[:, None] * sinc
+
+        def times(stack: Array, right: Matrices) -> Array:
+            rows = stack.reshape(len(right), -1, self.size)
+            return product(rows, right).reshape(*stack.shape[:-1], -1)
+
+        half = times(widths[:, None, None, None] * unpaired(self.generators[1:]), v)
+        inner = -times(half.conj().mT, v) * divided[:, None]
+        return times(times(inner, product(states, v.conj()).mT).mT, v.mT)
+
     def _scaling(self, coefficients: Coefficients, widths: Widths) -> tuple[Array, Array]:
         norm = slot_norms(self.norms, coefficients, widths).max()
         return _halvings(norm / THETA[18], norm)

@@ -24,7 +24,7 @@ Kind = Literal["polynomial", "taylor", "rotations", "dense", "sparse", "lindblad
 _STORED_BYTES = 2**24
 # Nanoseconds on a CPU core: for one small kernel in a loop, and for one multiplication in a matrix
 # product, in a product with one vector, and in a sparse product with many vectors or with one.
-_KERNEL, _MATRIX, _VECTOR, _SPARSE_MANY, _SPARSE_ONE = 150, 0.07, 0.12, 0.4, 0.6
+_KERNEL, _MATRIX, _VECTOR, _SPARSE_MANY, _SPARSE_ONE = 150, 0.07, 0.1, 0.4, 0.6
 _TERM_LIMITS = (20, 28, 36, 48)
 
 
@@ -143,7 +143,7 @@ def _costs(equation: Equation, norm: float, states: int, speed: float) -> dict[K
     )
     width, substeps = size if jumps else 2 * size, max(1, np.ceil(norm / THETA[48] / 2))
     products = 3 * substeps * chebyshev.terms_for(norm / substeps)
-    each = max(_VECTOR, _MATRIX * states) / speed
+    each = (_VECTOR + _MATRIX * states) / speed
     costs: dict[Kind, float] = {}
     if size <= (64 if jumps else 512):
         formed = 4 * (6 + np.log2(max(1, norm))) * (15 + 4 * _MATRIX * size**3 / speed)
@@ -170,9 +170,9 @@ def _longest_row(matrix: Any) -> int:
         if is_traced(matrix):
             return 2 * matrix.shape[-1]
         matrix = Sparse.of_matrix(matrix)
-    counts = np.full(len(matrix.rows), 2)
+    counts: Any = np.full(len(matrix.rows), 2)
     if not is_traced(matrix):
-        counts = sum(
-            np.atleast_2d(part).any(0) for part in (matrix.values.real, matrix.values.imag)
-        )
+        counts = np.any(
+            [matrix.values.real, matrix.values.imag], 1 if matrix.values.ndim > 1 else ()
+        ).sum(0)
     return int(np.bincount(matrix.rows, counts, 1).max())

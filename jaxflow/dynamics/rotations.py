@@ -72,7 +72,8 @@ class Rotations(Module):
         )
         along = jnp.stack([_overlap(later, path, matrix) for matrix in _REAL], 1)
         by_square = slopes[0] * _overlap(later, path, np.eye(4)) + slopes[1] * _dot(v, along)
-        return *pull(sinc[:, None] * along + 2 * by_square[:, None] * v), _unpack(first).conj()
+        own, gradient, by_width = pull(sinc[:, None] * along + 2 * by_square[:, None] * v)
+        return own, gradient, by_width, _unpack(first).conj()
 
     def tangents(
         self, coefficients: Coefficients, widths: Widths, states: Trajectory

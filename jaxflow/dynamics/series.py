@@ -36,6 +36,8 @@ def product(
 ) -> Complex[Array, "*batch i j"]:
     """A matrix product, written so that it is fast for tiny matrices too."""
     size = left.shape[-1]
+    if size > 4 and left.ndim > 2 and left.shape[-2] > _UNROLLED:  # Real batches are faster.
+        return unpaired(paired(left) @ jnp.concatenate([paired(right), paired(1j * right)], -2))
     if size > _UNROLLED:
         return left @ right
     terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(size)]
@@ -63,6 +65,6 @@ def unpaired(array: Float[Array, "... 2*d"]) -> Complex[Array, "... d"]:
     return lax.complex(*jnp.split(array, 2, axis=-1))
 
 
-def take(array: Array, index: Int[Array, ""], axis: int = 0) -> Array:
+def take(array: Any, index: Int[Array, ""], axis: int = 0) -> Array:
     """array[index] without the checks of range, which inside a loop cost more than the read."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

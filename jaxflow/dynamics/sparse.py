@@ -47,7 +47,7 @@ class Sparse(Module):
         places, index = np.unique(np.asarray(rows, np.int64) * size + columns, return_inverse=True)
         values = _scattered(values, index, len(places))
         if not is_traced(values):
-            present = np.asarray(values).reshape(-1, len(places) or 1).any(0)[: len(places)]
+            present = np.asarray(values).any(tuple(range(values.ndim - 1)))
             places, values = places[present], values[..., present]
         return cls(values, Static(*np.divmod(places, size)), size)
 
@@ -150,5 +150,5 @@ def _scattered(values: Any, index: Indices, count: int) -> Any:
     total = namespace(values).zeros((*values.shape[:-1], count), values.dtype)
     if not isinstance(total, np.ndarray):
         return total.at[..., index].add(values)
-    np.add.at(total, (..., index), values)
+    np.add.at(total.T, index, values.T)
     return total

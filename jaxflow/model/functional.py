@@ -79,7 +79,7 @@ class Functional(Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     gradient: Gradient = eqx.field(static=True, default="autodiff")
     evolution: Evolution | None = None
-    hamiltonians: Complex[Any, "members 1+operators d d"] | None = None
+    hamiltonians: Complex[Any, "members 1+operators d d"] = None
 
     @classmethod
     def of(

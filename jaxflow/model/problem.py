@@ -246,7 +246,8 @@ class Problem(Module):
 
     def program_for(self, method: Algorithm) -> Program:
         """The program in the method's metric, and with its kind of gradient."""
-        paper, gradient = not method.monotone, getattr(method, "gradient", "autodiff")
+        paper = not method.monotone
+        gradient: Any = getattr(method, "gradient", "autodiff")
 
         def prepared(problem: Problem) -> Program:
             program = problem._with_gradient(problem.program, gradient).prepared(paper)

@@ -219,7 +219,7 @@ def shares(ensemble: tuple[Member, ...]) -> Float[Any, " members"]:
 
 def without_decay(part: Any) -> Any:
     """A system or a member with no jumps, and with the Hermitian part of its drift."""
-    arguments = arguments_of(part) | (
+    arguments: dict[str, Any] = arguments_of(part) | (
         {"jumps": (), "lossy": False} if isinstance(part, System) else {}
     )
     if (drift := arguments["drift"]) is not None:

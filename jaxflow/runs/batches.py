@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -39,6 +40,20 @@ def _compiled(function: Any, quickly: bool) -> Any:
     return jax.jit(
         function, compiler_options={"xla_cpu_use_fusion_emitters": False} if known else None
     )
+
+
+def _blas_threads(run: Run) -> AbstractContextManager[Any]:
+    """For factorisations of middling size, LAPACK's threads only take the cores from XLA's."""
+    middling = isinstance(run.algorithm, GaussNewton) and 32 < run.program.least_squares.rank < 2000
+    return _thread_pools().limit(limits=1, user_api="blas") if middling else nullcontext()
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  JAX takes its LAPACK from here.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _is_small(run: Run) -> bool:
@@ -85,7 +100,8 @@ def advance(
             chosen, queue[:capacity] = queue[:capacity], []
             count = trials.get(key) or _first_trials(chosen)
             began = time.perf_counter()
-            call(chosen, np.int64(count))
+            with _blas_threads(chosen[0]):
+                call(chosen, np.int64(count))
             growth = min(4, _SECONDS / (time.perf_counter() - began))
             growth = growth if key in trials else max(growth, 0.25)  # The first call compiles too.
             trials[key] = min(max(1, int(count * growth)), _MOST_TRIALS)

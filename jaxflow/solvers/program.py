@@ -34,10 +34,18 @@ class Objective(Protocol):
     definite: Bool[Any, ""] | None
     spanned: bool
     squares: int
-    rank: int
-    gradient_time: float
-    jacobian_cost: float
-    jacobian_bytes: float
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def gradient_time(self) -> float: ...
+
+    @property
+    def jacobian_cost(self) -> float: ...
+
+    @property
+    def jacobian_bytes(self) -> float: ...
 
     def value(self, pulse: Vector) -> Scalar: ...
 

@@ -209,7 +209,7 @@ TOO_LARGE = {
         scipy.sparse.coo_array((9_000_000,) * 2), [X]
     ),
     r"system.drift: .*GB": lambda: jf.System(np.broadcast_to(0.0, (8000, 8000)), [X]),
-    r"objective.initial: .*GB": lambda: jf.Observable(scipy.sparse.eye(9000), Z),
+    r"objective.initial: the dimension": lambda: jf.Observable(scipy.sparse.eye(9000), Z),
     r"A dense matrix of dimension 9,000 .*GB": lambda: jf.Drive(scipy.sparse.eye(9000)).operator,
     r"controls.0..operator.0..1. is inf": lambda: jf.System(
         scipy.sparse.eye(200), [np.inf * scipy.sparse.eye(200, k=1)]

@@ -87,7 +87,7 @@ def test_auto_starts_with_lbfgs_where_a_jacobian_is_costly():
 
 def test_gauss_newton_refuses_what_is_no_sum_of_squares():
     with pytest.raises(jf.InputError, match="sum of squares"):
-        jf.solve(qubit(system=jf.System(Z, [X], jumps=[0.1 * Z])), "gauss-newton")
+        jf.solve(qubit(system=jf.System(Z, [X], jumps=[Z])), "gauss-newton")
 
 
 def test_repeated_and_dependent_constraints_change_nothing():

@@ -1,0 +1,70 @@
+"""The whole Jacobian from one sweep, and Gauss–Newton on many residuals and under weak decay."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxflow as jf
+from tests import reference
+from tests.model.cases import Case, Channel, X, Y, Z, density, unitary
+from tests.reference import hermitian, ket
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "d"), [("closed", 5), ("ensemble", 3), ("mapped", 3), ("closed", 30)]
+)
+def test_the_sweep_gives_what_differences_of_the_residuals_do(dynamics, d):
+    case = Case(dynamics, d=d)
+    random, penalty = case.random, jf.SumOfSquares(lambda u: u[0, :2] ** 2)
+    objective = {
+        3: jf.Observable(density(random), hermitian(random, 3)) + 0.3 * penalty,
+        5: jf.Gate(unitary(random, 5)),
+        30: jf.StateTransfer(ket(random, 30), ket(random, 30)),
+    }[d]
+    functional, pulse = case.problem(objective).program.objective, case.guess.ravel()
+    residuals, left, right, value = jax.jit(functional.jacobian)(pulse)
+    assert (left is not None) == (d == 5)
+    assert functional.ceiling - residuals @ residuals == pytest.approx(float(value), abs=1e-13)
+    at = jax.jit(lambda u: functional.residuals(u)[0])
+    expected = np.transpose([at(pulse + e) - at(pulse - e) for e in 1e-5 * np.eye(15)]) / 2e-5
+    assert_allclose(right if left is None else left @ right, expected, rtol=0, atol=1e-8)
+
+
+def test_an_ensemble_with_more_residuals_than_samples():
+    offsets = np.linspace(-0.3, 0.3, 500)
+    problem = jf.Problem(
+        system=jf.System(0 * Z, [X / 2, Y / 2]),
+        grid=jf.Grid.slots(0, 12, 40),
+        objective=jf.StateTransfer([1, 0], [0, 1]),
+        guess=[0.3, np.sin],
+        ensemble=[jf.Member(drift=w * Z / 2) for w in offsets],
+    )
+    solution = jf.solve(problem, "gauss-newton", target=1 - 1e-6, max_steps=60)
+    ends = [
+        reference.propagator(w * Z / 2, [X / 2, Y / 2], solution.pulse, problem.grid.widths)
+        for w in offsets
+    ]
+    assert np.mean([abs(end[1, 0]) ** 2 for end in ends]) == pytest.approx(
+        solution.objective, abs=1e-12
+    )
+    assert solution.status == "target_reached"
+
+
+def test_weak_decay_takes_fewer_steps_than_lbfgs():
+    lower = np.diag(np.sqrt([1, 2]), 1)
+    drift, operators = -np.diag([0, 0, 1.5]), [lower + lower.T, 1j * (lower.T - lower)]
+    problem = jf.Problem(
+        system=jf.System(drift, operators, jumps=[0.02 * lower]),
+        grid=jf.Grid.slots(0, 8, 16),
+        objective=jf.Gate(X, [0, 1]),
+        guess=[0.1, 0.02],
+    )
+    fitted, plain = (
+        jf.solve(problem, method, max_steps=12) for method in ("gauss-newton", "lbfgs")
+    )
+    channel = Channel.of(drift, operators, fitted.pulse, problem.grid.widths, [0.02 * lower])
+    assert channel.gate(X, [0, 1]) == pytest.approx(fitted.objective, abs=1e-12)
+    assert fitted.objective > plain.objective
+    with pytest.raises(jf.InputError, match="strong decay"):
+        jf.solve(problem.replace(system=jf.System(drift, operators, jumps=[lower])), "gauss-newton")
