@@ -11,7 +11,7 @@ import qutip
 from qutip_qtrl import pulseoptim
 
 
-def optimiser(drift, operators, initial, target, widths):
+def optimiser(drift, operators, initial, target, widths, **options):
     return pulseoptim.create_pulse_optimizer(
         qutip.Qobj(drift),
         [qutip.Qobj(operator) for operator in operators],
@@ -21,10 +21,9 @@ def optimiser(drift, operators, initial, target, widths):
         dyn_type="UNIT",
         fid_params={"phase_option": "PSU"},
         # Its error is 1 − √J. The other tests are made too strict to stop it short of that.
-        fid_err_targ=5e-9,
         min_grad=1e-20,
         method_params={"accuracy_factor": 1},
-        max_wall_time=600,
+        **{"fid_err_targ": 5e-9, "max_wall_time": 600} | options,
     )
 
 

@@ -24,6 +24,7 @@ class Equation(NamedTuple):
         offsets: what was taken off.
         norms: bounds on the norm of each term's generator.
         damping: a bound on the part of the generator that is not anti-Hermitian.
+        closed: whether there can be none. A damping of 0 may still have a derivative.
     """
 
     terms: tuple[Operator, ...]
@@ -31,6 +32,7 @@ class Equation(NamedTuple):
     offsets: Float[Any, "members 1+operators"]
     norms: Float[Any, "members 1+operators"]
     damping: Float[Any, " members"]
+    closed: bool
 
     @classmethod
     def of(
@@ -47,7 +49,7 @@ class Equation(NamedTuple):
         if jumps:
             rates = sum(_norm(c) ** 2 for c in jumps)
             norms, damping = 2 * (norms + rates * np.eye(len(terms))[0]), 2 * (damping + rates)
-        return cls(tuple(terms), jumps, offsets, norms, constant(damping))
+        return cls(tuple(terms), jumps, offsets, norms, constant(damping), not (jumps or lossy))
 
     @property
     def dimension(self) -> int:

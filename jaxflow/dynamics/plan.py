@@ -68,13 +68,7 @@ class Plan(NamedTuple):
             and size <= 24
         ):
             costs["polynomial"] = members * (_KERNEL + 10 * size**2)
-        if (
-            size == 2
-            and members >= 8
-            and not accelerator
-            and not is_traced(equation.damping)
-            and not equation.damping.any()
-        ):
+        if size == 2 and equation.closed and members >= 8 and not accelerator:
             costs["rotations"] = 10 * _KERNEL + 40 * members * states
         kind = min(costs, key=costs.__getitem__)
         time = 2.0 ** round(np.log2(_costs(equation, 1, states, 1).get(kind, costs[kind])))

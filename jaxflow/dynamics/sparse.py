@@ -72,6 +72,16 @@ class Sparse(Module):
         values = [xp.broadcast_to(part.values, (*many, len(part.rows))) for part in parts]
         return cls.of(rows, columns, xp.concatenate(values, -1), parts[0].size)
 
+    @classmethod
+    def stack(cls, parts: list[Sparse]) -> Sparse:
+        """Matrices along a new first axis, on the union of their patterns."""
+        size = parts[0].size
+        own = [part.rows * size + part.columns for part in parts]
+        places = np.unique(np.concatenate(own))
+        pairs = zip(parts, own, strict=True)
+        values = [_scattered(p.values, places.searchsorted(i), len(places)) for p, i in pairs]
+        return cls(namespace(parts).stack(values), Static(*np.divmod(places, size)), size)
+
     @property
     def rows(self) -> Indices:
         return self.pattern.arrays[0]

@@ -234,11 +234,10 @@ def member_index(ensemble: tuple[Member, ...], member: int) -> int:
     return member
 
 
-def _stacked(drifts: Sequence[Operator]) -> Operator:
-    if not all(isinstance(drift, Sparse) for drift in drifts):
-        return namespace(drifts).array([dense(drift) for drift in drifts])
-    places = np.eye(len(drifts))[..., None, None]
-    return Sparse.sum([drift * place for drift, place in zip(drifts, places, strict=True)])
+def _stacked(drifts: Any) -> Operator:
+    if all(isinstance(drift, Sparse) for drift in drifts):
+        return Sparse.stack(drifts)
+    return namespace(drifts).array([dense(drift) for drift in drifts])
 
 
 def _listed(operators: Any, key: str) -> Sequence[Any]:

@@ -65,9 +65,11 @@ def detuned(theta, d=2, xp=jnp):
 
 
 @pytest.mark.parametrize("d", [2, 40])
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_every_order_of_the_modes(d, outer, inner):
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [(jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev)],
+)
+def test_the_other_orders_of_the_modes(d, outer, inner):
     def value(theta):
         drift, operators, pulse, duration = detuned(theta, d)
         objective, grid = jf.StateTransfer(*np.eye(d)[:2]), jf.Grid.nodes(0, duration, 6)
@@ -269,3 +271,12 @@ def test_unpickling_does_not_change_what_a_function_means(monkeypatch):
 
 def test_a_basis_still_gives_its_functions():
     assert qubit(constraints=[jf.Basis([np.sin])]).constraints[0].functions == (np.sin,)
+
+
+def test_a_loss_rate_of_zero_has_a_derivative_in_a_large_ensemble():
+    def value(rate):
+        system = jf.System(Z - 0.5j * rate * np.eye(2), [X], lossy=True)
+        return qubit(system=system, ensemble=[jf.Member()] * 8).value(0.5)
+
+    found, gradient = jax.value_and_grad(value)(0.0)
+    assert gradient == pytest.approx(-2 * float(found), abs=1e-13)  # J falls as exp(−rate · T).

@@ -123,3 +123,15 @@ def test_sparse_jumps_and_members_equal_qutip():
 def test_refusals(words, drift, lossy):
     with pytest.raises(jf.InputError, match=words):
         jf.System(drift, ladder(200)[1], lossy=lossy)
+
+
+def test_a_drift_with_no_entries():
+    controls = ladder(200)[1]
+    problem = problem_of(
+        200, system=jf.System(sparse.csr_array((200, 200)), controls), guess=[0.4, 0]
+    )
+    expected = expm_multiply(-0.8j * controls[0], np.eye(200, dtype=complex)[0])
+    assert jf.solve(problem, max_steps=0).objective == pytest.approx(
+        abs(expected[1]) ** 2, abs=1e-13
+    )
+    assert np.isfinite(jf.solve(problem, seed=0, max_steps=0).objective)
