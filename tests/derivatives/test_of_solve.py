@@ -16,7 +16,9 @@ from tests.model.cases import Channel, differences
 from tests.problems import X, Z, limited, qubit, replayed
 
 LOWER = np.array([[0.0, 1], [0, 0]])
-METHODS = [jf.Auto(), jf.LBFGS(), jf.GaussNewton(), jf.Optax(optax.lbfgs()), jf.Flow(step=2.0)]
+# A step near its stability limit would amplify round-off, which differs between compilations.
+FLOW = jf.Flow(eps=0.1, step=0.05)
+METHODS = [jf.Auto(), jf.LBFGS(), jf.GaussNewton(), jf.Optax(optax.lbfgs()), FLOW]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
