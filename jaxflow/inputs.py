@@ -135,10 +135,8 @@ def as_hermitian(value: Any, key: str, cure: str = "") -> Matrix:
     else:
         known, mirrored, (rows, columns) = constant(matrix), constant(adjoint), np.ogrid[:d, :d]
     # Each entry is judged by its own size: a small decay rate beside a large energy is no error.
-    excess, size = (
-        abs(known - mirrored) - SYMMETRY_TOLERANCE * abs(known),
-        abs(known).max(initial=0),
-    )
+    excess = abs(known - mirrored) - SYMMETRY_TOLERANCE * abs(known)
+    size = abs(known).max(initial=0)
     excess = namespace(known).where(rows == columns, abs(known.imag), excess)
     single = getattr(value, "dtype", None) in (np.dtype("float32"), np.dtype("complex64"))
 

@@ -71,10 +71,8 @@ class Batched(Module):
             series, gradient, w = self.series.pullback(a, w, product(states.mT, costates))
             if not whole:
                 return (first, None), (gradient, None)
-            return (first, jax.tree.map(jnp.add, total, replace(self, series=series))), (
-                gradient,
-                w,
-            )
+            total = jax.tree.map(jnp.add, total, replace(self, series=series))
+            return (first, total), (gradient, w)
 
         blocks = (*self._cut((coefficients, widths, sources)), *saved)
         zero = jax.tree.map(jnp.zeros_like, self) if whole else None
@@ -87,8 +85,6 @@ class Batched(Module):
 
         def through(_: None, block: tuple[Coefficients, Widths, Trajectory]) -> tuple[None, Driven]:
             a, w, x = block
-            if isinstance(self.series, Taylor) and self.series.size > 4 and a.shape[1] > 2:
-                return None, self.series.tangents(a, w, x)
             derivative = jax.linearize(lambda a: self.series(a, w), a)[1]
 
             def along(direction: Float[Array, " operators"]) -> Trajectory:
@@ -97,6 +93,24 @@ class Batched(Module):
             return None, lax.map(along, jnp.eye(a.shape[1])).swapaxes(0, 1)
 
         blocks = self._cut((coefficients, widths, states))
+        return _joined(_scan(through, None, blocks, False)[1], len(widths))
+
+    @property
+    def diagonalises(self) -> bool:
+        """Whether one diagonalisation of each slot is cheaper than a tangent for each operator."""
+        series = self.series
+        return isinstance(series, Taylor) and series.size > 4 and len(series.norms) > 3
+
+    def heisenberg(
+        self, coefficients: Coefficients, widths: Widths, path: Trajectory, initial: States | None
+    ) -> Driven:
+        """`Taylor.heisenberg`, a block at a time."""
+
+        def through(_: None, block: tuple[Coefficients, Widths, Trajectory]) -> tuple[None, Driven]:
+            assert isinstance(self.series, Taylor)
+            return None, self.series.heisenberg(*block, initial)
+
+        blocks = self._cut((coefficients, widths, path))
         return _joined(_scan(through, None, blocks, False)[1], len(widths))
 
     def _linearise(self, a: Coefficients, w: Widths) -> tuple[Array, Array | None]:

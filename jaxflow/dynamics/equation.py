@@ -42,8 +42,7 @@ class Equation(NamedTuple):
         energies = [diagonal(h).real for h in terms]
         offsets = xp.stack([(e.max(1) + e.min(1)) / 2 for e in energies], 1)
         ones = [Sparse.identity(d) if isinstance(h, Sparse) else np.eye(d) for h in terms]
-        middles = [(e.max(1) + e.min(1))[:, None, None] / -2 for e in energies]
-        terms = [h + one * middle for h, one, middle in zip(terms, ones, middles, strict=True)]
+        terms = [h + ones[k] * -offsets[:, k, None, None] for k, h in enumerate(terms)]
         norms = xp.stack([_norm(h) for h in terms], 1)
         damping = _norm(terms[0] + terms[0].conj().mT * -1) / 2 if lossy else np.zeros(len(norms))
         if jumps:

@@ -22,6 +22,7 @@ from jaxflow.dynamics.series import (
     SAFE_NORM,
     THETA,
     Coefficients,
+    States,
     Widths,
     paired,
     product,
@@ -84,27 +85,31 @@ class Taylor(Module):
 
         return jax.vjp(adjoints, self, coefficients, widths)[1](frechet)
 
-    def tangents(
-        self, coefficients: Coefficients, widths: Widths, states: Complex[Array, "slots states d"]
+    def heisenberg(
+        self, coefficients: Coefficients, widths: Widths, path: Matrices, initial: States | None
     ) -> Complex[Array, "slots operators states d"]:
-        """∂exp(wG)/∂a · x for an anti-Hermitian G, by one diagonalisation for all the operators.
+        """W†·exp(−wG)·∂exp(wG)/∂aₖ·W on the initial states, for an anti-Hermitian G.
 
-        With iwG = VθV†, it is V (V†wGₖV ∘ Φ) V†x, with Φ the divided differences of exp(−iθ).
+        `path` holds each Wᵀ. With iwG = VθV† it is Q†(V†wGₖV ∘ Φ)Q, where Q = V†W and Φ is the mean
+        of exp(is(θᵢ − θⱼ)) over 0 ≤ s ≤ 1. That map keeps a matrix anti-Hermitian, so two operators
+        go through it at once, as Gₖ + iGₗ.
         """
         exponents = unpaired(_exponents(self.generators, coefficients, widths))
         angles, v = jnp.linalg.eigh(1j * exponents, symmetrize_input=False)
-        halves, gaps = jnp.exp(-0.5j * angles), (angles[:, :, None] - angles[:, None]) / 2
-        # XLA would find a sine again for each operator, but an exponential only once.
-        sinc = jnp.where(gaps == 0, 1, jnp.exp(1j * gaps).imag / gaps)
-        divided = halves[:, :, None] * halves[:, None] * sinc
+        gaps = (angles[:, None] - angles[:, :, None]) / 2
+        turns, count = jnp.exp(1j * gaps), coefficients.shape[1]
+        means = widths[:, None, None] * turns * jnp.where(gaps == 0, 1, turns.imag / gaps)
+        q = product(path, v.conj())
 
-        def times(stack: Array, right: Matrices) -> Array:
-            rows = stack.reshape(len(right), -1, self.size)
-            return product(rows, right).reshape(*stack.shape[:-1], -1)
+        def both(pair: Complex[Array, "2 d d"]) -> Array:
+            inner = product(product(v.mT, (pair[0] + 1j * pair[1]).T), v.conj())
+            mixed = product(product(q, inner * means), q.conj().mT)
+            parts = jnp.stack([mixed - mixed.conj().mT, -1j * (mixed + mixed.conj().mT)], 1) / 2
+            return parts if initial is None else product(parts.mT, initial.T).mT
 
-        half = times(widths[:, None, None, None] * unpaired(self.generators[1:]), v)
-        inner = -times(half.conj().mT, v) * divided[:, None]
-        return times(times(inner, product(states, v.conj()).mT).mT, v.mT)
+        operators = jnp.pad(unpaired(self.generators[1:]), [(0, count % 2), (0, 0), (0, 0)])
+        found = lax.map(both, operators.reshape(-1, 2, self.size, self.size)).swapaxes(0, 1)
+        return found.reshape(len(widths), -1, *found.shape[3:])[:, :count]
 
     def _scaling(self, coefficients: Coefficients, widths: Widths) -> tuple[Array, Array]:
         norm = slot_norms(self.norms, coefficients, widths).max()

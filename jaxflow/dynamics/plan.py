@@ -19,6 +19,7 @@ from jaxflow.dynamics.series import SAFE_NORM, THETA, Coefficients, Widths, pair
 from jaxflow.dynamics.sparse import Sparse
 
 Kind = Literal["polynomial", "taylor", "rotations", "dense", "sparse", "lindblad"]
+_ACTIONS = ("dense", "sparse", "lindblad")
 
 # Up to this much of the forward pass's work is kept for the reverse pass, and not done again.
 _STORED_BYTES = 2**24
@@ -56,11 +57,10 @@ class Plan(NamedTuple):
         """The fastest plan for coefficients of about this size, or for a norm of 1 if unknown."""
         size, norms, accelerator = equation.size, constant(equation.norms).max(0), backend != "cpu"
         bound = slot_norms(norms, coefficients, widths).max()
-        norm, members = (
-            1.0 if is_traced(bound) else float(np.nan_to_num(bound)),
-            len(equation.norms),
-        )
-        costs = _costs(equation, norm, states, 20 if accelerator else 1)
+        norm = 1.0 if is_traced(bound) else float(np.nan_to_num(bound))
+        members = len(equation.norms)
+        entries = _longest_rows(equation)
+        costs = _costs(equation, entries, norm, states, 20 if accelerator else 1)
         if (
             not is_traced(equation, widths)
             and len(norms) == 2
@@ -71,8 +71,9 @@ class Plan(NamedTuple):
         if size == 2 and equation.closed and members >= 8 and not accelerator:
             costs["rotations"] = 10 * _KERNEL + 40 * members * states
         kind = min(costs, key=costs.__getitem__)
-        time = 2.0 ** round(np.log2(_costs(equation, 1, states, 1).get(kind, costs[kind])))
-        if kind in ("dense", "sparse", "lindblad"):
+        usual = _costs(equation, entries, 1, states, 1).get(kind, costs[kind])
+        time = 2.0 ** round(np.log2(usual))
+        if kind in _ACTIONS:
             terms = next((p for p in _TERM_LIMITS if p >= chebyshev.terms_for(1.4 * norm)), 48)
             stored = 8 * terms * len(widths) * states * size * members
             return cls(kind, stored <= 8 * _STORED_BYTES, degree=terms, time=time)
@@ -84,7 +85,7 @@ class Plan(NamedTuple):
     @property
     def is_action(self) -> bool:
         """Whether a series is applied to the states, so that the time grows with the norm."""
-        return self.kind in ("dense", "sparse", "lindblad")
+        return self.kind in _ACTIONS
 
     @property
     def is_joint(self) -> bool:
@@ -93,11 +94,9 @@ class Plan(NamedTuple):
 
     def build(self, equation: Equation, widths: Widths, safe_norm: Any = SAFE_NORM) -> Propagator:
         """The propagators of the members, or the joint one, along the first axis of every leaf."""
-        norms, damping, xp = (
-            constant(equation.norms),
-            equation.damping,
-            namespace(equation, safe_norm),
-        )
+        norms = constant(equation.norms)
+        damping = equation.damping
+        xp = namespace(equation, safe_norm)
         if self.is_joint:
             norms, damping = norms.max(0)[None], damping.max()[None]
         if self.kind == "rotations":
@@ -127,14 +126,14 @@ class Plan(NamedTuple):
         )
 
 
-def _costs(equation: Equation, norm: float, states: int, speed: float) -> dict[Kind, float]:
+def _costs(
+    equation: Equation, entries: int, norm: float, states: int, speed: float
+) -> dict[Kind, float]:
     """Nanoseconds for one slot of a gradient. Matrix products run `speed` times as fast."""
-    d, size, members, jumps = (
-        equation.dimension,
-        equation.size,
-        len(equation.norms),
-        len(equation.jumps),
-    )
+    d = equation.dimension
+    size = equation.size
+    members = len(equation.norms)
+    jumps = len(equation.jumps)
     width, substeps = size if jumps else 2 * size, max(1, np.ceil(norm / THETA[48] / 2))
     products = 3 * substeps * chebyshev.terms_for(norm / substeps)
     each = (_VECTOR + _MATRIX * states) / speed
@@ -151,11 +150,15 @@ def _costs(equation: Equation, norm: float, states: int, speed: float) -> dict[K
             * products
             * (9 * _KERNEL + 8 * _MATRIX / speed * states * (1 + 2 * jumps) * d**3)
         )
-    entries = sum(_longest_row(h) for h in equation.terms) * (2 if jumps else 1)
-    entries += sum(_longest_row(c) ** 2 + 2 for c in equation.jumps)
     each = max(_SPARSE_ONE, _SPARSE_MANY * states * members)
     costs["sparse"] = products * (3 * _KERNEL + each * entries * width)
     return costs
+
+
+def _longest_rows(equation: Equation) -> int:
+    """About how many real numbers a row of the sparse generator has."""
+    entries = sum(map(_longest_row, equation.terms)) * (2 if equation.jumps else 1)
+    return entries + sum(_longest_row(c) ** 2 + 2 for c in equation.jumps)
 
 
 def _longest_row(matrix: Any) -> int:

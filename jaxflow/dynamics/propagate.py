@@ -55,6 +55,9 @@ def jacobian(
     (members, d), slots = shape, len(widths)
     basis = jnp.tile(jnp.eye(d, dtype=complex), (members, 1))
     final, path, _ = propagator.forward(coefficients, widths, basis)
+    if isinstance(propagator, Batched) and propagator.diagonalises:
+        states = None if initial is None else initial[0]
+        return final[None], propagator.heisenberg(coefficients, widths, path, states)[:, :, None]
     whole, path = final.reshape(members, d, d), path.reshape(slots, members, d, d)
     entering = path if initial is None else product(initial[None], path)
     local = propagator.tangents(coefficients, widths, entering.reshape(slots, -1, d))

@@ -72,10 +72,8 @@ class SparseExpectation(Module):
     density: Complex[Any, "states states"]
 
     def __call__(self, states: States) -> Scalar:
-        left, right = (
-            states[:, self.operator.rows],
-            (self.density.T @ states)[:, self.operator.columns],
-        )
+        left = states[:, self.operator.rows]
+        right = (self.density.T @ states)[:, self.operator.columns]
         return jnp.sum(left.conj() * self.operator.values * right).real
 
 

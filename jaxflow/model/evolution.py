@@ -62,18 +62,9 @@ class Evolution(Module):
         if plan.is_action:  # Its time grows with the norm, so a wild trial is not followed.
             norm = slot_norms(norms, coefficients, grid.widths).max()
             safe = namespace(norm).clip(100 * norm, 1e3, SAFE_NORM)
-        propagators, unitary = plan.build(equation, grid.widths, safe), system.is_closed
-        return cls(
-            controls,
-            propagators,
-            shares,
-            norms,
-            equation.offsets,
-            safe,
-            plan,
-            equation.size,
-            unitary,
-        )
+        propagators = plan.build(equation, grid.widths, safe)
+        numbers = shares, norms, equation.offsets, safe
+        return cls(controls, propagators, *numbers, plan, equation.size, equation.closed)
 
     @property
     def widths(self) -> Float[Any, " slots"]:
@@ -102,9 +93,8 @@ class Evolution(Module):
             final, path = propagate(
                 propagator, coefficients, self.widths, x.reshape(-1, self.size), keep
             )
-            return final.reshape(x.shape), None if path is None else path.reshape(
-                -1, *x.shape
-            ).swapaxes(0, 1)
+            path = None if path is None else path.reshape(-1, *x.shape).swapaxes(0, 1)
+            return final.reshape(x.shape), path
 
         final, path = self._each(group, initial)
         return self._normalised(final, initial), path

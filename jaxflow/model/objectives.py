@@ -78,10 +78,8 @@ class Objective(Module):
         return self * -1
 
     def __truediv__(self, divisor: Scalar) -> Objective:
-        divisor, fault = (
-            as_number(divisor, "objective weight"),
-            "it divides by zero. Give another number.",
-        )
+        divisor = as_number(divisor, "objective weight")
+        fault = "it divides by zero. Give another number."
         return self * (1 / checked(divisor, divisor != 0, lambda: f"objective weight: {fault}"))
 
     def __sub__(self, other: object) -> Objective:

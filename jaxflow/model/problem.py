@@ -199,10 +199,8 @@ class Problem(Module):
             or (evolution := (program := self.program).objective.evolution) is None
         ):
             raise InputError("system: this problem has none, so it has no states.")
-        d, values = (
-            self.system.dimension,
-            self._checked(program, self._as_pulse(pulse)),
-        )
+        d = self.system.dimension
+        values = self._checked(program, self._as_pulse(pulse))
         initial = as_state(
             first_state(self.objective, d) if initial is None else initial, "initial"
         )

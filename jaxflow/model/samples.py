@@ -85,10 +85,8 @@ def as_envelope(
     envelope: object, grid: Grid, names: tuple[str, ...], guess: Pulse, bounds: Bounds
 ) -> Pulse:
     """Samples that are not negative, and that let the guess move into its bounds."""
-    samples, ends = (
-        per_control(envelope, grid, len(names), "envelope"),
-        constant(bounds_array(bounds)),
-    )
+    samples = per_control(envelope, grid, len(names), "envelope")
+    ends = constant(bounds_array(bounds))
     # Windows such as Blackman's end a rounding error below zero.
     rounded = (samples < 0) & (samples > -1e-14 * samples.max(axis=1, keepdims=True))
     samples = namespace(samples).where(rounded, 0, samples)

@@ -130,10 +130,8 @@ class System(HoldsOperators):
             for k, drive in enumerate(self.controls)
             for name, h in drive.terms()
         ]
-        own, jumps = (
-            compact(held(self, "drift")),
-            tuple(map(compact, held(self, "jumps"))),
-        )
+        own = compact(held(self, "drift"))
+        jumps = tuple(map(compact, held(self, "jumps")))
         needed = (
             100.0
             * len(members)
@@ -168,10 +166,8 @@ class System(HoldsOperators):
         known = jax.tree.map(constant, drift := as_matrix(value, key))
         loss = (known + known.conj().mT * -1) * -0.5j
         gain = spectrum_ends(compact(loss))[1]
-        fault, cure = (
-            "its anti-Hermitian part amplifies the state",
-            "Loss at the rate γ is written −iγ/2.",
-        )
+        fault = "its anti-Hermitian part amplifies the state"
+        cure = "Loss at the rate γ is written −iγ/2."
         valid = gain <= 1e-12 * abs(jax.tree.leaves(known)[0]).max(initial=0)
         factor = checked(1, valid, lambda: f"{key}: {fault} (rate {2 * gain:.3g}). {cure}")
         return jax.tree.map(frozen, drift * factor)

@@ -23,10 +23,8 @@ def solution_of(run: Run) -> Solution:
     pulse = np.array(best.pulse).reshape(problem.guess.shape)
     multipliers = run.program.constraints.stated_multipliers(best.multipliers) if started else None
     constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
-    history, code = (
-        _history(run, constraints),
-        Status(int(status(run.program, run.limits, run.state))),
-    )
+    history = _history(run, constraints)
+    code = Status(int(status(run.program, run.limits, run.state)))
     moved = started and _was_moved(run)
     return Solution(
         pulse=pulse,

@@ -112,10 +112,8 @@ def _transformed(problem: Problem, method: Method, settings: Settings) -> Soluti
         nondifferentiable(
             (problem.system, problem.ensemble, problem.grid, problem.envelope), msg=fault
         )
-    first, noise = (
-        first_pulse(problem, program, settings.seed),
-        restart_noise(problem, settings.seed),
-    )
+    first = first_pulse(problem, program, settings.seed)
+    noise = restart_noise(problem, settings.seed)
     found = outcome(
         program, method, settings.filled(not method.monotone), first, noise, settings.max_steps
     )

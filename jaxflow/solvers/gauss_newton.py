@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, select
@@ -39,6 +39,24 @@ class Memory(NamedTuple):
     eps: Scalar
     length: Scalar
     predicted: Scalar
+
+
+class _Basis(NamedTuple):
+    """The orthonormal columns Q of matrix = Q·lowerᵀ, which are never formed."""
+
+    matrix: Float[Any, "squares rank"]
+    lower: Float[Any, "rank rank"]
+
+    @classmethod
+    def of(cls, matrix: Array) -> _Basis:
+        """By Cholesky's factor. A shift lets dependent columns through, and shortens only those."""
+        gram = matrix.T @ matrix
+        shift = _LEAST_EPS**2 * jnp.maximum(jnp.diagonal(gram).max(), 1e-200)
+        shifted = gram + shift * jnp.eye(len(gram))
+        return cls(matrix, lax.linalg.cholesky(shifted, symmetrize_input=False))
+
+    def components(self, vector: Vector) -> Vector:
+        return solve_triangular(self.lower, vector @ self.matrix, lower=True)
 
 
 class GaussNewton(Method):
@@ -82,11 +100,12 @@ class GaussNewton(Method):
 
     def blank_point(self, program: Program) -> Point:
         squares, rank = program.least_squares.squares, _rank(program)
-        basis = np.zeros((squares, rank)) if rank < squares else None
+        basis = _Basis(np.zeros((squares, rank)), np.eye(rank)) if rank < squares else None
         arrays = np.zeros(squares), np.zeros((rank, program.guess.size)), basis
         return Point(*super().blank_point(program)[:3], *arrays)
 
     def evaluate(self, program: Program, pulse: Vector) -> Point:
+        basis: Any
         residuals, basis, rows, value = program.least_squares.jacobian(pulse)
         rows = program.pull(rows)
         if program.least_squares.definite is not None:
@@ -94,12 +113,12 @@ class GaussNewton(Method):
         gradient = -2 * (residuals if basis is None else residuals @ basis) @ rows
         if program.surrogate is not None:
             value, gradient = super().evaluate(program, pulse)[1:3]
-        if basis is not None:
-            basis, triangle = _orthonormalised(basis)
-            rows = triangle @ rows
         if _rank(program) < len(rows):
-            inner, rows = _orthonormalised(rows)
-            basis = inner if basis is None else basis @ inner
+            basis = _Basis.of(rows if basis is None else basis @ rows)
+            return Point(pulse, value, gradient, residuals, basis.lower.T, basis)
+        if basis is not None:
+            basis = _Basis.of(basis)
+            rows = basis.lower.T @ rows
         return Point(pulse, value, gradient, residuals, rows, basis)
 
     def propose(self, program: Program, here: Linearisation, last: Trial, memory: Any) -> Proposal:
@@ -112,8 +131,7 @@ class GaussNewton(Method):
         eps = jnp.where(last.fresh, self.eps, eps)
 
         # Where the rows all but vanish, as at a weak guess, a relative ε alone would let the step
-        # leap by thousands of radians. No step is
-        # longer than ‖r‖ / 2√damping or ‖∇J‖ / 2 damping.
+        # leap by thousands of radians. No step is longer than ‖r‖ / 2√damping or ‖∇J‖ / 2 damping.
         gap, longest = residuals @ residuals, jnp.sum(jacobian**2, axis=1).max()
         corrects = step_cost(program) >= _WORTH_CORRECTING or program.surrogate is not None
         # A step that is tried before it is taken may go twice as far.
@@ -151,7 +169,7 @@ class _Fit:
         self.held = len(here.subproblem.rows)
 
     def reduced(self, residuals: Vector) -> Vector:
-        return residuals if self.point.basis is None else residuals @ self.point.basis
+        return residuals if self.point.basis is None else self.point.basis.components(residuals)
 
     def step(self, eps: Scalar) -> tuple[Vector, Scalar, Callable[[], Any]]:
         """The step, the gain that it promises, and what gives its `shifter`."""
@@ -226,11 +244,3 @@ def _rank(program: Program) -> int:
     """The rows that are kept. A square triangle says the same as a tall matrix."""
     rank, size = program.least_squares.rank, program.guess.size
     return size if rank > max(_FEW, size) else rank
-
-
-def _orthonormalised(matrix: Array) -> tuple[Array, Array]:
-    """QR by Cholesky's factor. A shift lets dependent columns through, and shortens only those."""
-    gram = matrix.T @ matrix
-    shift = _LEAST_EPS**2 * jnp.maximum(jnp.diagonal(gram).max(), 1e-200)
-    lower = jnp.linalg.cholesky(gram + shift * jnp.eye(len(gram)))
-    return solve_triangular(lower, matrix.T, lower=True).T, lower.T

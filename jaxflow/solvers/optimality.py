@@ -18,7 +18,7 @@ AT_CEILING = 1e-12
 class Point(NamedTuple):
     """A pulse with J and its derivatives in x. Only Gauss–Newton fills the last three.
 
-    The residuals' Jacobian is basis · jacobian, where `basis` has orthonormal columns or is None.
+    The residuals' Jacobian is Q · jacobian, where `basis` stands for orthonormal Q, or is None.
     """
 
     pulse: Vector
@@ -26,7 +26,7 @@ class Point(NamedTuple):
     gradient: Vector
     residuals: Float[Any, " squares"] | None = None
     jacobian: Float[Any, "rank values"] | None = None
-    basis: Float[Any, "squares rank"] | None = None
+    basis: Any = None
 
 
 class Linearisation(NamedTuple):

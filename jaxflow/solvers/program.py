@@ -98,10 +98,8 @@ class Program(Module, Generic[J]):
         length = duration**0.5 * self.scales.max()
         if not paper:
             peaks = root(self.envelope.max(axis=1))
-            metric, length = (
-                metric * divide(self.scales * duration**0.5, peaks)[:, None],
-                np.float64(1),
-            )
+            metric = metric * divide(self.scales * duration**0.5, peaks)[:, None]
+            length = np.float64(1)
         program, constraints = self.with_metric(metric), self.constraints
         if not paper and len(constraints.affine) > 1:
             start = program.admit(self.guess)
