@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxflow.arrays import Scalar, select
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_choice
-from jaxflow.solvers.algorithm import Algorithm, Proposal, Status, Trial, first_of
+from jaxflow.solvers.algorithm import Algorithm, Flag, Proposal, Status, Trial, first_of
 from jaxflow.solvers.first_order import Optax
 from jaxflow.solvers.flow import Flow
 from jaxflow.solvers.gauss_newton import GaussNewton, step_bytes, step_cost
@@ -26,7 +26,16 @@ from jaxflow.solvers.restarts import SIZES
 # this much memory, it is not used.
 _CHEAP, _AFFORDABLE, _MOST_BYTES = 40, 400, 2**30
 # Gauss–Newton gives way once its progress for its cost is this many times less than L-BFGS's was.
-_MARGIN = 2.0
+# Within `_NEAR` of the ceiling it is quadratic, however slow it was further off.
+_MARGIN, _MARGIN_WHEN_NEAR, _NEAR = 2.0, 8.0, 1e-2
+# Progress is judged over so many steps of Gauss–Newton, but at least over so many gradients. A
+# restart has longer to halve the gap.
+_WINDOW, _LEAST_WINDOW, _RESTART_WINDOW = 6, 20, 10
+# Each change loses what a stage has learnt, so it lengthens the window by this factor.
+_GROWTH = 1.3
+# Until it has been tried, a stage is expected to halve the gap in so many steps of Gauss–Newton;
+# L-BFGS in no more than so many gradients.
+_HALVING, _MOST_HALVING = 5, 50
 
 
 class Auto(Method):
@@ -56,9 +65,9 @@ class Auto(Method):
     def blank_notes(self, program: Program) -> Any:
         if (cost := _cost(program)) > _AFFORDABLE:
             return None
-        # Until it has been tried, a stage is expected to halve the gap at this cost.
-        halving = np.array([5 * cost, min(10 * cost, 100) / _MARGIN])
-        return _Notes(np.log(2) / halving, np.float64(max(20, 6 * cost)), np.float64(0.1))
+        halving = np.array([_HALVING * cost, min(_HALVING * cost, _MOST_HALVING)])
+        window = max(_LEAST_WINDOW, _WINDOW * cost)
+        return _Notes(np.log(2) / halving, np.float64(window), np.float64(GaussNewton().eps))
 
     def restarts(self, program: Program) -> int:
         # Gauss–Newton tells within a few steps whether the ceiling is in reach from elsewhere.
@@ -82,19 +91,59 @@ class _Window(NamedTuple):
     spent: Scalar = np.float64(0)
 
 
+class _Progress(NamedTuple):
+    """A window after one more trial: the gap, the score, and whether it is time to judge them."""
+
+    window: _Window
+    gap: Scalar
+    score: Scalar
+    full: Flag
+
+    @classmethod
+    def of(
+        cls, program: Program, here: Linearisation, last: Trial, window: _Window, cost: float
+    ) -> _Progress:
+        objective = program.objective
+        gap = jnp.maximum(objective.ceiling - here.point.value, 1e-300)
+        # log J/(1 − J) for a fidelity, so that a rise from next to nothing counts too.
+        height = jnp.maximum(objective.span - gap, 1e-16 * objective.span)
+        score = jnp.log(height if objective.spanned else 1) - jnp.log(gap)
+        longer = window._replace(spent=window.spent + cost)
+        window = select(last.fresh, _Window(gap, score, 0.0), longer)
+        length = jnp.where(last.leads, last.notes.window, _RESTART_WINDOW * _cost(program))
+        return cls(window, gap, score, window.spent >= length)
+
+    @property
+    def rate(self) -> Scalar:
+        return (self.score - self.window.start) / self.window.spent
+
+    def noted(self, proposal: Proposal, notes: _Notes, stage: int, leaves: Flag) -> Proposal:
+        """The stage's proposal, ended if it `leaves` the rest to the other."""
+        rates = jnp.where(self.full, notes.rates.at[stage].set(self.rate), notes.rates)
+        window = select(self.full, _Window(self.window.first, self.score, 0.0), self.window)
+        return proposal._replace(
+            memory=(proposal.memory, window),
+            ending=first_of((leaves, Status.STALLED), (True, proposal.ending)),
+            notes=notes._replace(rates=rates, window=notes.window * jnp.where(leaves, _GROWTH, 1)),
+        )
+
+
 class _PacedGaussNewton(GaussNewton):
     def blank_memory(self, program: Program, steps: int = 0, rejected: int = 0) -> Any:
         return super().blank_memory(program), _Window()
 
     def propose(self, program: Program, here: Linearisation, last: Trial, memory: Any) -> Proposal:
-        own = eqx.tree_at(
-            lambda method: method.eps,
-            GaussNewton(),
-            jnp.where(last.leads, last.notes.eps, self.eps),
-        )
+        eps = jnp.where(last.leads, last.notes.eps, self.eps)
+        own = eqx.tree_at(lambda method: method.eps, GaussNewton(), eps)
         proposal = own.propose(program, here, last, memory[0])
-        last = last._replace(notes=last.notes._replace(eps=jnp.minimum(proposal.eps, self.eps)))
-        return _paced(program, here, last, proposal, memory[1], 0)
+        progress = _Progress.of(program, here, last, memory[1], _cost(program))
+        margin = jnp.where(
+            progress.gap < _NEAR * program.objective.span, _MARGIN_WHEN_NEAR, _MARGIN
+        )
+        halved = progress.score - progress.window.start >= np.log(2)
+        slow = jnp.where(last.leads, margin * progress.rate < last.notes.rates[1], ~halved)
+        notes = last.notes._replace(eps=jnp.minimum(proposal.eps, self.eps))
+        return progress.noted(proposal, notes, 0, progress.full & slow)
 
 
 class _PacedLBFGS(LBFGS):
@@ -102,44 +151,11 @@ class _PacedLBFGS(LBFGS):
         return super().blank_memory(program), _Window()
 
     def propose(self, program: Program, here: Linearisation, last: Trial, memory: Any) -> Proposal:
-        return _paced(
-            program, here, last, super().propose(program, here, last, memory[0]), memory[1], 1
-        )
-
-
-def _paced(
-    program: Program,
-    here: Linearisation,
-    last: Trial,
-    proposal: Proposal,
-    window: _Window,
-    stage: int,
-) -> Proposal:
-    """The proposal, ended where the other stage should take over."""
-    cost, notes, objective = _cost(program), last.notes, program.objective
-    # log J/(1 − J) for a fidelity, so that a rise from next to nothing counts too.
-    gap = jnp.maximum(objective.ceiling - here.point.value, 1e-300)
-    score = jnp.log(
-        jnp.maximum(objective.span - gap, 1e-16 * objective.span) if objective.spanned else 1
-    ) - jnp.log(gap)
-    spent = window.spent + (1 if stage else cost)
-    window = select(last.fresh, _Window(gap, score, 0.0), window._replace(spent=spent))
-    full = window.spent >= jnp.where(last.leads, notes.window, 10 * cost)
-    rate = (score - window.start) / window.spent
-    if stage:  # Near the ceiling Gauss–Newton is quadratic, however slow it was further off.
-        near = (gap < 1e-2 * window.first) & (cost <= _CHEAP)
-        leaves = last.leads & (near | (full & (rate < notes.rates[0])))
-    else:  # Its steps vary more, so it has a margin. A restart must halve the gap, or is given up.
-        slow = jnp.where(
-            last.leads, _MARGIN * rate < notes.rates[1], score - window.start < np.log(2)
-        )
-        leaves = full & slow
-    # Each change loses what a stage has learnt, so later ones are made less often.
-    rates = jnp.where(full, notes.rates.at[stage].set(rate), notes.rates)
-    notes = notes._replace(rates=rates, window=notes.window * jnp.where(leaves, 1.3, 1))
-    window = select(full, _Window(window.first, score, 0.0), window)
-    ending = first_of((leaves, Status.STALLED), (True, proposal.ending))
-    return proposal._replace(memory=(proposal.memory, window), ending=ending, notes=notes)
+        proposal = super().propose(program, here, last, memory[0])
+        progress = _Progress.of(program, here, last, memory[1], 1)
+        near = (progress.gap < _NEAR * progress.window.first) & (_cost(program) <= _CHEAP)
+        slow = progress.full & (progress.rate < last.notes.rates[0])
+        return progress.noted(proposal, last.notes, 1, last.leads & (near | slow))
 
 
 def _cost(program: Program) -> float:
