@@ -19,6 +19,9 @@ NAMES = (
     "orientation",
     "robust-gate",
     "decay",
+    "cavity",
+    "broadband",
+    "atom-chain",
 )
 
 # In atomic units (CODATA 2022). Written out, since importing SciPy would slow every run.

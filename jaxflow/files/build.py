@@ -9,15 +9,17 @@ from typing import Any
 from jaxflow.errors import InputError, Notice
 from jaxflow.files import schema
 from jaxflow.files.curves import Curves, amplitudes
-from jaxflow.files.operators import read_array, read_jump
+from jaxflow.files.ensembles import read_members
+from jaxflow.files.operators import Operators
 from jaxflow.files.quantities import Scale, Scales, first_unit
+from jaxflow.files.subsystems import Subsystems
 from jaxflow.inputs import as_number
 from jaxflow.model import constraints, objectives, subspaces
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
 from jaxflow.model.samples import as_names
-from jaxflow.model.system import Member, System
+from jaxflow.model.system import System
 from jaxflow.model.values import Units
 
 _OBJECTIVES: dict[str, Any] = {
@@ -40,13 +42,14 @@ class Builder:
     """Reads the grid and the units first, since everything else is converted to them."""
 
     def __init__(self, document: schema.Document, folder: Path) -> None:
-        self.document, self.folder = document, folder
+        self.document = document
         time = schema.parse(schema.Time, document.time, "time")
         ends = [("time.stop", time.stop), ("time.start", time.start)]
         edges = [*amplitudes(time.edges, "time.edges")]
         self.scales = Scales.find(time.unit, ends + edges[::-1])
         self.grid = _grid(time, self.scales.time)
         self.curves = Curves(folder, self.grid, self.scales)
+        self.operators = Operators(folder, self.scales, Subsystems(document.subsystems))
 
         if not document.controls:
             raise InputError("controls: give at least one [[controls]] table.")
@@ -74,7 +77,11 @@ class Builder:
             envelope=self._curves("envelope", [self.scales.pure] * len(scales)),
             bounds=list(map(_bounds, controls, controls.values(), scales)),
             names=self.names,
-            ensemble=[self._member(*item) for item in _keyed(document.ensemble, "ensemble")],
+            ensemble=[
+                member
+                for key, table in _keyed(document.ensemble, "ensemble")
+                for member in read_members(table, key, system, self.operators)
+            ],
             units=units,
         )
 
@@ -100,13 +107,16 @@ class Builder:
         table = schema.parse(schema.System, self.document.system, "system")
         if table.dims is not None and min(table.dims, default=0) < 1:
             raise InputError("system.dims: give the dimension of each subsystem, such as [2, 2].")
+        named = self.operators.subsystems.dims
+        if named and table.dims is not None:
+            raise InputError("system.dims: [subsystems] already says it. Remove it.")
         jumps = _keyed(table.jumps, "system.jumps")
         return System(
-            read_array(table.drift, "system.drift", self.folder, self.scales.energy),
+            self.operators.array(table.drift, "system.drift", self.scales.energy),
             list(map(self._drive, self.controls, self.controls.values(), self.control_scales)),
-            jumps=[read_jump(jump, key, self.folder, self.scales) for key, jump in jumps],
+            jumps=[self.operators.jump(jump, key) for key, jump in jumps],
             lossy=table.lossy,
-            dims=table.dims,
+            dims=named or table.dims,
         )
 
     def _drive(self, key: str, control: schema.Control, scale: Scale) -> Drive:
@@ -117,7 +127,7 @@ class Builder:
             "sin": self.scales.energy,
         }
         terms: dict[str, Any] = {
-            name: read_array(value, f"{key}.{name}", self.folder, scales[name])
+            name: self.operators.array(value, f"{key}.{name}", scales[name])
             for name, value in control
             if name in scales and value is not None
         }
@@ -141,7 +151,7 @@ class Builder:
         for name in ("initial", "target", "operator"):
             if name in arguments:
                 place = f"{key}.{name}"
-                arguments[name] = read_array(arguments[name], place, self.folder, self.scales.pure)
+                arguments[name] = self.operators.array(arguments[name], place, self.scales.pure)
         if kind == "running_cost" and weight > 0:
             warnings.warn(
                 f"{key}.weight is positive and J is maximised, so this running cost is a reward. "
@@ -193,18 +203,6 @@ class Builder:
             if (value := getattr(table, name)) is not None:
                 found[name] = scale.number(value, f"{key}.{name}")
         return found
-
-    def _member(self, key: str, data: Any) -> Member:
-        table = schema.parse(schema.Member, data, key)
-        drift, given, place = table.drift, table.control_scale, f"{key}.control_scale"
-        if drift is not None:
-            drift = read_array(drift, f"{key}.drift", self.folder, self.scales.energy)
-        number = self.scales.pure.number
-        scale = (
-            [number(v, place) for v in given] if isinstance(given, list) else number(given, place)
-        )
-        with schema.inside(key):
-            return Member(control_scale=scale, drift=drift, weight=table.weight)
 
 
 def _grid(time: schema.Time, scale: Scale) -> Grid:

@@ -1,9 +1,9 @@
-"""The matrices and vectors of a problem file: lists or files, with or without a unit."""
+"""The matrices and vectors of a problem file: lists, files, or sums over subsystems."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex
@@ -13,40 +13,68 @@ from jaxflow.errors import InputError, under
 from jaxflow.files import schema
 from jaxflow.files.matrices import parse_complex, read_matrix
 from jaxflow.files.quantities import Scale, Scales
+from jaxflow.files.subsystems import Subsystems
 from jaxflow.inputs import as_complex, as_number
 
 Entries = Complex[np.ndarray, "rows *columns"]
 
 
-def read_array(value: Any, key: str, folder: Path, scale: Scale) -> Entries:
-    """A matrix or a vector, converted to `scale`."""
-    table = _table(value, key, schema.Matrix)
-    return _converted(_entries(table, key, folder), table.unit, key, scale)
+class Operators(NamedTuple):
+    """Reads the matrices and vectors of one file."""
 
+    folder: Path
+    scales: Scales
+    subsystems: Subsystems
 
-def read_jump(value: Any, key: str, folder: Path, scales: Scales) -> Entries:
-    """A Lindblad operator, which includes the square root of its rate."""
-    table = _table(value, key, schema.Jump)
-    entries = _entries(table, key, folder)
-    if table.rate is None:
-        return _converted(entries, table.unit, key, scales.jump)
-    if table.unit:
-        raise InputError(f"{key}.unit: the rate carries the unit. Give one of the two.")
-    rate = as_number(scales.rate.number(table.rate, f"{key}.rate"), f"{key}.rate", at_least=0)
-    return entries * np.sqrt(rate)
+    def array(self, value: Any, key: str, scale: Scale) -> Entries:
+        """A matrix or a vector, converted to `scale`."""
+        table = _table(value, key, schema.Matrix)
+        return _converted(self._entries(table, key), table.unit, key, scale)
+
+    def jump(self, value: Any, key: str) -> Entries:
+        """A Lindblad operator, which includes the square root of its rate."""
+        table = _table(value, key, schema.Jump)
+        entries = self._entries(table, key)
+        if table.rate is None:
+            return _converted(entries, table.unit, key, self.scales.jump)
+        if table.unit:
+            raise InputError(f"{key}.unit: the rate carries the unit. Give one of the two.")
+        rate = self.scales.rate.number(table.rate, f"{key}.rate")
+        return entries * np.sqrt(as_number(rate, f"{key}.rate", at_least=0))
+
+    def _entries(self, table: schema.Matrix, key: str) -> Entries:
+        if sum(form is not None for form in (table.matrix, table.terms, table.kets)) != 1:
+            raise InputError(f"{key}: give one of matrix, terms and kets.")
+        if isinstance(table.matrix, str):
+            with under(key):
+                path = self.folder / table.matrix
+                return read_matrix(path, decimal=table.decimal, encoding=table.encoding)
+        if table.decimal or table.encoding:
+            raise InputError(f"{key}: decimal and encoding apply only to a file. Remove them.")
+        if table.terms is not None:
+            return self.subsystems.operator(_factors(table.terms, f"{key}.terms"), f"{key}.terms")
+        if table.kets is not None:
+            return self.subsystems.ket(_factors(table.kets, f"{key}.kets"), f"{key}.kets")
+        return _listed(table.matrix, key)
 
 
 def _table(value: Any, key: str, model: type[schema.T]) -> schema.T:
     return schema.parse(model, value if isinstance(value, dict) else {"matrix": value}, key)
 
 
-def _entries(table: schema.Matrix, key: str, folder: Path) -> Entries:
-    rows = table.matrix
-    if isinstance(rows, str):
-        with under(key):
-            return read_matrix(folder / rows, decimal=table.decimal, encoding=table.encoding)
-    if table.decimal or table.encoding:
-        raise InputError(f"{key}: decimal and encoding apply only to a file. Remove them.")
+def _factors(table: dict[str, Any], key: str) -> dict[str, complex]:
+    """Each key's number. TOML nests a key such as qubit.X that has no quotes."""
+    factors: dict[str, complex] = {}
+    for name, value in table.items():
+        inner = value.items() if isinstance(value, dict) and value else [(None, value)]
+        for tail, entry in inner:
+            whole = name if tail is None else f"{name}.{tail}"
+            place = f"{key}.{whole!r:.60}"
+            factors[whole] = factors.get(whole, 0) + as_complex(_entry(entry, place), place).item()
+    return factors
+
+
+def _listed(rows: Any, key: str) -> Entries:
     if not isinstance(rows, list):
         raise InputError(f"{key}: give a list of rows or the path of a file, not {rows!r:.40}.")
     limits.check_count(len(rows), limits.MAX_DIMENSION, f"{key}: the dimension")
@@ -76,7 +104,7 @@ def _entry(value: Any, key: str) -> complex:
 def _converted(entries: Entries, unit: str | None, key: str, scale: Scale) -> Entries:
     if unit:
         return entries * scale.multiplier(unit, f"{key}.unit")
-    if scale.bare or not entries.any():
+    if scale.bare or not abs(entries).sum():
         return entries
     try:  # The operator of a control that is itself an energy is a pure number.
         return entries * scale.multiplier("", key)

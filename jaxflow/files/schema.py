@@ -25,6 +25,7 @@ class Table(BaseModel):
 
 class Document(Table):
     format: int = FORMAT
+    subsystems: dict[str, Any] = {}
     system: dict[str, Any]
     time: dict[str, Any]
     controls: list[Any]
@@ -32,6 +33,14 @@ class Document(Table):
     constraints: list[Any] = []
     ensemble: list[Any] = []
     solver: dict[str, Any] = {}
+
+
+class Oscillator(Table):
+    levels: int
+
+
+class Spin(Table):
+    spin: float = 0.5
 
 
 class System(Table):
@@ -66,7 +75,18 @@ class Control(Table):
 class Member(Table):
     control_scale: Any = 1
     drift: Any = None
+    offsets: list[Any] = []
     weight: float = 1
+
+
+class Range(Table):
+    start: Any
+    stop: Any
+    count: int
+
+
+class Offset(Range):
+    operator: Any
 
 
 class Solver(Table):
@@ -90,7 +110,9 @@ class Solver(Table):
 
 
 class Matrix(Table):
-    matrix: Any
+    matrix: Any = None
+    terms: dict[str, Any] | None = None
+    kets: dict[str, Any] | None = None
     unit: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -182,6 +204,7 @@ class Basis(Constraint):
     functions: list[Any]
 
 
+SUBSYSTEMS: dict[str, type[Table]] = {"qubit": Table, "oscillator": Oscillator, "spin": Spin}
 SHAPES: dict[str, type[Shape]] = {
     "constant": Shape,
     "gaussian": Peak,

@@ -1,12 +1,16 @@
 """Each example is solved with no options, and replayed from pulse.csv on a model written here."""
 
+import tomllib
+from functools import reduce
+
 import numpy as np
 import pytest
-from scipy import constants
+from scipy import constants, special
 from scipy.optimize import minimize_scalar
 
 import jaxflow as jf
 from jaxflow import examples
+from jaxflow.files.problems import read_problem_file
 from tests.reference import propagator, read_csv
 
 X, Y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
@@ -18,7 +22,8 @@ FEMTOSECOND = 1e-15 / constants.value("atomic unit of time")
 @pytest.fixture
 def solved(tmp_path):
     def solve(name):
-        solution = jf.solve(jf.load_problem(name), out=tmp_path)
+        problem, options = read_problem_file(name)
+        solution = jf.solve(problem, out=tmp_path, **options)
         assert solution.success, solution.message
         return solution, *read_csv(tmp_path / "pulse.csv")
 
@@ -160,6 +165,40 @@ def test_decay(solved):
     assert result.states[-1].full()[2, 2].real == pytest.approx(solution.objective, abs=1e-6)
 
 
+def test_cavity(solved):
+    _, widths, pulse = solved("cavity")
+    n = np.arange(30)
+    a, drift = np.diag(n[1:] ** 0.5, 1), -2.2 * np.outer([0, 1], n) - 0.00185 * n * (n - 1)
+    controls = [np.kron(h, np.eye(30)) / 2 for h in (X, Y)]
+    controls += [np.kron(np.eye(2), h) / 2 for h in (a + a.T, 1j * (a.T - a))]
+    state = propagator(np.diag(drift.ravel()), controls, pulse, 2 * np.pi * widths)[:30, 0]
+    cat = (n % 2 == 0) * 2.0**n / np.sqrt(special.factorial(n) * np.cosh(4))
+    assert 1 - abs(cat @ state) ** 2 < 1e-6 and abs(pulse).max() <= 8
+
+
+def test_broadband(solved):
+    solution, widths, pulse = solved("broadband")
+    inverted = [
+        abs(propagator(np.diag([f, -f]), [X, Y], scale * pulse, np.pi * widths)[1, 0]) ** 2
+        for f in np.linspace(-20, 20, 41)
+        for scale in np.linspace(0.9, 1.1, 5)
+    ]
+    assert np.mean(inverted) == pytest.approx(solution.objective, abs=1e-11)
+    assert solution.objective >= 0.998 and abs(pulse).max() <= 10
+
+
+def test_atom_chain(solved):
+    solution, widths, pulse = solved("atom-chain")
+    up = np.unpackbits(np.arange(256, dtype="u1")[:, None], axis=1).astype(float)
+    near, far = ((up[:, k:] * up[:, :-k]).sum(1) for k in (1, 2))
+    drift = np.diag(24 * near + 0.375 * far - 4.5 * (up[:, 0] + up[:, -1]))
+    drive = sum(reduce(np.kron, [np.eye(2**k), X / 2, np.eye(2 ** (7 - k))]) for k in range(8))
+    state = propagator(drift, [drive, -np.diag(up.sum(1))], pulse, 2 * np.pi * widths)[:, 0]
+    replayed = abs(state[0b01010101] + state[0b10101010]) ** 2 / 2
+    assert replayed == pytest.approx(solution.objective, abs=1e-11) and replayed > 0.95
+
+
 @pytest.mark.parametrize("name", examples.NAMES)
-def test_examples_print_in_any_locale_and_need_no_options(name):
-    assert examples.text(name).isascii() and "[solver]" not in examples.text(name)
+def test_examples_print_in_any_locale_and_tune_no_solver(name):
+    assert examples.text(name).isascii()
+    assert tomllib.loads(examples.text(name)).get("solver", {}).keys() <= {"target"}
