@@ -1,4 +1,4 @@
-"""Problems of the sizes that people publish: the time to a goal, beside qutip-qtrl."""
+"""Problems of the sizes that people publish: the time to a goal, beside other libraries."""
 
 from itertools import combinations, pairwise, product
 
@@ -7,12 +7,10 @@ import numpy as np
 import qutip
 
 import jaxflow as jf
-from benchmarks import grape
+from benchmarks import peers
 from benchmarks.timing import Table, duration, timed, times
 
 CYCLE = 2 * np.pi
-# qutip-qtrl is stopped at its first iteration after this many seconds.
-PATIENCE = 30
 
 
 def placed(operator, site, dims):
@@ -140,34 +138,10 @@ PROBLEMS = {
 }
 
 
-def by_qtrl(problem, goal):
-    """Its pulse from the same guess and within the same bounds."""
-    system, objective = problem.system, problem.objective
-    if isinstance(objective, jf.Gate):
-        initial = np.eye(system.dimension)[:, objective.subspace or slice(None)]
-        target = initial @ objective.target
-    else:
-        initial, target = objective.initial, objective.target
-    low, high = (side.tolist() if np.isfinite(side).all() else None for side in problem.bounds.T)
-    operators = [drive.operator for drive in system.controls]
-    options = {"fid_err_targ": 1 - np.sqrt(1 - goal), "max_wall_time": PATIENCE, "max_iter": 10**6}
-    search = grape.optimiser(
-        system.drift,
-        operators,
-        initial,
-        target,
-        problem.grid.widths,
-        amp_lbound=low,
-        amp_ubound=high,
-        **options,
-    )
-    search.dynamics.initialize_controls(problem.guess.T.copy())
-    return search.run_optimization().final_amps.T
-
-
 def published():
-    """The default solver's time to each goal for 1 − J."""
-    table = Table(["problem", "goal", "first call", "warm", "qutip-qtrl", "its 1 − J", "over warm"])
+    """The default solver's time to each goal for 1 − J, and each peer's: where it stopped short,
+    the 1 − J that it had reached."""
+    table = Table(["problem", "goal", "first call", "warm", *peers.PEERS, "fastest peer over warm"])
     for name, (build, goal) in PROBLEMS.items():
         jax.clear_caches()
         table.rows.append(_row(table, name, build(), goal))
@@ -179,11 +153,15 @@ def _row(table, name, problem, goal):
         timed(lambda: jf.solve(problem, target=1 - goal, max_steps=5000)) for _ in range(2)
     )
     assert run.status == "target_reached", f"{name}: {run.message}"
-    row = [name, f"{goal:.0e}", duration(first), duration(warm)]
-    if problem.ensemble or problem.system.jumps:
-        return [*row, "not run", "", ""]
-    theirs, pulse = timed(lambda: by_qtrl(problem, goal))
-    gap = 1 - problem.evaluate(pulse).objective
-    bound = "> " * (gap > 1.01 * goal)
-    table.ratios[name + ", at least" * bool(bound)] = theirs / warm
-    return [*row, duration(theirs), f"{gap:.0e}", bound + times(theirs / warm)]
+    cells, results = [], []
+    for peer in peers.PEERS.values():
+        if (found := peer(problem, goal)) is None:
+            cells.append("")
+            continue
+        gap = 1 - problem.evaluate(found[1]).objective
+        results.append((found[0], short := bool(gap > 1.01 * goal)))
+        cells.append(duration(found[0]) + f": {gap:.0e}" * short)
+    seconds, short = min(results)
+    table.ratios[name + ", at least" * short] = seconds / warm
+    ratio = "> " * short + times(seconds / warm)
+    return [name, f"{goal:.0e}", duration(first), duration(warm), *cells, ratio]
