@@ -6,14 +6,14 @@ import platform
 
 import jax
 
-from benchmarks import bell, published, sizes, solvers
+from benchmarks import bell, limits, published, sizes, solvers
 from benchmarks.timing import times
 from jaxflow.plots import style
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        published.published,
+        *(published.published, limits.hardware, limits.statuses),
         *(bell.step, bell.solve, bell.process, bell.lanes),
         *(sizes.gradient, sizes.scale, solvers.methods, solvers.random),
     )

@@ -67,11 +67,12 @@ def _dynamiqs_gap(problem):
     layout = dq.dia if large else dq.dense
     method = dq.method.Tsit5(max_steps=10**6) if large else dq.method.Expm()
     options = {"method": method, "progress_meter": False}
+    drift, *terms = (dq.asqarray(h, layout=layout) for h in (drifts, *operators(problem)))
 
     def gap(pulse):
-        h = dq.constant(dq.asqarray(drifts, layout=layout))
-        for u, operator in zip(pulse, operators(problem), strict=True):
-            h += dq.pwc(edges, scales * u, dq.asqarray(operator, layout=layout))
+        h = dq.constant(drift)
+        for u, operator in zip(pulse, terms, strict=True):
+            h += dq.pwc(edges, scales * u, operator)
         if system.jumps:
             total = dq.mepropagator(h, list(system.jumps), edges[[0, -1]], **options)
             start, end = np.kron(initial.conj(), initial), np.kron(target.conj(), target)

@@ -14,7 +14,9 @@ def solve(drift, operators, guess, initial, target, edges, goal, patience):
         controls = [krotov.conversions.pulse_onto_tlist(row) for row in guess]
         terms = [[qutip.Qobj(h), u] for h, u in zip(operators, controls, strict=True)]
         objectives = [
-            krotov.Objective(qutip.Qobj(a), qutip.Qobj(b), [qutip.Qobj(drift), *terms])
+            krotov.Objective(
+                initial_state=qutip.Qobj(a), target=qutip.Qobj(b), H=[qutip.Qobj(drift), *terms]
+            )
             for a, b in zip(initial.T, target.T, strict=True)
         ]
         began = time.perf_counter()

@@ -6,10 +6,18 @@ from jaxflow.files.pulses import read_pulse
 from jaxflow.files.units import convert
 from jaxflow.model.constraints import Area, CarrierArea, Constraint, Fluence, Integral, SpectralNull
 from jaxflow.model.drives import Drive
+from jaxflow.model.gates import Gate
 from jaxflow.model.grid import Grid
-from jaxflow.model.objectives import Gate, Observable, RunningCost, StateTransfer, SumOfSquares
+from jaxflow.model.objectives import (
+    Observable,
+    RunningCost,
+    StateFunction,
+    StateTransfer,
+    SumOfSquares,
+)
 from jaxflow.model.problem import Problem
-from jaxflow.model.subspaces import BandLimit, Basis
+from jaxflow.model.samplewise import Amplitude, Ends, Pointwise, Slew
+from jaxflow.model.subspaces import BandLimit, Basis, Spline
 from jaxflow.model.system import Member, System
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
 from jaxflow.runs.solution import Solution

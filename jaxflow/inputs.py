@@ -158,17 +158,19 @@ def as_hermitian(value: Any, key: str, cure: str = "") -> Matrix:
 
 def as_unitary(value: Any, key: str) -> Matrix:
     """A unitary matrix; one typed to a few digits is replaced by the nearest exact one."""
-    matrix = dense(as_matrix(value, key))
-    defect = abs(constant(matrix.conj().T @ matrix) - np.eye(len(matrix))).max()
-    fault = "the matrix is not unitary: V†V differs from the identity by"
+    fault = "the matrix is not unitary: V†V differs from the identity by {:.3g}"
     cure = "Check its entries and its normalisation."
-    matrix = checked(
-        matrix, defect <= NORM_TOLERANCE, lambda: f"{key}: {fault} {defect:.3g}. {cure}"
-    )
+    return frozen(as_isometry(dense(as_matrix(value, key)), f"{key}: {fault}. {cure}"))
+
+
+def as_isometry(matrix: Complex[Any, "d n"], fault: str) -> Complex[Any, "d n"]:
+    """The nearest matrix with orthonormal columns. `fault` has a place for too large a defect."""
+    defect = abs(constant(matrix.conj().T @ matrix) - np.eye(matrix.shape[1])).max()
+    matrix = checked(matrix, defect <= NORM_TOLERANCE, lambda: fault.format(defect))
     if not certainly(defect <= _ROUND_OFF):
         for _ in range(5):  # Each Newton–Schulz step squares the defect.
-            matrix = 1.5 * matrix - matrix @ matrix.conj().T @ matrix / 2
-    return frozen(matrix)
+            matrix = 1.5 * matrix - matrix @ (matrix.conj().T @ matrix) / 2
+    return matrix
 
 
 def as_state(value: Any, key: str) -> State:
@@ -262,7 +264,7 @@ def _as_array(value: Any, key: str) -> Any:
     elif hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
     elif hasattr(value, "isconstant"):  # a qutip.QobjEvo
-        raise InputError(f"{key}: give a constant operator. Time dependence belongs in a control.")
+        raise InputError(f"{key}: give a constant operator. Only the drift may depend on time.")
     if np.ma.is_masked(value):
         raise InputError(f"{key}: some entries are masked. Fill them in.")
     try:
@@ -272,7 +274,7 @@ def _as_array(value: Any, key: str) -> Any:
             array = jnp.asarray(value)
     except (ValueError, TypeError):
         if isinstance(value, list) and value and is_qobj(value[0]):  # QuTiP's [H0, [H1, f]]
-            raise InputError(f"{key}: give H0 alone, and the driven terms as controls.") from None
+            raise InputError(f"{key}: give one operator. Only the drift may be a list.") from None
         raise InputError(f"{key}: the rows have different lengths. Make them equal.") from None
     if array.dtype.kind not in "biufc":
         raise InputError(f"{key}: give numbers, not {str(value)[:40]!r}.")

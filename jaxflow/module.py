@@ -66,7 +66,8 @@ def on_host(tree: T) -> T:
 
 def arguments_of(thing: Any) -> dict[str, Any]:
     """The arguments that construct it again."""
-    given = vars(thing)  # An attribute may give another form than is kept.
+    # An attribute may give another form than is kept.
+    given = vars(thing) | getattr(thing, "restated", {})
     return {
         key: given[key] if key in given else getattr(thing, key)
         for key in _parameters(thing.__class__)

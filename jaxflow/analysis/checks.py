@@ -15,7 +15,7 @@ from jaxflow.model.objectives import PulseFunction, WeightedSum
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import constraint_values
 from jaxflow.runs.solve import checked
-from jaxflow.solvers.flow import Flow
+from jaxflow.solvers.flow import Flow, beyond_the_flow
 
 _FINER = 4
 # A grid is fine enough if refining it moves J by less than this share of its span.
@@ -87,8 +87,7 @@ def _conditioning(problem: Problem) -> Finding:
 
 def _step(problem: Problem) -> Finding:
     program = problem.program_for(Flow())
-    if program.bounds is not None or not program.constraints.equalities:
-        what = "inequalities" if program.bounds is None else "bounds"
+    if what := beyond_the_flow(program):
         raise InputError(
             f"Δs belongs to the paper's flow, which takes no {what}. The default method chooses "
             "its own steps."

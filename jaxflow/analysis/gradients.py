@@ -154,8 +154,8 @@ def _obstacle(problem: Problem) -> str:
         return "no system"
     if not problem.system.is_closed:
         return "jump operators" if held(problem.system, "jumps") else "a lossy drift"
-    return (
-        "a function of the pulse in J"
-        if problem.program.objective.pulse_terms
-        else "a running cost"
-    )
+    objective = problem.program.objective
+    if objective.pulse_terms:
+        return "a function of the pulse in J"
+    running = any(term.running for term in objective.state_terms)
+    return "a running cost" if running else "a function of the kets in J"

@@ -15,6 +15,7 @@ NAMES = (
     "bell-units",
     "two-level",
     "transmon-x",
+    "transmon-x-limited",
     "rydberg-cz",
     "orientation",
     "robust-gate",

@@ -2,40 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxflow.errors import InputError, Notice
+from jaxflow.errors import InputError
 from jaxflow.files import schema
+from jaxflow.files.constraints import ConstraintReader
 from jaxflow.files.curves import Curves, amplitudes
 from jaxflow.files.ensembles import read_members
+from jaxflow.files.objectives import read_objective
 from jaxflow.files.operators import Operators
 from jaxflow.files.quantities import Scale, Scales, first_unit
 from jaxflow.files.subsystems import Subsystems
-from jaxflow.inputs import as_number
-from jaxflow.model import constraints, objectives, subspaces
+from jaxflow.inputs import as_matrix
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
 from jaxflow.model.samples import as_names
 from jaxflow.model.system import System
 from jaxflow.model.values import Units
-
-_OBJECTIVES: dict[str, Any] = {
-    "state": objectives.StateTransfer,
-    "gate": objectives.Gate,
-    "observable": objectives.Observable,
-    "running_cost": objectives.RunningCost,
-}
-_CONSTRAINTS: dict[str, Any] = {
-    "area": constraints.Area,
-    "fluence": constraints.Fluence,
-    "carrier_area": constraints.CarrierArea,
-    "spectral_null": constraints.SpectralNull,
-    "band_limit": subspaces.BandLimit,
-    "basis": subspaces.Basis,
-}
 
 
 class Builder:
@@ -53,7 +38,7 @@ class Builder:
 
         if not document.controls:
             raise InputError("controls: give at least one [[controls]] table.")
-        keyed = _keyed(document.controls, "controls")
+        keyed = schema.keyed(document.controls, "controls")
         self.controls = {key: schema.parse(schema.Control, table, key) for key, table in keyed}
         given = [control.name for control in self.controls.values()]
         usual = as_names(None, len(given))
@@ -66,12 +51,13 @@ class Builder:
         system, units = self._system(), Units()
         if time_unit := self.scales.time.unit:
             units = Units(time_unit, tuple(scale.unit or None for scale in scales))
+        held = ConstraintReader(self.operators, self.curves, self.names, scales)
         return Problem(
             system=system,
             grid=self.grid,
-            objective=self._objective(),
+            objective=read_objective(document.objective, "objective", self.operators),
             constraints=[
-                self._constraint(*item) for item in _keyed(document.constraints, "constraints")
+                held.read(*item) for item in schema.keyed(document.constraints, "constraints")
             ],
             guess=self._curves("guess", scales),
             envelope=self._curves("envelope", [self.scales.pure] * len(scales)),
@@ -79,7 +65,7 @@ class Builder:
             names=self.names,
             ensemble=[
                 member
-                for key, table in _keyed(document.ensemble, "ensemble")
+                for key, table in schema.keyed(document.ensemble, "ensemble")
                 for member in read_members(table, key, system, self.operators)
             ],
             units=units,
@@ -110,14 +96,24 @@ class Builder:
         named = self.operators.subsystems.dims
         if named and table.dims is not None:
             raise InputError("system.dims: [subsystems] already says it. Remove it.")
-        jumps = _keyed(table.jumps, "system.jumps")
+        jumps = schema.keyed(table.jumps, "system.jumps")
+        drift: Any = self.operators.array(table.drift, "system.drift", self.scales.energy)
+        terms = [
+            self._term(*x) for x in schema.keyed(table.time_dependent, "system.time_dependent")
+        ]
         return System(
-            self.operators.array(table.drift, "system.drift", self.scales.energy),
+            [drift, *terms] if terms else drift,
             list(map(self._drive, self.controls, self.controls.values(), self.control_scales)),
             jumps=[self.operators.jump(jump, key) for key, jump in jumps],
             lossy=table.lossy,
             dims=named or table.dims,
         )
+
+    def _term(self, key: str, data: Any) -> tuple[Any, Any]:
+        table = schema.parse(schema.Term, data, key)
+        operator = self.operators.array(table.operator, f"{key}.operator", self.scales.energy)
+        curve = self.curves.one(table.coefficient, f"{key}.coefficient", self.scales.pure)
+        return as_matrix(operator, f"{key}.operator"), curve
 
     def _drive(self, key: str, control: schema.Control, scale: Scale) -> Drive:
         scales = {
@@ -136,74 +132,6 @@ class Builder:
         with schema.inside(key):
             return Drive(**terms)
 
-    def _objective(self) -> objectives.Objective:
-        given = self.document.objective
-        tables = _keyed(given, "objective") if isinstance(given, list) else [("objective", given)]
-        if not tables:
-            raise InputError("objective: give at least one.")
-        first, *others = (self._term(key, table) for key, table in tables)
-        return sum(others, first)
-
-    def _term(self, key: str, data: Any) -> objectives.Objective:
-        kind, table = schema.parse_kind(schema.OBJECTIVES, data, key)
-        arguments = dict(table)
-        weight = as_number(arguments.pop("weight"), f"{key}.weight")
-        for name in ("initial", "target", "operator"):
-            if name in arguments:
-                place = f"{key}.{name}"
-                arguments[name] = self.operators.array(arguments[name], place, self.scales.pure)
-        if kind == "running_cost" and weight > 0:
-            warnings.warn(
-                f"{key}.weight is positive and J is maximised, so this running cost is a reward. "
-                "For a penalty, make it negative.",
-                Notice,
-                stacklevel=2,
-            )
-        with schema.inside(key):
-            term = _OBJECTIVES[kind](**arguments)
-        return term if weight == 1 else weight * term
-
-    def _constraint(self, key: str, data: Any) -> constraints.AbstractConstraint:
-        kind, table = schema.parse_kind(schema.CONSTRAINTS, data, key)
-        listed = table.control if isinstance(table.control, list) else [table.control]
-        if table.control is not None and not all(isinstance(name, str) for name in listed):
-            raise InputError(f'{key}.control: give a name in quotes, a list of names, or "all".')
-        if table.name is not None and not (table.name.strip() and table.name.isprintable()):
-            raise InputError(f"{key}.name: give one line of text, not {table.name!r:.40}.")
-        arguments = dict(table)
-        for name in ("frequency", "low", "high"):
-            if name in arguments:
-                arguments[name] = self.scales.energy.number(arguments[name], f"{key}.{name}")
-        if isinstance(table, schema.Limited):
-            arguments |= self._limits(key, table, power=2 if kind == "fluence" else 1)
-        if isinstance(table, schema.Basis):
-            keys, count = dict(_keyed(table.functions, f"{key}.functions")), len(table.functions)
-            names = [f"f{i + 1}" for i in range(count)]
-            scales = [self.scales.pure] * count
-            arguments["functions"] = self.curves.read(table.functions, [*keys], names, scales)
-        with schema.inside(key):
-            return _CONSTRAINTS[kind](**arguments)
-
-    def _limits(self, key: str, table: schema.Limited, power: int) -> dict[str, float]:
-        with schema.inside(key):
-            chosen = constraints.chosen(table.control, self.names)
-        unit, *others = dict.fromkeys(self.control_scales[k].unit for k in chosen)
-        if others:
-            raise InputError(
-                f"{key}.control: these controls have different units, so their integrals do not "
-                "add up. Give them the same `unit`."
-            )
-        scale, found = self.scales.integral(unit, power), {}
-        if isinstance(table, schema.CarrierArea):
-            place, factor_scale = f"{key}.factor", self.scales.pure
-            if first_unit([(place, table.factor)])[1]:  # A dipole, which makes the area an angle.
-                scale, factor_scale = self.scales.angle, self.scales.operator(unit)
-            found["factor"] = factor_scale.number(table.factor, place)
-        for name in ("equals", "at_least", "at_most"):
-            if (value := getattr(table, name)) is not None:
-                found[name] = scale.number(value, f"{key}.{name}")
-        return found
-
 
 def _grid(time: schema.Time, scale: Scale) -> Grid:
     kinds = [kind for kind in ("slots", "nodes", "edges") if getattr(time, kind) is not None]
@@ -214,7 +142,9 @@ def _grid(time: schema.Time, scale: Scale) -> Grid:
         for name in ("start", "stop"):
             if getattr(time, name) is not None:
                 raise InputError(f"time.{name}: the edges already say it. Remove it.")
-        return Grid([scale.number(edge, key) for key, edge in _keyed(time.edges, "time.edges")])
+        return Grid(
+            [scale.number(edge, key) for key, edge in schema.keyed(time.edges, "time.edges")]
+        )
     if time.stop is None:
         raise InputError("time.stop: it is missing. Add it.")
     start = scale.number(0 if time.start is None else time.start, "time.start")
@@ -227,8 +157,6 @@ def _bounds(key: str, control: schema.Control, scale: Scale) -> list[float] | No
         return None
     if len(control.bounds) != 2:
         raise InputError(f"{key}.bounds: give [low, high], with -inf or inf for an open side.")
-    return [scale.limit(bound, place) for place, bound in _keyed(control.bounds, f"{key}.bounds")]
-
-
-def _keyed(entries: list[Any], key: str) -> list[tuple[str, Any]]:
-    return [(f"{key}[{i}]", entry) for i, entry in enumerate(entries)]
+    return [
+        scale.limit(bound, place) for place, bound in schema.keyed(control.bounds, f"{key}.bounds")
+    ]

@@ -1,4 +1,4 @@
-"""The guesses, envelopes and basis functions of a problem file."""
+"""The guesses, envelopes and other functions of time of a problem file."""
 
 from __future__ import annotations
 
@@ -59,6 +59,11 @@ class Curves:
                 wanted = [(names[j], scales[j], keys[j]) for j in group]
                 curves.update(zip(group, self._from_file(file, wanted), strict=True))
         return [curves[k] for k in range(len(values))]
+
+    def one(self, value: Any, key: str, scale: Scale) -> Any:
+        """A curve that belongs to no control. Its column has the last word of its key."""
+        (curve,) = self.read([value], [key], [key.rpartition(".")[2]], [scale])
+        return curve.item() if np.shape(curve) == (1, 1) else curve
 
     def _from_file(self, file: schema.PulseFile, wanted: list[tuple[str, Scale, str]]) -> Any:
         for _, scale, key in wanted:

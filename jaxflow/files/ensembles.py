@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxflow import limits
-from jaxflow.dynamics.sparse import dense
 from jaxflow.files import schema
 from jaxflow.files.operators import Operators
 from jaxflow.files.quantities import Scale
 from jaxflow.inputs import as_count, as_hermitian, as_matrix, check_dimension
-from jaxflow.model.operators import compact, held
+from jaxflow.model.operators import added, held
 from jaxflow.model.system import Member, System
 
 
@@ -42,16 +41,11 @@ def read_members(data: Any, key: str, system: System, operators: Operators) -> l
     def member(*values: Any) -> Member:
         own = drift
         for shift, value in zip(shifts, values, strict=False):
-            own = _sum(own, shift * value)
+            own = added(own, shift * value)
         return Member(control_scale=values[-1], drift=own, weight=table.weight)
 
     with schema.inside(key):
         return list(itertools.starmap(member, itertools.product(*axes)))
-
-
-def _sum(a: Any, b: Any) -> Any:
-    a, b = compact(a), compact(b)
-    return a + b if type(a) is type(b) else dense(a) + dense(b)
 
 
 def _control_scales(given: Any, key: str, scale: Scale) -> list[Any]:

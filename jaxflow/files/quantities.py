@@ -129,6 +129,10 @@ class Scales:
         time = self.time.unit
         return self._scale(f"{_power(control, power)}*{_grouped(time)}" if control else time)
 
+    def slope(self, control: str, order: int) -> Scale:
+        """A derivative of a control by time."""
+        return self._scale(f"{_grouped(control) if control else 1}/{_power(self.time.unit, order)}")
+
     def _scale(self, unit: str, bare: bool = False) -> Scale:
         return Scale.of(unit, bare) if self.time.unit else Scale()
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxflow.dynamics.sparse import Sparse, dense
-from jaxflow.model import constraints, objectives, subspaces, system
+from jaxflow.model import constraints, gates, objectives, samplewise, subspaces, system
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
@@ -27,8 +27,9 @@ _CLASSES: dict[str, Any] = {
     for cls in (
         *(Problem, Units, Settings, History, ConstraintValue, *METHODS.values()),
         *(system.System, Drive, system.Member, subspaces.BandLimit, subspaces.Basis),
-        *(objectives.StateTransfer, objectives.Gate, objectives.Observable),
-        *(objectives.RunningCost, objectives.WeightedSum),
+        *(objectives.StateTransfer, gates.Gate, objectives.StateFunction, objectives.Observable),
+        *(subspaces.Spline, samplewise.Amplitude, samplewise.Slew, samplewise.Ends),
+        *(samplewise.Pointwise, objectives.RunningCost, objectives.WeightedSum),
         *(objectives.PulseFunction, objectives.SumOfSquares),
         *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
         *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),

@@ -45,9 +45,15 @@ class Spin(Table):
 
 class System(Table):
     drift: Any
+    time_dependent: list[Any] = []
     jumps: list[Any] = []
     lossy: bool = False
     dims: list[int] | None = None
+
+
+class Term(Table):
+    operator: Any
+    coefficient: Any
 
 
 class Time(Table):
@@ -162,8 +168,8 @@ class State(Objective):
 
 class Gate(Objective):
     target: Any
-    subspace: list[int] | None = None
-    free_phases: bool = False
+    subspace: list[Any] | None = None
+    free_phases: Any = False
 
 
 class Observable(Objective):
@@ -180,10 +186,35 @@ class Constraint(Table):
     name: str | None = None
 
 
-class Limited(Constraint):
+class Limits(Table):
     equals: Any = None
     at_least: Any = None
     at_most: Any = None
+
+
+class Limited(Constraint, Limits):
+    each: bool = False
+
+
+class Held(Limits):
+    name: str | None = None
+    objective: Any
+
+
+class Amplitude(Constraint):
+    at_most: Any
+    each: bool = False
+
+
+class Slew(Constraint):
+    at_most: Any
+    order: int = 1
+
+
+class Spline(Constraint):
+    knots: Any
+    degree: int = 3
+    carriers: list[Any] = [0]
 
 
 class CarrierArea(Limited):
@@ -219,13 +250,18 @@ OBJECTIVES: dict[str, type[Objective]] = {
     "observable": Observable,
     "running_cost": RunningCost,
 }
-CONSTRAINTS: dict[str, type[Constraint]] = {
+CONSTRAINTS: dict[str, type[Table]] = {
     "area": Limited,
     "fluence": Limited,
     "carrier_area": CarrierArea,
     "spectral_null": SpectralNull,
     "band_limit": BandLimit,
     "basis": Basis,
+    "spline": Spline,
+    "amplitude": Amplitude,
+    "slew": Slew,
+    "ends": Constraint,
+    "objective": Held,
 }
 
 _WANTED = {
@@ -293,6 +329,11 @@ def parse_kind(
                 f"{', '.join(fields)}. Remove it."
             )
     return kind, parse(models[kind], rest, key)
+
+
+def keyed(entries: list[Any], key: str) -> list[tuple[str, Any]]:
+    """The entries of a list, each with its own key."""
+    return [(f"{key}[{i}]", entry) for i, entry in enumerate(entries)]
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,14 +10,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool
 
-from jaxflow.arrays import Scalar, certainly, checked, constant, namespace
+from jaxflow.arrays import Scalar, certainly, checked, constant, frozen, namespace
 from jaxflow.errors import InputError, suggest
-from jaxflow.inputs import as_list, as_number, as_optional
+from jaxflow.inputs import as_flag, as_list, as_number, as_optional, as_real
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.objectives import Objective
 from jaxflow.module import Module, checks_keywords
 from jaxflow.solvers.constraints import Vector
+from jaxflow.solvers.local import Limit
 from jaxflow.solvers.subspace import Subspace
 
 # A control's name or index, several of them, or "all"; None if the problem has only one.
@@ -25,14 +29,15 @@ Names = tuple[str, ...]
 
 
 class Row(NamedTuple):
-    """One scalar constraint on the chosen controls: Σ linear·u + quadratic·u², or a function."""
+    """Σ linear·u + quadratic·u² on the chosen controls, or a function, or an objective."""
 
     name: str
     controls: tuple[int, ...]
     limits: tuple[Scalar, Scalar] | None  # None keeps the guess's value
     linear: Samples | None = None
     quadratic: Samples | None = None
-    function: Callable[[Vector], Scalar] | None = None
+    function: Callable[[Vector], Scalar] | Objective | None = None
+    size: int | None = None  # of a function's values, if it gives an array
 
 
 def real(key: str, optional: bool = False) -> Callable[[Any], Any]:
@@ -70,13 +75,55 @@ class AbstractConstraint(Module):
         """The spans that this keeps controls in."""
         return []
 
+    def local_limits(self, grid: Grid, names: Names) -> list[Limit]:
+        """The limits that this puts on each sample."""
+        return []
+
+    def zeros(self, grid: Grid, names: Names) -> Bool[Any, " slots"] | None:
+        """Where this allows the chosen controls no value but zero."""
+        return None
+
     def label(self, names: Names) -> str:
         return (
             self.name or f"{self.kind}({', '.join(names[k] for k in chosen(self.control, names))})"
         )
 
 
-class ScalarConstraint(AbstractConstraint):
+class Grouped(AbstractConstraint):
+    """The base of constraints on the chosen controls together or, with `each`, on each alone."""
+
+    each: bool = eqx.field(
+        default=False, kw_only=True, static=True, converter=partial(as_flag, key="each")
+    )
+
+    def groups(self, names: Names) -> list[tuple[str, tuple[int, ...]]]:
+        """The label and the controls of each line in the results."""
+        controls = chosen(self.control, names)
+        if not self.each:
+            return [(self.label(names), controls)]
+        return [(f"{self.name or self.kind}({names[k]})", (k,)) for k in controls]
+
+
+def ordered(equals: Any, at_least: Any, at_most: Any) -> tuple[Any, Any] | None:
+    """The lower and the upper end, which may be arrays; None if no limit is given."""
+    if at_least is None and at_most is None:
+        return None if equals is None else (equals, equals)
+    if equals is not None:
+        raise InputError("equals: give either this or at_least and at_most, not both.")
+    low, high = -np.inf if at_least is None else at_least, np.inf if at_most is None else at_most
+    if np.ndim(low) and np.ndim(high) and np.shape(low) != np.shape(high):
+        raise InputError("at_least: it has another shape than at_most. Make them agree.")
+    a, b = constant(low), constant(high)
+
+    def fault() -> str:
+        x, y = (end[a > b][0] for end in np.broadcast_arrays(a, b))
+        return f"at_least: {x:g} is above at_most ({y:g}). Swap them."
+
+    one = checked(1, (a <= b).all(), fault)
+    return one * low, one * high
+
+
+class ScalarConstraint(Grouped):
     """A number held at `equals`, within `at_least` and `at_most`, or else at the guess's value."""
 
     equals: Scalar | None = eqx.field(default=None, kw_only=True, converter=real("equals", True))
@@ -89,18 +136,10 @@ class ScalarConstraint(AbstractConstraint):
         self.limits()
 
     def limits(self) -> tuple[Scalar, Scalar] | None:
-        if self.at_least is None and self.at_most is None:
-            return None if self.equals is None else (self.equals, self.equals)
-        if self.equals is not None:
-            raise InputError("equals: give either this or at_least and at_most, not both.")
-        low = -np.inf if self.at_least is None else self.at_least
-        high = np.inf if self.at_most is None else self.at_most
-        a, b = constant(low), constant(high)
-        one = checked(1, a <= b, lambda: f"at_least: {a:g} is above at_most ({b:g}). Swap them.")
-        return one * low, one * high
+        return ordered(self.equals, self.at_least, self.at_most)
 
-    def _row(self, names: Names, **form: Any) -> list[Row]:
-        return [Row(self.label(names), chosen(self.control, names), self.limits(), **form)]
+    def _rows(self, names: Names, **form: Any) -> list[Row]:
+        return [Row(*group, self.limits(), **form) for group in self.groups(names)]
 
 
 @checks_keywords
@@ -110,6 +149,7 @@ class Area(ScalarConstraint):
     Args:
         control: a name or an index, a list of them, or "all". One control needs none.
         name: its label in results.
+        each: hold each control's own, and not their sum.
         equals: the value to hold. With no limit at all, the guess's value is kept.
         at_least: a lower limit.
         at_most: an upper limit.
@@ -123,7 +163,7 @@ class Area(ScalarConstraint):
     kind: ClassVar[str] = "area"
 
     def rows(self, grid: Grid, names: Names) -> list[Row]:
-        return self._row(names, linear=grid.widths)
+        return self._rows(names, linear=grid.widths)
 
 
 @checks_keywords
@@ -139,7 +179,7 @@ class Fluence(ScalarConstraint):
     kind: ClassVar[str] = "fluence"
 
     def rows(self, grid: Grid, names: Names) -> list[Row]:
-        return self._row(names, quadratic=grid.widths)
+        return self._rows(names, quadratic=grid.widths)
 
 
 @checks_keywords
@@ -163,7 +203,7 @@ class CarrierArea(ScalarConstraint):
 
     def rows(self, grid: Grid, names: Names) -> list[Row]:
         angles = self.frequency * grid.times
-        return self._row(
+        return self._rows(
             names, linear=self.factor * grid.widths * _cleaned(namespace(angles).cos(angles))
         )
 
@@ -186,20 +226,30 @@ class Integral(ScalarConstraint):
     integrand: Any = eqx.field(converter=lambda f: UserFunction.of(f, "integrand"))
 
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        count = len(chosen(self.control, names))
+        count = len(self.groups(names)[0][1])
         return with_functions_traced(self, (count,) if count > 1 else (), ())
 
     def rows(self, grid: Grid, names: Names) -> list[Row]:
         self.integrand.check_returns()
-        integral = _Quadrature(self.integrand, grid.times, grid.widths, chosen(self.control, names))
-        return self._row(names, function=integral)
+        quadrature = partial(_Quadrature, self.integrand, grid.times, grid.widths)
+        return [row._replace(function=quadrature(row.controls)) for row in self._rows(names)]
+
+
+def _ends(key: str) -> Any:
+    """A field for one number, or one for each of a function's values."""
+
+    def converted(value: Any) -> Any:
+        return frozen(as_real(value, key)) if as_list(value) else as_optional(value, key)
+
+    return eqx.field(default=None, kw_only=True, converter=converted)
 
 
 @checks_keywords
 class Constraint(ScalarConstraint):
-    """h(u) for any JAX function from the whole pulse to one real number.
+    """h(u) for any JAX function of the whole pulse, or the J of any objective.
 
-    The limits and the name are as for `Area`.
+    The function returns one real number, or an array whose every entry is held. The limits are
+    then numbers, or arrays of its shape. The rest is as for `Area`.
 
     Examples:
         >>> circle = jf.Constraint(lambda u: u @ u, equals=2)
@@ -208,17 +258,43 @@ class Constraint(ScalarConstraint):
         array([1., 1.])
     """
 
-    function: Any = eqx.field(converter=lambda f: UserFunction.of(f, "function"))
+    function: Any = eqx.field(
+        converter=lambda f: f if isinstance(f, Objective) else UserFunction.of(f, "function")
+    )
+    equals: Any = _ends("equals")
+    at_least: Any = _ends("at_least")
+    at_most: Any = _ends("at_most")
 
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        if self.control is not None:
+        if self.control is not None or self.each:
             raise InputError("control: the function gets the whole pulse; pick the control there.")
-        return with_functions_traced(self, shape)
+        return self if isinstance(self.function, Objective) else with_functions_traced(self, shape)
 
     def rows(self, grid: Grid, names: Names) -> list[Row]:
-        self.function.check_returns()
-        function = jax.tree_util.Partial(_whole, self.function)
-        return [Row(self.label(names), (), self.limits(), function=function)]
+        function, shape, ends = self.function, (), self.limits()
+        if not isinstance(function, Objective):
+            self.function.check_returns(shape := function.result.shape)
+            function = jax.tree_util.Partial(_whole, function)
+        if 0 in shape:
+            raise InputError(f"function: it returns no values, but an array of shape {shape}.")
+        for end in ends or ():
+            if np.shape(end) not in ((), shape[-1:], shape):
+                raise InputError(
+                    f"a limit has shape {np.shape(end)}, and the function's values have shape "
+                    f"{shape}. Give one number, or one for each value."
+                )
+        if ends and shape:
+            low, high = ((end * np.ones(shape)).ravel() for end in ends)
+            ends = low, low if self.equals is not None else high
+        return [
+            Row(
+                self.label(names),
+                (),
+                ends,
+                function=function,
+                size=math.prod(shape) if shape else None,
+            )
+        ]
 
     def label(self, names: Names) -> str:
         return self.name or "constraint"

@@ -4,7 +4,6 @@ States come as rows: kets, or flattened density matrices. For kets that keep the
 `residuals` gives r with ‖r‖² = (the largest possible value) − value.
 """
 
-import itertools
 import math
 from typing import Any
 
@@ -21,7 +20,7 @@ from jaxflow.dynamics.sparse import Sparse
 from jaxflow.inputs import State, check_dimension
 from jaxflow.module import Module
 
-Angles = Float[Array, " qubits"]
+Angles = Float[Array, " angles"]
 Form = Complex[Array, "n n"]
 
 
@@ -86,32 +85,81 @@ class Trace(Module):
         return jnp.sum(self.weights * states).real
 
 
-class PhaseFree(Module):
-    """The fidelity to the identity on `levels`, followed by the best Z rotation of each qubit."""
+class Distance(Module):
+    """1 − ½‖ρ − σ‖², for the target σ. Kets make ρ as for `Expectation`."""
 
-    levels: tuple[int, ...] = eqx.field(static=True)
-    dimension: int = eqx.field(static=True)
+    target: Complex[Any, "d d"]
+    density: Complex[Any, "states states"] | None
+
+    def __call__(self, states: States) -> Scalar:
+        residuals = self.residuals(states)
+        return 1 - residuals @ residuals
+
+    def residuals(self, states: States) -> Float[Array, " d*d"]:
+        """A Hermitian matrix has the norm of the real one Re + Im."""
+        difference = _density_matrix(states, self.density) - self.target
+        return (difference.real + difference.imag).ravel() / np.sqrt(2)
+
+
+class OfStates(Module):
+    """A user's function of the final states. Each takes so many of the rows.
+
+    Attributes:
+        densities: for each state, as for `Distance`; None if the function takes kets.
+    """
+
+    function: Any
+    densities: tuple[Any, ...] | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, states: States) -> Scalar:
+        if self.densities is not None:
+            ends = np.cumsum([1 if weights is None else len(weights) for weights in self.densities])
+            parts = map(_density_matrix, jnp.split(states, ends[:-1]), self.densities)
+            states = jnp.stack(list(parts))
+        return self.function(states.reshape(self.shape))
+
+
+class PhaseFree(Module):
+    """The fidelity to the identity on `kets`, followed by the best phases of the subsystems.
+
+    `labels` has the level of every subsystem in each ket.
+    """
+
+    kets: Complex[Any, "n d"]
+    labels: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __call__(self, states: States) -> Scalar:
         form = self._form(states)
-        return _fidelity(_best_angles(form), form)
+        return _terms(self._best_phases(form), form).sum().real
 
     def residuals(self, states: States) -> States:
-        phases = _phases(_best_angles(self._form(states))) / np.sqrt(len(self.levels))
-        targets = jnp.zeros_like(states).at[np.arange(len(phases)), np.array(self.levels)]
-        return Overlap(targets.set(phases)).outside(states)
+        phases = self._best_phases(self._form(states)) / np.sqrt(len(self.kets))
+        return Overlap(phases[:, None] * self.kets).outside(states)
+
+    def _best_phases(self, form: Form) -> Complex[Array, " n"]:
+        levels = np.transpose(self.labels)
+        bits = np.array([row == level for row in levels for level in np.unique(row)[1:]], float).T
+        return jnp.exp(1j * (bits @ _best_angles(form, bits)))
 
     def _form(self, states: States) -> Form:
         """Q such that the fidelity after the diagonal phases φ is φ†Qφ."""
-        levels, n = np.array(self.levels), len(self.levels)
-        if states.shape[1] == self.dimension:
-            amplitudes = states[np.arange(n), levels]
+        n, d = self.kets.shape
+        if states.shape[1] == d:
+            amplitudes = jnp.sum(self.kets.conj() * states, axis=1)
             return jnp.outer(amplitudes, amplitudes.conj()) / n
-        entries = (levels[:, None] * self.dimension + levels).ravel()
-        return hermitian_rows(states, -1)[np.arange(n * n), entries].reshape(n, n) / n
+        images = hermitian_rows(states, -1).reshape(n, n, d, d)
+        return jnp.einsum("ai,abij,bj->ab", self.kets.conj(), images, self.kets) / n
 
 
-Cost = Overlap | Expectation | SparseExpectation | Trace | PhaseFree
+Cost = Overlap | Expectation | SparseExpectation | Trace | Distance | OfStates | PhaseFree
+
+
+def _density_matrix(states: States, density: Any) -> Complex[Array, "d d"]:
+    """From kets and their `density` or, without that, from one flattened matrix."""
+    if density is None:
+        return states.reshape(math.isqrt(states.size), -1)
+    return states.T @ density @ states.conj()
 
 
 def hermitian_rows(rows: Complex[Any, "n*n size"], sign: int = 1) -> Complex[Any, "n*n size"]:
@@ -139,62 +187,56 @@ def as_rows(
     return vectors.T, density / density.trace().real
 
 
-def _bits(qubits: int) -> Float[np.ndarray, "n qubits"]:
-    return np.array(list(itertools.product([0.0, 1.0], repeat=qubits)))
-
-
-def _phases(angles: Angles) -> Complex[Array, " n"]:
-    return jnp.exp(1j * (_bits(len(angles)) @ angles))
-
-
-def _terms(angles: Angles, form: Form) -> Form:
-    phases = _phases(angles)
+def _terms(phases: Complex[Array, " n"], form: Form) -> Form:
     return phases.conj()[:, None] * form * phases
 
 
-def _fidelity(angles: Angles, form: Form) -> Scalar:
-    return _terms(angles, form).sum().real
+def _best_angles(form: Form, table: Float[np.ndarray, "n angles"]) -> Angles:
+    """The angles that maximise the fidelity, with their exact first two derivatives in `form`.
 
-
-def _slopes(angles: Angles, form: Form) -> Angles:
-    return 2 * _terms(angles, form).imag.sum(1) @ _bits(len(angles))
-
-
-def _best_angles(form: Form) -> Angles:
-    """The angles that maximise the fidelity, with their exact first two derivatives in `form`."""
+    The table has a 1 where an angle adds to a ket's phase.
+    """
     fixed = lax.stop_gradient(form)
-    qubits = len(form).bit_length() - 1
-    bits = jnp.asarray(_bits(qubits))
+    count, bits = table.shape[1], jnp.asarray(table)
     noise = 1e-14 * jnp.abs(fixed).sum()
 
+    def terms(angles: Angles, form: Form) -> Form:
+        return _terms(jnp.exp(1j * (bits @ angles)), form)
+
+    def fidelity(angles: Angles, form: Form) -> Scalar:
+        return terms(angles, form).sum().real
+
+    def gradient(angles: Angles, form: Form) -> Angles:
+        return 2 * terms(angles, form).imag.sum(1) @ bits
+
     def turn(q: int, angles: Angles) -> Angles:  # J is a sinusoid in one angle: go to its top.
-        across = bits[:, q, None] * _terms(angles, fixed) * (1 - bits[:, q])
+        across = bits[:, q, None] * terms(angles, fixed) * (1 - bits[:, q])
         return angles.at[q].add(jnp.angle(across.sum()))
 
     def newton(angles: Angles, form: Form) -> Angles:
         """A step that is uphill on saddles too, at most a radian long, and zero where J is flat."""
-        sums = _terms(lax.stop_gradient(angles), fixed).real
+        sums = terms(lax.stop_gradient(angles), fixed).real
         bends, axes = jnp.linalg.eigh(2 * bits.T @ (jnp.diag(sums.sum(1)) - sums) @ bits)
-        slopes = _slopes(angles, form) @ axes
+        slopes = gradient(angles, form) @ axes
         sizes = jnp.maximum(jnp.abs(bends), lax.stop_gradient(jnp.abs(slopes)))
         return axes @ (slopes / jnp.where(sizes > 100 * noise, sizes, jnp.inf))
 
     def rise(state: tuple[Angles, Scalar, int]) -> tuple[Angles, Scalar, int]:
         # Turning one angle at a time finds a ridge, but only creeps along it.
-        turned = lax.fori_loop(0, qubits, turn, state[0])
+        turned = lax.fori_loop(0, count, turn, state[0])
         stepped = turned + newton(turned, fixed)
-        better = _fidelity(stepped, fixed) >= _fidelity(turned, fixed) - noise
+        better = fidelity(stepped, fixed) >= fidelity(turned, fixed) - noise
         angles = jnp.where(better, stepped, turned)
-        return angles, jnp.abs(_slopes(angles, fixed)).max(), state[2] + 1
+        return angles, jnp.abs(gradient(angles, fixed)).max(), state[2] + 1
 
     def climb(start: Angles) -> Angles:
         first = (start, jnp.asarray(np.inf), 0)
         return lax.while_loop(lambda s: (s[1] > noise) & (s[2] < 100), rise, first)[0]
 
     # Far from the target there are several peaks, so climb from many starts.
-    starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (min(4**qubits, 64), qubits))
+    starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (min(4**count, 64), count))
     peaks = jax.vmap(climb)(jnp.asarray(starts))
-    angles = peaks[jnp.argmax(jax.vmap(_fidelity, (0, None))(peaks, fixed))]
+    angles = peaks[jnp.argmax(jax.vmap(fidelity, (0, None))(peaks, fixed))]
     for _ in range(2):  # At the peak a step changes nothing, and makes one more derivative right.
         step = newton(angles, form)
         angles += step - lax.stop_gradient(step)

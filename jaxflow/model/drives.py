@@ -15,7 +15,7 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, as_hermitian, as_optional
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Samples
-from jaxflow.model.operators import HoldsOperators, held
+from jaxflow.model.operators import HoldsOperators, held, note_factors
 from jaxflow.module import Module, checks_keywords, on_host
 from jaxflow.solvers.program import Pulse
 
@@ -53,6 +53,7 @@ class Drive(HoldsOperators):
     ) -> None:
         for name, matrix in zip(_FUNCTIONS, (operator, squared, cos, sin), strict=True):
             setattr(self, name, None if matrix is None else as_hermitian(matrix, name))
+        note_factors(self, dict(zip(_FUNCTIONS, (operator, squared, cos, sin), strict=True)))
         self.time_constant = as_optional(time_constant, "time_constant", above=0)
         if not self.terms():
             raise InputError("operator: a control needs one of operator, squared, cos and sin.")
@@ -63,25 +64,31 @@ class Drive(HoldsOperators):
 
 
 class ControlMap(Module):
-    """Filters each control and applies its terms' functions, or else the user's own function."""
+    """Filters each control and applies its terms' functions, or else the user's own function.
+
+    The `known` coefficients, of the drift's terms that depend on time, follow the controls'.
+    """
 
     function: UserFunction | None
     time_constants: tuple[Scalar | None, ...]
     times: Samples
     widths: Samples
     terms: tuple[tuple[int, str], ...] = eqx.field(static=True)
+    known: tuple[Samples, ...]
 
     def __call__(self, pulse: Pulse) -> Float[Any, "slots operators"]:
         """For bare operators this is the pulse itself, and compiles nothing."""
         filters = any(tau is not None for tau in self.time_constants)
         if self.function is None and not filters and all(f == "operator" for _, f in self.terms):
-            return pulse.T
-        return on_host(_coefficients(self, pulse)).T
+            rows = pulse
+        else:
+            rows = on_host(_coefficients(self, pulse))
+        return (namespace(rows, self.known).vstack([rows, *self.known]) if self.known else rows).T
 
     def scales(self, norms: Float[Any, " operators"], guess: Pulse) -> Float[Any, " controls"]:
         """For each control, the amplitude that turns the state by about a radian, or else 0."""
         if self.function is not None:
-            return divide(1, on_host(_turn_rates(self, norms, guess)))
+            return divide(1, on_host(_turn_rates(self, norms[: len(self.terms)], guess)))
         angles = norms * self.widths.sum()
         xp, rates = namespace(angles), [0.0] * len(guess)
         for i, (k, name) in enumerate(self.terms):

@@ -151,9 +151,13 @@ class Evolution(Module):
             return path.reshape(-1, d, d)
         if initial.ndim == 2:
             return jnp.einsum("mn,tmi,tnj->tij", density, path, path.conj())
-        energies = self.offsets[member, 0] + self.controls(pulse) @ self.offsets[member, 1:]
-        xp = namespace(energies, self.widths)
-        return path[:, 0] * xp.exp(-1j * xp.append(0, (energies * self.widths).cumsum()))[:, None]
+        angles = self.phase_steps(self.controls(pulse))[member]
+        xp = namespace(angles)
+        return path[:, 0] * xp.exp(-1j * xp.append(0, angles.cumsum()))[:, None]
+
+    def phase_steps(self, coefficients: Coefficients) -> Float[Any, "members slots"]:
+        """The global phase angle that each slot's propagation leaves out."""
+        return (self.offsets[:, :1] + self.offsets[:, 1:] @ coefficients.T) * self.widths
 
 
 def check_room(slots: int, numbers: int, dimension: int) -> None:

@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, root
+from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, root, select
 from jaxflow.dynamics.costate import exact_adjoint, sampled_costate
 from jaxflow.dynamics.series import States, product
 from jaxflow.errors import InputError
-from jaxflow.model.costs import Overlap
+from jaxflow.model.costs import OfStates
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.objectives import Objective, PulseFunction, RunningCost, SumOfSquares
@@ -72,6 +72,7 @@ class Functional(Module):
     state_terms: tuple[StateTerm, ...]
     pulse_terms: tuple[PulseTerm, ...]
     ceiling: Scalar
+    baseline: Scalar
     span: Scalar
     definite: Bool[Any, ""] | None
     spanned: bool = eqx.field(static=True)
@@ -89,6 +90,7 @@ class Functional(Module):
         inputs: list[Any] = []
         state_terms, pulse_terms, squares = [], [], []
         ceiling, span, definite = np.float64(0), np.float64(0), np.True_
+        baseline, rewards = np.float64(0), np.False_
         for weight, part in objective.terms():
             w = constant(weight)
             definite = definite & (w >= 0)
@@ -101,24 +103,23 @@ class Functional(Module):
                 continue
             if system is None:
                 raise InputError(f"system: the objective {type(part).__name__} needs one.")
-            rows, cost, lowest, highest = part.terminal_cost(
-                system.dimension, bool(held(system, "jumps"))
-            )
+            terminal = part.terminal_cost(system.dims, bool(held(system, "jumps")))
+            rows, cost, lowest, highest = terminal
             xp, running = namespace(w, lowest), isinstance(part, RunningCost)
             if not system.is_closed:  # Population may be lost.
                 lowest, highest = xp.minimum(lowest, 0), xp.maximum(highest, 0)
             state_terms.append(StateTerm(weight, cost, _place(rows, inputs), running))
-            ceiling += xp.maximum(w * lowest, w * highest)
+            ceiling += np.inf if isinstance(cost, OfStates) else xp.maximum(w * lowest, w * highest)
             span += abs(w) * (highest - lowest)
-            count = 2 * (rows.size - isinstance(cost, Overlap)) * members
-            squares.append(
-                count * (system.is_closed and not running and hasattr(cost, "residuals"))
-            )
+            baseline += w * lowest
+            rewards = rewards | ((w > 0) & (highest > lowest))
+            squares.append(terminal.squares * members * (system.is_closed and not running))
         return cls(
             namespace(inputs).concatenate(inputs) if inputs else np.zeros((0, 0), complex),
             tuple(state_terms),
             tuple(pulse_terms),
             ceiling,
+            select(rewards, baseline, baseline - span),
             span,
             definite if is_traced(definite) else None,
             bool(state_terms) and not certainly(span == 0),
@@ -173,10 +174,12 @@ class Functional(Module):
     def has_costate(self) -> bool:
         """Whether the hand costate applies."""
         closed = self.evolution is not None and self.evolution.unitary
-        return closed and not self.pulse_terms and not self._running
+        return closed and not (self.pulse_terms or self._running or self._sees_phase)
 
     def value(self, values: Vector) -> Scalar:
         return self._evaluate(values, False)[1]
+
+    __call__ = value
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
         if self.gradient == "autodiff" or (evolution := self.evolution) is None:
@@ -242,11 +245,20 @@ class Functional(Module):
     def _running(self) -> bool:
         return any(term.running for term in self.state_terms)
 
+    @property
+    def _sees_phase(self) -> bool:
+        """Whether J may depend on the global phase, which propagation leaves out."""
+        costs = [term.cost for term in self.state_terms]
+        return any(isinstance(cost, OfStates) and cost.densities is None for cost in costs)
+
     def _evaluate(self, values: Vector, squares: bool) -> tuple[Any, Scalar]:
         final, path = None, None
         if (evolution := self.evolution) is not None and self.state_terms:
             coefficients = evolution.controls(values.reshape(self.shape))
             final, path = evolution.run(coefficients, evolution.shared(self.inputs), self._running)
+            if self._sees_phase:
+                angles = evolution.phase_steps(coefficients).sum(1)
+                final *= jnp.exp(-1j * angles)[:, None, None]
         return self._of_states(values, final, path, squares)
 
     def _of_states(

@@ -44,15 +44,16 @@ class UserFunction(Module):
     code: Any = eqx.field(static=True)
     key: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    takes: type = eqx.field(static=True)
 
     @classmethod
-    def of(cls, function: Any, key: str) -> UserFunction:
+    def of(cls, function: Any, key: str, takes: type = float) -> UserFunction:
         if isinstance(function, cls):
             return function
         if not callable(function) or is_qobj(function):
             raise InputError(f"{key}: give a function, not {type(function).__name__}.")
         name = getattr(function, "__name__", type(function).__name__)
-        return cls((), lambda *x: jnp.asarray(function(*x)), key, name).remembering(
+        return cls((), lambda *x: jnp.asarray(function(*x)), key, name, takes).remembering(
             **{key: function}
         )
 
@@ -67,7 +68,7 @@ class UserFunction(Module):
         return self.code.jaxpr.outvars[0].aval
 
     def at(self, *shapes: Shape) -> UserFunction:
-        """The function as it is now, for real arguments of these shapes."""
+        """The function as it is now, for arguments of these shapes."""
         if not isinstance(self.code, _Trace):
             return self._trace(shapes)
         if shapes == self.code.shapes:
@@ -82,21 +83,23 @@ class UserFunction(Module):
 
     def __reduce__(self) -> Any:
         if not isinstance(self.code, _Trace):
-            return UserFunction.of, (self.source(self.key), self.key)
+            return UserFunction.of, (self.source(self.key), self.key, self.takes)
         return _retraced, (*self._recipe(), self.code.shapes)
 
     def _recipe(self) -> tuple[UserFunction, Any, Any]:
         """What it takes to trace the function again, and to tell if it still means the same."""
         probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
-        return UserFunction.of(self.source(self.key), self.key), probe, constant(self(*probe))
+        probe = [x.astype(self.takes) for x in probe]
+        source = UserFunction.of(self.source(self.key), self.key, self.takes)
+        return source, probe, constant(self(*probe))
 
     def _trace(self, shapes: tuple[Shape, ...]) -> UserFunction:
-        arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+        arguments = [jax.ShapeDtypeStruct(shape, self.takes) for shape in shapes]
         try:
             closed = jax.make_jaxpr(lambda *x: self(*x))(*arguments)  # JAX would cache `self`.
             trace = _Trace(shapes, _steps(closed.jaxpr), closed.jaxpr)
             constants = tuple(c if _is_jax_only(c) else np.array(c) for c in closed.consts)
-            traced = UserFunction(constants, trace, self.key, self.name)
+            traced = UserFunction(constants, trace, self.key, self.name, self.takes)
             jax.eval_shape(jax.grad(lambda *x: traced(*x).real.astype(float).sum()), *arguments)
         except Exception as error:
             cause = next(iter(str(error).splitlines()), "")
@@ -107,7 +110,7 @@ class UserFunction(Module):
             ) from error
         self._check_indices(shapes)
         made = {getattr(v.aval, "shape", ()) for step in closed.eqns for v in step.outvars}
-        if len(shapes[0]) == 2 and shapes[0][0] == 1 and (0, shapes[0][1]) in made:
+        if self.takes is float and shapes[0][:-1] == (1,) and (0, shapes[0][1]) in made:
             notice = (
                 f"{self.key}: {self.name} takes an empty slice of the pulse, whose shape is "
                 f"{shapes[0]}. Time is the last axis: write u[:, 1:], not u[1:]."
@@ -119,7 +122,7 @@ class UserFunction(Module):
         """JAX clamps an index that is out of range, so u[1] would silently be u[0]. NumPy tells."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                jax.eval_shape(lambda: self(*map(np.ones, shapes)))
+                jax.eval_shape(lambda: self(*(np.ones(shape, self.takes) for shape in shapes)))
         except IndexError as error:
             if "out of bounds" in str(error):
                 raise InputError(

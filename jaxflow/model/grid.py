@@ -70,6 +70,13 @@ class Grid(Module):
         return self.derived("arrays", Grid._arrays)[2]
 
     @property
+    def spacings(self) -> Float[Any, " slots-1"]:
+        """The times between neighbouring samples."""
+        if self.kind == "nodes":
+            return self.duration / (len(self) - 1) * np.ones(len(self) - 1)
+        return (self.widths[:-1] + self.widths[1:]) / 2
+
+    @property
     def start(self) -> Scalar:
         """The first edge."""
         return self.derived("start", lambda grid: number(grid._given[0]))

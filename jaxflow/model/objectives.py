@@ -2,43 +2,48 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow import limits
-from jaxflow.arrays import Scalar, checked, constant, namespace
+from jaxflow.arrays import Scalar, checked, constant, is_traced, namespace
 from jaxflow.dynamics.sparse import Sparse
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     State,
-    as_count,
-    as_flag,
+    as_complex,
     as_hermitian,
     as_list,
     as_number,
     as_state,
-    as_unitary,
     check_dimension,
     is_qobj,
 )
 from jaxflow.model.costs import (
     Cost,
+    Distance,
     Expectation,
+    OfStates,
     Overlap,
-    PhaseFree,
     SparseExpectation,
     Trace,
     as_rows,
-    hermitian_rows,
 )
-from jaxflow.model.functions import UserFunction
-from jaxflow.model.operators import HoldsOperators, compact, held, spectrum_ends
+from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
+from jaxflow.model.operators import (
+    HoldsOperators,
+    check_factors,
+    compact,
+    held,
+    note_factors,
+    spectrum_ends,
+)
+from jaxflow.model.system import System
 from jaxflow.module import Module, checks_keywords
 
 
@@ -49,6 +54,17 @@ class TerminalCost(NamedTuple):
     cost: Cost
     lowest: Scalar = 0.0
     highest: Scalar = 1.0
+
+    @property
+    def squares(self) -> int:
+        """How many real residuals the cost has."""
+        if isinstance(self.cost, Distance):
+            return self.cost.target.size
+        return (
+            2
+            * (self.inputs.size - isinstance(self.cost, Overlap))
+            * hasattr(self.cost, "residuals")
+        )
 
 
 class Objective(Module):
@@ -61,7 +77,17 @@ class Objective(Module):
         """The weighted parts of this objective, none of them a sum."""
         return ((1.0, self),)
 
-    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
+    def fixed(self, system: System | None, shape: Shape) -> Objective:
+        """With its functions traced, and checked against the system's subsystems."""
+        check_factors(self, system and system.dims)
+        return self
+
+    def starts(self, dimension: int) -> Sequence[State]:
+        """The states that this starts from."""
+        initial = getattr(self, "initial", ())
+        return initial if isinstance(initial, tuple) else (initial,)
+
+    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         """How to measure this on kets or, if `mixed`, on density matrices."""
         raise NotImplementedError
 
@@ -99,12 +125,15 @@ class WeightedSum(Objective):
     def terms(self) -> tuple[tuple[Scalar, Objective], ...]:
         return self.parts
 
+    def fixed(self, system: System | None, shape: Shape) -> Objective:
+        return WeightedSum(tuple((w, part.fixed(system, shape)) for w, part in self.parts))
+
 
 @checks_keywords
 class StateTransfer(Objective):
-    """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩.
+    """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩; for a density matrix σ, 1 − ½‖ρ(T) − σ‖².
 
-    Both are kets of shape (d,); `initial` may also be a density matrix of shape (d, d).
+    Each is a ket of shape (d,) or a density matrix of shape (d, d). The norm is Frobenius's.
 
     Examples:
         >>> half = jf.StateTransfer([1, 0], np.sqrt([0.5, 0.5]))
@@ -113,20 +142,18 @@ class StateTransfer(Objective):
     """
 
     initial: State
-    target: Complex[Any, " d"]
+    target: State
 
     def __init__(self, initial: Any, target: Any) -> None:
         self.initial = as_state(initial, "objective.initial")
         self.target = as_state(target, "objective.target")
-        if self.target.ndim != 1:
-            raise InputError(
-                "objective.target: give a vector. For tr(σρ) with a density matrix σ, use an "
-                "observable with σ as its operator."
-            )
+        note_factors(self, {"objective.initial": initial, "objective.target": target})
 
-    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
-        check_dimension(self.target, dimension, "objective.target")
+    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+        check_dimension(self.target, dimension := math.prod(dims), "objective.target")
         rows, density = as_rows(self.initial, dimension, mixed)
+        if self.target.ndim == 2:
+            return TerminalCost(rows, Distance(self.target, None if mixed else density))
         if not mixed and self.initial.ndim == 1:
             return TerminalCost(rows, Overlap(self.target[None]))
         projector = self.target[:, None] * self.target.conj()
@@ -151,8 +178,10 @@ class Observable(Objective, HoldsOperators):
     def __init__(self, initial: Any, operator: Any) -> None:
         self.initial = as_state(initial, "objective.initial")
         self.operator = as_hermitian(operator, "objective.operator")
+        note_factors(self, {"objective.initial": initial, "objective.operator": operator})
 
-    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
+    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+        dimension = math.prod(dims)
         check_dimension(operator := held(self, "operator"), dimension, "objective.operator")
         rows, density = as_rows(self.initial, dimension, mixed)
         if isinstance(operator := compact(operator), Sparse) and not mixed:
@@ -181,70 +210,72 @@ class RunningCost(Observable):
 
 
 @checks_keywords
-class Gate(Objective):
-    """J = |tr V†U|²/n² for the n × n target V; with jumps, the process fidelity.
+class StateFunction(Objective):
+    """J = function(the final state), for a JAX function that returns one real number.
 
-    Args:
-        target: the unitary V.
-        subspace: the n levels that V acts on, in its order; by default all of them.
-        free_phases: ignore a Z rotation of each qubit after the gate. The n levels are then
-            qubit states in binary order: 00, 01, 10, 11.
+    It gets a ket of shape (d,) or, with jumps or from a density matrix, one of shape (d, d). If
+    `initial` is a list of states, it gets all their final ones, along a first axis.
 
     Examples:
-        >>> problem = jf.load_problem("two-level").replace(objective=jf.Gate([[0, 1], [1, 0]]))
-        >>> print(f"{problem.value(0):.3f}")
-        0.000
+        >>> coherence = jf.StateFunction([1, 0], lambda psi: abs(psi[0] * psi[1]) ** 2)
+        >>> problem = jf.load_problem("two-level").replace(objective=coherence, constraints=[])
+        >>> print(f"{jf.solve(problem).objective:.6f}")
+        0.250000
     """
 
-    target: Complex[Any, "n n"]
-    subspace: tuple[int, ...] | None = eqx.field(static=True)
-    free_phases: bool = eqx.field(static=True)
+    initial: State | tuple[State, ...]
+    function: UserFunction
 
-    def __init__(
-        self, target: Any, subspace: Sequence[int] | None = None, *, free_phases: bool = False
-    ) -> None:
-        self.target = as_unitary(target, "objective.target")
-        self.free_phases = as_flag(free_phases, "objective.free_phases")
-        n = len(self.target)
-        if subspace is not None:
-            levels = as_list(subspace) or [subspace]
-            subspace = [as_count(level, "objective.subspace") for level in levels]
-            if len(subspace) != n or len(set(subspace)) != n:
-                raise InputError(
-                    f"objective.subspace: the target is {n} × {n}, so give {n} different levels, "
-                    f"not {subspace}."
-                )
-        self.subspace = None if subspace is None else tuple(subspace)
-        if free_phases and (n < 2 or n & (n - 1)):
-            raise InputError(
-                f"objective.free_phases: a gate on qubits has 2, 4, 8, … levels, and this has {n}. "
-                "Give the gate on the qubits' levels, and name those with `subspace`."
-            )
+    def __init__(self, initial: Any, function: Callable[..., Any]) -> None:
+        given = {"objective.initial": initial}
+        if several := _are_states(initial):
+            given = {f"objective.initial[{i}]": state for i, state in enumerate(initial)}
+        states = tuple(as_state(state, key) for key, state in given.items())
+        self.initial = states if several else states[0]
+        self.function = UserFunction.of(function, "objective.function", complex)
+        note_factors(self, given)
 
-    def terminal_cost(self, dimension: int, mixed: bool) -> TerminalCost:
-        n = len(self.target)
-        if self.subspace is None and n != dimension:
-            raise InputError(
-                f"objective.target: it is {n} × {n} and the system has dimension {dimension}. "
-                "Name the levels that it acts on with `subspace`."
-            )
-        levels = self.subspace or tuple(range(n))
-        if max(levels) >= dimension:
-            raise InputError(
-                f"objective.subspace: there is no level {max(levels)}; they run from 0 to "
-                f"{dimension - 1}."
-            )
-        # Start from V†|a⟩, so that a perfect gate ends on |a⟩.
-        targets = np.equal.outer(levels, np.arange(dimension)) / np.sqrt(n + 0j)
-        inputs = self.target.conj() @ targets
-        cost: Cost = Overlap(targets)
-        if mixed:
-            limits.check_memory(
-                48 * (n * dimension) ** 2, "A gate with jumps", "Use a smaller subspace."
-            )
-            inputs = hermitian_rows(namespace(inputs).kron(inputs, inputs.conj()))
-            cost = Trace(hermitian_rows(np.kron(targets, targets)).conj())
-        return TerminalCost(inputs, PhaseFree(levels, dimension) if self.free_phases else cost)
+    @property
+    def states(self) -> tuple[State, ...]:
+        return self.initial if isinstance(self.initial, tuple) else (self.initial,)
+
+    def fixed(self, system: System | None, shape: Shape) -> Objective:
+        if system is None:
+            raise InputError("system: the objective StateFunction needs one.")
+        super().fixed(system, shape)
+        return with_functions_traced(
+            self, self._shape(system.dimension, bool(held(system, "jumps")))
+        )
+
+    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+        self.function.check_returns()
+        d = math.prod(dims)
+        rows, densities = zip(*(as_rows(state, d, mixed) for state in self.states), strict=True)
+        weights = (None,) * len(rows) if mixed else densities
+        cost = OfStates(
+            self.function, weights if self._mixes(mixed) else None, self._shape(d, mixed)
+        )
+        return TerminalCost(namespace(rows).concatenate(rows), cost, 0.0, 0.0)
+
+    def _mixes(self, mixed: bool) -> bool:
+        return mixed or any(state.ndim == 2 for state in self.states)
+
+    def _shape(self, d: int, mixed: bool) -> Shape:
+        return (len(self.states),) * isinstance(self.initial, tuple) + (d,) * (
+            1 + self._mixes(mixed)
+        )
+
+
+def _are_states(value: Any) -> bool:
+    """Whether this lists states. A density matrix has no more than one row of norm 1."""
+    entries = as_list(value)
+    if not entries or not all(is_qobj(entry) or np.iterable(entry) for entry in entries):
+        return False
+    if len(entries) == 1 or any(is_qobj(entry) or np.ndim(entry) > 1 for entry in entries):
+        return True
+    if is_traced(entries):
+        return isinstance(value, list | tuple) or len(entries) != len(entries[0])
+    return all(np.linalg.norm(as_complex(entry, "objective.initial")) > 0.99 for entry in entries)
 
 
 @checks_keywords
@@ -255,6 +286,9 @@ class PulseFunction(Objective):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = UserFunction.of(function, "objective")
+
+    def fixed(self, system: System | None, shape: Shape) -> Objective:
+        return with_functions_traced(self, shape)
 
 
 class SumOfSquares(PulseFunction):
@@ -287,10 +321,8 @@ def as_objective(value: object) -> Objective:
 
 
 def first_state(objective: Objective, dimension: int) -> State:
-    """The first initial state in an objective; for a gate, the first level of its subspace."""
+    """The first initial state in an objective."""
     for _, part in objective.terms():
-        if isinstance(part, StateTransfer | Observable):
-            return part.initial
-        if isinstance(part, Gate):
-            return np.eye(1, dimension, (part.subspace or (0,))[0])[0]
+        if states := part.starts(dimension):
+            return states[0]
     raise InputError("initial: the objective has no initial state, so give one.")

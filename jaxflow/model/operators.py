@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxflow.arrays import Scalar, is_traced, namespace
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
-from jaxflow.inputs import SPARSE_FROM
+from jaxflow.errors import InputError
+from jaxflow.inputs import SPARSE_FROM, is_qobj
 from jaxflow.module import Module
 
 
@@ -49,6 +50,11 @@ def compact(matrix: Operator) -> Operator:
     return Sparse.of_matrix(matrix) if (matrix != 0).mean() < 0.1 else matrix
 
 
+def added(a: Operator, b: Operator) -> Operator:
+    """The sum, which is sparse if both are."""
+    return a + b if isinstance(a, Sparse) and isinstance(b, Sparse) else dense(a) + dense(b)
+
+
 def spectrum_ends(matrix: Operator) -> tuple[Scalar, Scalar]:
     """A Hermitian matrix's least and greatest eigenvalue. Where they are hard to find, bounds."""
     if not isinstance(matrix, Sparse):
@@ -73,3 +79,32 @@ def spectrum_ends(matrix: Operator) -> tuple[Scalar, Scalar]:
             for end in ("SA", "LA")
         )
     return low, high
+
+
+def factors_of(operators: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The subsystems' dimensions in those of the operators and states that state several."""
+    found = {}
+    for key, value in operators.items():
+        if is_qobj(value) or hasattr(value, "isconstant"):
+            found[key] = tuple(value.dims[0][0] if value.issuper else value.dims[0])
+        elif isinstance(value, Module):
+            found |= {
+                f"{key}.{name}": dims for name, dims in value.sources.get("factors", {}).items()
+            }
+    return {key: dims for key, dims in found.items() if sum(size > 1 for size in dims) > 1}
+
+
+def note_factors(part: Module, operators: dict[str, Any]) -> None:
+    """Remember them until the part meets a system."""
+    part.remembering(factors=factors_of(operators))
+
+
+def check_factors(part: Module | dict[str, Any], dims: Any, source: str = "the system") -> None:
+    """Refuse tensor products in another order than `dims`, where both state theirs."""
+    wanted = [size for size in dims or () if size > 1]
+    for key, sizes in (part if isinstance(part, dict) else part.sources.get("factors", {})).items():
+        if len(wanted) > 1 and [size for size in sizes if size > 1] != wanted:
+            raise InputError(
+                f"{key}: its subsystems have dimensions {list(sizes)}, but {source} has "
+                f"{list(dims)}. Build every tensor product in the same order."
+            )

@@ -22,9 +22,9 @@ from jaxflow.model.constraints import AbstractConstraint
 from jaxflow.model.drives import Drive
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functional import Functional
-from jaxflow.model.functions import with_functions_traced
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, as_objective, first_state
+from jaxflow.model.operators import check_factors, factors_of
 from jaxflow.model.program import build_program
 from jaxflow.model.system import Member, System, member_index, shares, without_decay
 from jaxflow.model.values import Evaluation, Units, constraint_values
@@ -129,14 +129,16 @@ class Problem(Module):
         names, bounds = samples.as_names(names, count), samples.as_bounds(bounds, count)
         rows = frozen(samples.per_control(guess, grid, count, "guess"))
         pulse = rows[0] if system is None and count == 1 and samples.is_flat(guess) else rows
-        held = []
+        system, held = system and system.fixed(grid, rows.shape), []
         for i, constraint in enumerate(constraints):
             with under(f"constraints[{i}]"):
+                if isinstance(part := getattr(constraint, "function", None), Objective):
+                    constraint = replace(constraint, function=part.fixed(system, pulse.shape))  # type: ignore[call-arg]
                 held.append(constraint.fixed(grid, names, pulse.shape))
         vars(self).update(
-            system=with_functions_traced(system, rows.shape, (len(grid),)),
+            system=system,
             grid=grid,
-            objective=with_functions_traced(objective, pulse.shape),
+            objective=objective.fixed(system, pulse.shape),
             constraints=tuple(held),
             guess=pulse,
             envelope=frozen(samples.as_envelope(envelope, grid, names, rows, bounds)),
@@ -201,6 +203,7 @@ class Problem(Module):
             raise InputError("system: this problem has none, so it has no states.")
         d = self.system.dimension
         values = self._checked(program, self._as_pulse(pulse))
+        check_factors(factors_of({"initial": initial}), self.system.dims)
         initial = as_state(
             first_state(self.objective, d) if initial is None else initial, "initial"
         )
@@ -279,14 +282,17 @@ class Problem(Module):
         return self.derived("equation", lambda p: p.system.equation(p.ensemble))
 
     def _program(self) -> Program[Functional]:
+        parts = self.constraints, self.grid, self.names, self.guess, self.envelope, self._bounds
+        return build_program(self._functional, self.objective, *parts)
+
+    def _functional(self, goal: Objective) -> Functional:
         system, guess, equation = self.system, self.guess, self.system and self._equation()
-        objective = Functional.of(self.objective, guess.shape, system, len(self.ensemble) or 1)
+        objective = Functional.of(goal, guess.shape, system, len(self.ensemble) or 1)
         if system and equation:
             weights, states = shares(self.ensemble), len(objective.inputs)
             evolution = Evolution.of(system, equation, weights, self.grid, guess, states)
             objective = replace(objective, evolution=evolution)
-        parts = self.constraints, self.grid, self.names, guess, self.envelope, self._bounds
-        return build_program(objective, *parts)
+        return objective
 
     def _surrogate(self) -> Functional | None:
         """J without the decay, if that is known to be weak and J is then a sum of squares."""
@@ -334,7 +340,7 @@ _value_and_gradient = jax.jit(Functional.value_and_gradient)
 
 
 def _rebuilt(part: Any) -> Any:
-    if isinstance(part, tuple):
+    if isinstance(part, tuple | list):
         return tuple(map(_rebuilt, part))
     if not isinstance(part, System | Drive | Member | Objective | AbstractConstraint):
         return part

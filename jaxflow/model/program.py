@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxflow import limits
-from jaxflow.arrays import certainly, constant, is_traced, namespace, rms
+from jaxflow.arrays import certainly, checked, constant, is_traced, namespace, rms
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.model.constraints import AbstractConstraint, Row
+from jaxflow.model.constraints import AbstractConstraint, Row, chosen
 from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
+from jaxflow.model.objectives import Objective
 from jaxflow.model.samples import Bounds, bounds_array
+from jaxflow.model.samplewise import Ends
+from jaxflow.module import on_host
 from jaxflow.solvers.constraints import Constraints, Vector
+from jaxflow.solvers.local import Limit
 from jaxflow.solvers.program import Program, Pulse
 from jaxflow.solvers.subspace import Subspace
 
 
 def build_program(
-    objective: Functional,
+    functional: Callable[[Objective], Functional],
+    goal: Objective,
     constraints: tuple[AbstractConstraint, ...],
     grid: Grid,
     names: tuple[str, ...],
@@ -31,34 +37,89 @@ def build_program(
     bounds: Bounds,
 ) -> Program:
     """The program as it was stated, still without a metric."""
+    objective, ends, pulse = functional(goal), bounds_array(bounds), guess.reshape(envelope.shape)
     rows: list[Row] = []
+    local: list[Limit] = []
     subspaces: dict[int, Subspace] = {}
-    bounded = [pair[0] is not None or pair[1] is not None for pair in bounds]
+    pinned: Any = None
     for i, constraint in enumerate(constraints):
         with under(f"constraints[{i}]"):
-            rows += constraint.rows(grid, names)
+            rows += [_measured(row, functional) for row in constraint.rows(grid, names)]
+            local += constraint.local_limits(grid, names)
+            if (zeros := constraint.zeros(grid, names)) is not None:
+                zeros = (
+                    zeros & np.isin(range(len(names)), chosen(constraint.control, names))[:, None]
+                )
+                envelope = _checked_pins(constraint.label(names), zeros, envelope, pulse, ends)
+                pinned = zeros if pinned is None else pinned | zeros
             for new in constraint.subspaces(grid, names):
-                if (old := subspaces.get(new.control)) is not None:
+                if (old := subspaces.setdefault(new.control, new)) is not new:
                     raise InputError(
                         f"{new.name} together with {old.name} is not supported. Give the control "
-                        "one band limit or one basis."
+                        "one band limit, basis or spline."
                     )
-                subspaces[new.control] = replace(new, bounded=bounded[new.control])
-    ends, pulse = bounds_array(bounds), guess.reshape(envelope.shape)
+    bounded = tuple(pair[0] is not None or pair[1] is not None for pair in bounds)
+    limited = {k for limit in local for k in limit.stencil.controls}
     scales = _scales(objective, pulse, ends)
     floor = (1e-3 * scales).repeat(len(grid))
-    held = _stacked(rows, pulse, floor)
-    box = (ends[:, 0].repeat(len(grid)), ends[:, 1].repeat(len(grid))) if any(bounded) else None
+    scalars, vectors = (
+        [row for row in rows if (row.size is None) is plain] for plain in (True, False)
+    )
+    pins = [c for c in constraints if isinstance(c, Ends)]
+    labels = iter(
+        _numbered([x.name for x in scalars + vectors + local] + [c.label(names) for c in pins])
+    )
     return Program(
         objective,
-        held,
-        tuple(subspaces.values()),
-        box,
+        _stacked([row._replace(name=next(labels)) for row in scalars], pulse, floor),
+        tuple(s.limited() if bounded[k] or k in limited else s for k, s in subspaces.items()),
+        (ends[:, 0].repeat(len(grid)), ends[:, 1].repeat(len(grid))) if any(bounded) else None,
         guess.ravel(),
-        envelope,
+        envelope if pinned is None else envelope * ~pinned,
         grid.widths,
         scales,
         guess.shape,
+        bounded,
+        vectors=tuple(_vector(row._replace(name=next(labels)), pulse, floor) for row in vectors),
+        limits=tuple(_finite(replace(limit, name=next(labels)), pulse) for limit in local),
+        ends=tuple((next(labels), chosen(c.control, names)) for c in pins),
+        pinned=None if pinned is None else pinned.ravel(),
+    )
+
+
+def _measured(row: Row, functional: Callable[[Objective], Functional]) -> Row:
+    held = row.function
+    return row._replace(function=functional(held)) if isinstance(held, Objective) else row
+
+
+def _checked_pins(name: str, zeros: Any, envelope: Pulse, guess: Pulse, ends: Any) -> Pulse:
+    """The envelope, unless it or the bounds keep a sample from zero."""
+    outside = zeros & ((ends[:, :1] > 0) | (ends[:, 1:] < 0))
+    fault = f"{name} needs samples of zero, which the bounds do not allow. Relax one of them."
+    envelope = checked(envelope, ~outside.any(), lambda: fault)
+    stuck = zeros & (envelope == 0) & (abs(guess) > 1e-14 * abs(guess).max())
+    fault = f"{name} needs samples of zero where the envelope keeps the guess. Change either."
+    return checked(envelope, ~stuck.any(), lambda: fault)
+
+
+def _finite(limit: Limit, guess: Pulse) -> Limit:
+    _check_finite(limit.name, limit.values(guess))
+    return limit
+
+
+def _check_finite(name: str, values: Any) -> None:
+    if not is_traced(known := constant(values)) and not (finite := np.isfinite(known)).all():
+        raise InputError(f"{name}: it is {known[~finite][0]} for the guess. Change either.")
+
+
+def _vector(row: Row, guess: Pulse, floor: Vector) -> Constraints:
+    size, function = row.size or 0, cast(Any, row.function)
+    limits.check_memory(64 * size * (guess.size + size), row.name, "Use fewer slots or values.")
+    _check_finite(row.name, values := on_host(function(guess.ravel()).ravel()))
+    low, high = row.limits or (values, values)
+    zeros, equal = np.zeros((size, guess.size)), low is high or certainly((low == high).all())
+    return Constraints(
+        zeros, zeros, {0: function}, low, high, floor, (row.name,), size * (not equal), ()
     )
 
 
@@ -95,16 +156,16 @@ def _stacked(rows: list[Row], guess: Pulse, floor: Vector) -> Constraints:
         np.zeros(len(rows)),
         np.zeros(len(rows)),
         floor,
-        _numbered([row.name for row in rows]),
-        all(equal),
+        tuple(row.name for row in rows),
+        equal.count(False),
         tuple(i for i in range(len(rows)) if equal[i] and plain[i]),
+        any(isinstance(row.function, Functional) for row in rows),
     )
     ends = []
     for row, value in zip(rows, constraints.linearise(guess.ravel())[0], strict=True):
         ends.append(row.limits or (value, value))
-        if not is_traced(known := constant(value)) and not np.isfinite(known):
-            raise InputError(f"{row.name}: it is {known} for the guess. Change either.")
-        if row.limits is None and row.quadratic is not None and certainly(known == 0):
+        _check_finite(row.name, value)
+        if row.limits is None and row.quadratic is not None and certainly(constant(value) == 0):
             notice = (
                 f"{row.name} keeps the guess's value, 0, which allows no pulse but zero. Give it "
                 "`equals` or `at_most`."

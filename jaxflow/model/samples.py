@@ -169,11 +169,11 @@ def _pair(value: object) -> list[Any]:
 
 
 def _values(value: object, grid: Grid, key: str) -> Float[Any, "..."]:
-    sampled = _at_times(value, grid, key) if callable(value) else value
+    sampled = at_times(value, grid, key) if callable(value) else value
     return as_real(sampled, key, _TWO_QUADRATURES)
 
 
-def _at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> Any:
+def at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> Any:
     """Call a function on all the times or, if it was written for one time, on each."""
     try:
         # One number for many times is no constant if the function sums its terms with np.sum.

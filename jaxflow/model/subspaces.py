@@ -1,4 +1,4 @@
-"""Constraints that keep a control within the span of some functions: a band, or a small basis."""
+"""Constraints that keep a control within the span of some functions: a band, a basis, a spline."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxflow import limits
 from jaxflow.arrays import (
     Scalar,
+    checked,
     constant,
     divide,
     frozen,
@@ -21,7 +22,7 @@ from jaxflow.arrays import (
     root,
 )
 from jaxflow.errors import InputError
-from jaxflow.inputs import as_list, as_number, as_real
+from jaxflow.inputs import as_count, as_list, as_number, as_real
 from jaxflow.model.constraints import AbstractConstraint, Names, chosen, real
 from jaxflow.model.functions import Shape
 from jaxflow.model.grid import Grid
@@ -126,3 +127,79 @@ class Basis(Span):
     def _rows(self, functions: Any, grid: Grid) -> Float[Any, "functions slots"]:
         rows = [sample(f, grid, f"functions[{i}]") for i, f in enumerate(functions)]
         return namespace(rows).array(rows).reshape(-1, len(grid))
+
+
+def _as_knots(knots: Any) -> Any:
+    if as_list(knots) is None:
+        return as_count(knots, "knots", 2)
+    if is_traced(times := as_real(knots, "knots")):
+        raise InputError("knots: their times cannot be traced. Give their number.")
+    if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
+        raise InputError("knots: give their number, or two or more increasing times.")
+    return tuple(times.tolist())
+
+
+def _as_carriers(carriers: Any) -> Any:
+    if (values := as_real(carriers, "carriers")).ndim > 1 or not values.size:
+        raise InputError("carriers: give a list of one or more angular frequencies.")
+    return frozen(values.ravel())
+
+
+@checks_keywords
+class Spline(Span):
+    """u(t) = Σ Bⱼ(t) (aⱼₖ cos ωₖt + bⱼₖ sin ωₖt), for the B-splines Bⱼ and the carriers ωₖ.
+
+    It holds for each chosen control. Its value is the share of the pulse's norm outside the span.
+
+    Args:
+        knots: how many, equally spaced from the grid's start to its stop; or their times.
+        degree: of the polynomials between the knots. With 0, the pulse is held between them.
+        carriers: angular frequencies.
+
+    Examples:
+        >>> problem = jf.load_problem("two-level").replace(constraints=[jf.Spline(5, degree=0)])
+        >>> len(np.unique(jf.solve(problem).pulse.round(9)))
+        4
+    """
+
+    kind: ClassVar[str] = "spline"
+
+    knots: Any = eqx.field(static=True, converter=_as_knots)
+    degree: int = eqx.field(default=3, static=True, converter=lambda n: as_count(n, "degree"))
+    carriers: Any = eqx.field(default=(0.0,), converter=_as_carriers)
+
+    def columns(self, grid: Grid) -> Columns:
+        count = self.knots if isinstance(self.knots, int) else len(self.knots)
+        size = (count + self.degree) * 2 * len(self.carriers)
+        limits.check_memory(100 * len(grid) * size, "The spline", "Use fewer knots or slots.")
+        if isinstance(self.knots, int):
+            knots, places = np.linspace(0, 1, count), _fractions(grid)
+        else:
+            knots, places = np.array(self.knots), grid.times
+            slack = 1e-12 * (knots[-1] - knots[0])
+            inside = (knots[0] - slack <= places[0]) & (places[-1] <= knots[-1] + slack)
+            places = checked(places, inside, lambda: "knots: they must span every sample time.")
+        splines = _b_splines(places, knots, self.degree)
+        angles = grid.times[:, None] * self.carriers
+        waves = (xp := namespace(angles, splines)).hstack([xp.cos(angles), xp.sin(angles)])
+        return (splines[:, :, None] * waves[:, None]).reshape(len(grid), -1)
+
+
+def _fractions(grid: Grid) -> Float[Any, " slots"]:
+    """The sample times as shares of the duration."""
+    if grid.kind == "edges":
+        return (grid.times - grid.start) / grid.duration
+    steps = np.arange(len(grid))
+    return steps / (len(grid) - 1) if grid.kind == "nodes" else (steps + 0.5) / len(grid)
+
+
+def _b_splines(x: Float[Any, " slots"], knots: np.ndarray, degree: int) -> Columns:
+    """By de Boor's recursion. SciPy's would not take traced times."""
+    # A sample on a knot belongs to the piece that starts there, whatever its round-off.
+    piece = (x[:, None] >= knots[1:-1] - 1e-12 * (knots[-1] - knots[0])).sum(1) + degree
+    t, x = np.pad(knots, degree, "edge"), x[:, None]
+    values = 1.0 * (piece[:, None] == np.arange(len(t) - 1))
+    for k in range(1, degree + 1):
+        rising = divide(x - t[:-k], t[k:] - t[:-k])
+        values = (rising * values)[:, :-1] + ((1 - rising) * values)[:, 1:]
+    return values

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,12 +28,21 @@ from jaxflow.inputs import (
     as_number,
     as_real,
     check_dimension,
-    is_qobj,
 )
+from jaxflow.model import hamiltonians
 from jaxflow.model.drives import ControlMap, Drive
-from jaxflow.model.functions import UserFunction
+from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.grid import Grid
-from jaxflow.model.operators import HoldsOperators, compact, held, spectrum_ends
+from jaxflow.model.operators import (
+    HoldsOperators,
+    added,
+    check_factors,
+    compact,
+    factors_of,
+    held,
+    note_factors,
+    spectrum_ends,
+)
 from jaxflow.module import arguments_of, checks_keywords
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
@@ -46,7 +57,8 @@ class System(HoldsOperators):
     With jumps C, dρ/dt = −i[H, ρ] + Σ (CρC† − ½{C†C, ρ}).
 
     Args:
-        drift: H0.
+        drift: H0. Or [H0, [H1, f], …], a `QobjEvo` or a function of time, which is taken at the
+            grid's sample times. Or a Liouvillian, which is split into H0 and jumps.
         controls: one Hermitian operator, or one `Drive`, for each control.
         jumps: Lindblad operators, each including the square root of its rate.
         lossy: allow a non-Hermitian drift, whose anti-Hermitian part removes population.
@@ -66,6 +78,10 @@ class System(HoldsOperators):
     lossy: bool = eqx.field(static=True)
     coefficients: UserFunction | None
     dims: tuple[int, ...] = eqx.field(static=True)
+    # The terms that depend on time. In a problem they are sampled, and `_formulas` says whether
+    # functions among the `sources` gave them.
+    _terms: tuple[hamiltonians.Term, ...]
+    _formulas: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -78,17 +94,29 @@ class System(HoldsOperators):
         dims: Sequence[int] | None = None,
     ) -> None:
         self.lossy = as_flag(lossy, "system.lossy")
-        self.drift = self._drift(drift, "system.drift")
         controls, jumps = _listed(controls, "controls"), _listed(jumps, "system.jumps")
+        constants, terms = hamiltonians.split(drift)
+        operators = {
+            f"system.drift{f'[{i}]' * bool(i)}": h
+            for i, h in enumerate([*constants, *(h for h, _ in terms)] or [drift])
+        }
+        for k, control in enumerate(controls):
+            operators[f"controls[{k}]" + ".operator" * (not isinstance(control, Drive))] = control
+        operators |= {f"system.jumps[{i}]": jump for i, jump in enumerate(jumps)}
+        constants, jumps = _without_superoperators(constants, jumps)
+        self._terms = tuple(hamiltonians.as_term(term, "system.drift") for term in terms)
+        self._formulas = False
+        self.drift = self._drift(self._constant(constants, controls), "system.drift")
+        for operator in (h for h, _ in self._terms if h is not None):
+            check_dimension(
+                operator, self.dimension, "system.drift, in a term that depends on time"
+            )
         self.controls = tuple(self._drive(c, f"controls[{k}]") for k, c in enumerate(controls))
         if not self.controls:
             raise InputError("controls: give at least one control operator.")
         self.jumps = tuple(as_matrix(jump, f"system.jumps[{i}]") for i, jump in enumerate(jumps))
         for i, jump in enumerate(held(self, "jumps")):
             check_dimension(jump, self.dimension, f"system.jumps[{i}]")
-        operators = {"system.drift": drift}
-        operators |= {f"controls[{k}].operator": control for k, control in enumerate(controls)}
-        operators |= {f"system.jumps[{i}]": jump for i, jump in enumerate(jumps)}
         self.dims = _tensor_dims(dims, operators, self.dimension)
         self.coefficients = (
             None if coefficients is None else UserFunction.of(coefficients, "system.coefficients")
@@ -112,6 +140,25 @@ class System(HoldsOperators):
         """Whether its evolution is unitary."""
         return not (held(self, "jumps") or self.lossy)
 
+    @property
+    def restated(self) -> dict[str, Any]:
+        """The constructor's arguments that are not kept as they were given."""
+        if self._terms and self._terms[0][0] is None:
+            return {"drift": self._terms[0][1]}
+        return {"drift": [held(self, "drift"), *self._terms]} if self._terms else {}
+
+    def fixed(self, grid: Grid, shape: Shape) -> System:
+        """With its functions traced or sampled, for a pulse of this shape."""
+        traced = with_functions_traced(self, shape, (len(grid),))
+        if not (self._terms or self._formulas) or self.sources.get("grid") is grid:
+            return traced.remembering(**self.sources)
+        terms = self.source("system.drift") if self._formulas else self._terms
+        new = copy.copy(traced)
+        formulas = any(callable(f) or not f.ndim for _, f in terms)
+        sampled = hamiltonians.sampled(terms, grid, self.dimension)
+        vars(new).update(_terms=sampled, _formulas=formulas, _sources={})
+        return new.remembering(**{"system.drift": terms, "grid": grid})
+
     def control_map(self, grid: Grid) -> ControlMap:
         """The map from a pulse to the coefficients of the operators."""
         if self.coefficients is not None:
@@ -120,7 +167,14 @@ class System(HoldsOperators):
             (k, name) for k, drive in enumerate(self.controls) for name, _ in drive.terms()
         )
         constants = tuple(drive.time_constant for drive in self.controls)
-        return ControlMap(self.coefficients, constants, grid.times, grid.widths, terms)
+        return ControlMap(
+            self.coefficients,
+            constants,
+            grid.times,
+            grid.widths,
+            terms,
+            tuple(f for _, f in self._terms),
+        )
 
     def equation(self, ensemble: tuple[Member, ...]) -> Equation:
         """The equation of motion of every member."""
@@ -146,9 +200,25 @@ class System(HoldsOperators):
         drifts, scales = zip(*variants, strict=True)
         factors = namespace(scales).array(scales)[..., None, None]
         operators = [h * factors[:, k] ** (2 if name == "squared" else 1) for k, name, h in terms]
+        operators += [compact(h) * np.ones((len(members), 1, 1)) for h, _ in self._terms]
         return Equation.of([_stacked(drifts), *operators], jumps, self.lossy)
 
+    def _constant(self, parts: list[Any], controls: Sequence[Any]) -> Any:
+        """The sum of the drift's constant parts, which is zero if there are none."""
+        if len(parts) == 1:
+            return parts[0]
+        if not parts:
+            like = self._terms[0][0] if self._terms else None
+            if like is None and controls:
+                like = _as_drive(controls[0], "controls[0]").terms()[0][1]
+            return np.zeros((1, 1)) if like is None else like * 0
+        first, *others = (as_matrix(part, "system.drift") for part in parts)
+        for other in others:
+            check_dimension(other, len(first), "system.drift, in a later term")
+        return functools.reduce(added, others, first)
+
     def _variant(self, drift: Operator, member: Member, key: str) -> tuple[Operator, Any]:
+        check_factors(factors_of({key: member}), self.dims)
         if held(member, "drift") is not None:
             drift = compact(self._drift(held(member, "drift"), f"{key}.drift"))
             check_dimension(drift, self.dimension, f"{key}.drift")
@@ -173,9 +243,7 @@ class System(HoldsOperators):
         return jax.tree.map(frozen, drift * factor)
 
     def _drive(self, control: Any, key: str) -> Drive:
-        if not isinstance(control, Drive):
-            control = Drive(as_hermitian(control, f"{key}.operator", _QUADRATURES))
-        for name, matrix in control.terms():
+        for name, matrix in (control := _as_drive(control, key)).terms():
             check_dimension(matrix, self.dimension, f"{key}.{name}")
         return control
 
@@ -203,6 +271,7 @@ class Member(HoldsOperators):
         self.control_scale = frozen(as_real(control_scale, "control_scale"))
         self.drift = None if drift is None else as_matrix(drift, "drift")
         self.weight = as_number(weight, "weight", at_least=0)
+        note_factors(self, {"drift": drift})
 
 
 def shares(ensemble: tuple[Member, ...]) -> Float[Any, " members"]:
@@ -218,8 +287,11 @@ def without_decay(part: Any) -> Any:
     arguments: dict[str, Any] = arguments_of(part) | (
         {"jumps": (), "lossy": False} if isinstance(part, System) else {}
     )
-    if (drift := arguments["drift"]) is not None:
-        arguments["drift"] = (drift + drift.conj().mT) * 0.5
+    if (drift := held(part, "drift")) is not None:
+        terms = arguments["drift"][1:] if isinstance(arguments["drift"], list) else []
+        arguments["drift"] = (
+            [(drift + drift.conj().mT) * 0.5, *terms] if terms else (drift + drift.conj().mT) * 0.5
+        )
     return type(part)(**arguments)
 
 
@@ -228,6 +300,29 @@ def member_index(ensemble: tuple[Member, ...], member: int) -> int:
     if (member := as_count(member, "member")) > (last := max(0, len(ensemble) - 1)):
         raise InputError(f"member: there is no member {member}; they run from 0 to {last}.")
     return member
+
+
+def _as_drive(control: Any, key: str) -> Drive:
+    if isinstance(control, Drive):
+        return control
+    operator = hamiltonians.as_hamiltonian(control, key := f"{key}.operator")
+    return Drive(as_hermitian(operator, key, _QUADRATURES))
+
+
+def _without_superoperators(drifts: list[Any], jumps: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The Hamiltonians and the jumps, with those that any Liouvillians among them hold."""
+    plain: list[list[Any]] = [[], []]
+    for own, key, given in zip(
+        plain, ("system.drift", "system.jumps"), (drifts, jumps), strict=True
+    ):
+        for value in given:
+            if getattr(value, "issuper", False):
+                hamiltonian, more = hamiltonians.lindblad_form(value, key)
+                plain[0].append(hamiltonian)
+                plain[1] += more
+            else:
+                own.append(value)
+    return plain[0], plain[1]
 
 
 def _stacked(drifts: Any) -> Operator:
@@ -246,18 +341,16 @@ def _listed(operators: Any, key: str) -> Sequence[Any]:
 
 def _tensor_dims(dims: object, operators: dict[str, Any], dimension: int) -> tuple[int, ...]:
     """The subsystems' dimensions, on which `dims` and all composite QuTiP operators must agree."""
-    found = {key: tuple(op.dims[0]) for key, op in operators.items() if is_qobj(op)}
-    found = {key: sizes for key, sizes in found.items() if len(sizes) > 1}
+    found = factors_of(operators)
     if dims is not None:
         given = tuple(as_count(size, "system.dims", 1) for size in as_list(dims) or [dims])
         if math.prod(given) != dimension:
             raise InputError(f"system.dims: their product must be {dimension}, the dimension.")
         found = {"system.dims": given} | found
     source, agreed = next(iter(found.items()), ("", (dimension,)))
-    for key, sizes in found.items():
-        if sizes != agreed:
-            raise InputError(
-                f"{key}: its subsystems have dimensions {list(sizes)}, but {source} has "
-                f"{list(agreed)}. Build every tensor product in the same order."
-            )
+    if dims is not None and len(agreed) == 1 and len(found) > 1:
+        raise InputError(
+            f"system.dims: the operators have subsystems of {list(found.popitem()[1])}."
+        )
+    check_factors(found, agreed, source)
     return agreed

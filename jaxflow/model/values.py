@@ -2,16 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
-from jaxflow.arrays import Scalar, certainly, namespace, number
+from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number
 from jaxflow.errors import InputError
-from jaxflow.module import checks_keywords
+from jaxflow.module import checks_keywords, on_host
 from jaxflow.solvers.constraints import Column, Vector
 from jaxflow.solvers.program import Program
+
+# A sample this near to its limit, relative to its scale, is said to bind.
+_BINDING = 1e-5
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +29,9 @@ class ConstraintValue:
         drift: the signed violation, relative to the target. Where that is zero or next to it,
             relative to the constraint's own size, such as ∫|u| dt for an area.
         multiplier: dJ/d(target) at an optimum: what the constraint costs. None outside a run.
+        worst: of a limit on many samples, the one nearest to it or furthest beyond. The value,
+            the target and the drift are that sample's.
+        binding: for each of those samples, whether it is at the limit or beyond.
 
     Examples:
         >>> problem = jf.Problem(objective=jnp.sum, constraints=[jf.Area(equals=2)], guess=[1, 2])
@@ -39,6 +47,24 @@ class ConstraintValue:
     at_least: Scalar | None = None
     at_most: Scalar | None = None
     multiplier: Scalar | None = None
+    worst: Any = None
+    binding: Bool[Any, " samples"] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def binds(self) -> list[list[int]] | None:
+        """The first and the last sample of each stretch that is `binding`."""
+        if self.binding is None:
+            return None
+        edges = np.flatnonzero(np.diff(self.binding, prepend=False, append=False))
+        return (edges.reshape(-1, 2) - [0, 1]).tolist()
+
+    @property
+    def samples_text(self) -> str:
+        if (binds := self.binds) is None:
+            return ""
+        spans = [str(a) if a == b else f"{a}–{b}" for a, b in binds]
+        where = ", ".join(spans[:4]) + f" and {len(spans) - 4} more" * (len(spans) > 4)
+        return f"worst {self.worst}; binds {where or 'nowhere'}"
 
     @property
     def error(self) -> Scalar:
@@ -52,7 +78,7 @@ class ConstraintValue:
         return f"{self.drift:+.1e}" if self.drift else "0"
 
     def summary(self) -> dict[str, Any]:
-        entries = {**vars(self), "error": self.error}
+        entries = {**vars(self), "binding": None, "error": self.error, "binds": self.binds}
         return {key: plain(value) for key, value in entries.items() if value is not None}
 
 
@@ -123,10 +149,48 @@ def constraint_values(
         low, high = (None if equal or certainly(abs(x) == np.inf) else x for x in (low, high))
         multiplier = None if multipliers is None else number(multipliers[i])
         values.append(ConstraintValue(name, value, target, drift, low, high, multiplier))
+    totals = repeat(None) if multipliers is None else map(number, multipliers[len(values) :])
+    for vector in program.vectors:
+        h, jacobian = vector.linearise(pulse)
+        arrays = h, vector.lower, vector.upper, vector.scales(pulse, h, jacobian)
+        signs = () if vector.equalities else (1, -1)
+        values.append(_worst(vector.names[0], *(x[None] for x in arrays), signs, next(totals)))
+    rows, floor = program.rows_of(pulse), program.rows_of(held.floor)
+    for limit in program.limits:
+        h, low, scales = on_host((limit.values(rows), limit.lower, limit.scales(rows, floor)))
+        if limit.magnitude:
+            h, low = abs(h), np.full(h.shape, -np.inf)
+        signs = () if certainly((low == limit.upper).all()) else limit.signs
+        values.append(_worst(limit.name, h, low, limit.upper, scales, signs, next(totals)))
+    for name, controls in program.ends:
+        chosen, inner = np.array(controls), ~np.isin(range(rows.shape[1]), (0, rows.shape[1] - 1))
+        h, ends = rows[chosen] * ~inner, np.where(inner, np.inf, 0)[None]
+        scales = abs(rows[chosen]).max(1, keepdims=True) + floor[chosen]
+        values.append(_worst(name, h, -ends, ends, scales, (), None))
     for subspace in program.subspaces:
         outside = number(subspace.outside(pulse.reshape(program.envelope.shape)[subspace.control]))
         values.append(ConstraintValue(subspace.name, outside, 0.0, outside))
     return tuple(values)
+
+
+def _worst(
+    name: str, h: Any, low: Any, high: Any, scales: Any, signs: tuple[int, ...], multiplier: Any
+) -> ConstraintValue:
+    """One line for values of shape (groups, samples). An equality has no `signs`."""
+    xp = namespace(h, low, high, scales)
+    h, low, high = xp.broadcast_arrays(h, low, high)
+    margins = xp.minimum(h - low, high - h) / scales
+    i = xp.unravel_index(xp.argmin(margins), h.shape)
+    target = xp.where(abs(h - low) < abs(h - high), low, high)[i]
+    drift = ((h - xp.clip(h, low, high)) / scales)[i]
+    stated = (
+        number(end[i]) if sign in signs and not certainly(abs(end[i]) == np.inf) else None
+        for sign, end in ((-1, low), (1, high))
+    )
+    worst, binding = i[1] if is_traced(i) else int(i[1]), (margins <= _BINDING).any(0)
+    return ConstraintValue(
+        name, *map(number, (h[i], target, drift)), *stated, multiplier, worst, binding
+    )
 
 
 def plain(value: Any) -> Any:
@@ -140,11 +204,13 @@ def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[str]:
         return []
     listed = any(c.multiplier is not None for c in constraints)
     cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * listed]]
+    cells[0].append("samples" * any(c.binding is not None for c in constraints))
     for c in constraints:
         ends = [("≥", c.at_least), ("≤", c.at_most)]
         target = ", ".join(f"{sign} {end:.8g}" for sign, end in ends if end is not None)
         cost = "" if c.multiplier is None else f"{c.multiplier:.3g}"
-        cells.append([c.name, f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, cost])
+        numbers = f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, cost
+        cells.append([c.name, *numbers, c.samples_text])
     return [f"  {line}" for line in aligned(cells)]
 
 

@@ -73,12 +73,12 @@ def spectrum(grid: Grid, pulse: Rows) -> tuple[Values, Rows]:
 def populations(problem: Problem, pulse: Rows) -> tuple[Rows, int | None]:
     """Each level's population at every edge; for a gate, also the level that it starts from."""
     assert problem.system is not None
-    parts, level = [part for _, part in problem.objective.terms()], None
-    first: Any = next((p for p in parts if hasattr(p, "initial") or hasattr(p, "subspace")), None)
-    if hasattr(first, "subspace"):
+    d, initial, level = problem.system.dimension, None, None
+    first = next((part for _, part in problem.objective.terms() if part.starts(d)), None)
+    if first is not None and hasattr(first, "subspace"):
         # The highest level shows the most: it is the one that leaks, or that a control acts on.
-        level = (first.subspace or [problem.system.dimension - 1])[-1]
-    initial = None if level is None else np.eye(1, problem.system.dimension, level)[0]
+        initial = first.starts(d)[-1]
+        level = int(abs(initial).argmax()) if np.count_nonzero(initial) == 1 else None
     states = np.asarray(problem.states(pulse, initial))
     return (np.abs(states) ** 2 if states.ndim == 2 else np.einsum("tii->ti", states).real).T, level
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,27 @@ from jaxflow.plots.series import Solution
 
 # The states at all edges are held at once; beyond this many entries they would take gigabytes.
 _MOST_ENTRIES = 30_000_000
+_MOST_LIMITS = 8
 
 
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
     """The pulse, its spectrum, the populations and the convergence; saved if given a path.
 
-    Populations need the problem and its system; without them that panel is left out.
+    Populations need the problem and its system; without them that panel is left out. Each limit on
+    the samples gets a panel too.
     """
     problem = solution.problem
-    drawers = [_pulse, _spectrum, _convergence]
+    drawers: list[Any] = [_pulse, _spectrum, _convergence]
     if problem is not None and problem.system is not None:
         drawers.insert(2, _populations)
-        figure, axes = style.figure(2, 2, size=(11, 7))
-    else:
-        figure, axes = style.figure(1, 3, size=(14, 4))
-    for draw, panel in zip(drawers, axes.flat, strict=True):
+    for i in range(0 if problem is None else min(len(problem.program.limits), _MOST_LIMITS)):
+        drawers.append(partial(_limit, index=i))
+    rows, columns = (1, 3) if len(drawers) == 3 else (-(-len(drawers) // 2), 2)
+    figure, axes = style.figure(rows, columns, size=(14, 4) if rows == 1 else (11, 3.5 * rows))
+    for draw, panel in zip(drawers, axes.flat, strict=False):
         draw(panel, solution)
+    for panel in axes.flat[len(drawers) :]:
+        panel.remove()
     steps = f"{solution.steps} step{'s' * (solution.steps != 1)}"
     status = solution.status.replace("_", " ")
     figure.suptitle(f"J = {solution.objective:.10g} after {steps} ({status})")
@@ -65,6 +71,21 @@ def _pulse(axes: Axes, solution: Solution) -> None:
     style.finish(axes, "Pulse")
 
 
+def _limit(axes: Axes, solution: Solution, index: int) -> None:
+    assert solution.problem is not None
+    limit, times = solution.problem.program.limits[index], solution.grid.times
+    times = np.convolve(times, np.ones(limit.stencil.width) / limit.stencil.width, "valid")
+    values = np.asarray(limit.values(np.atleast_2d(solution.pulse)))
+    for row, controls in zip(values, limit.stencil.groups, strict=True):
+        label = " " + style.literal(", ".join(solution.names[k] for k in controls))
+        axes.plot(*series.thinned(times, row), label=label)
+    ends = [end[0] for end in (limit.upper, limit.lower) if np.isfinite(end).all()]
+    for end, label in zip(ends, ("limit", None), strict=False):
+        axes.plot(*series.thinned(times, end), ":", color=style.GREY, label=label)
+    _time_axis(axes, solution)
+    style.finish(axes, style.literal(limit.name))
+
+
 def _spectrum(axes: Axes, solution: Solution) -> None:
     pulse = np.atleast_2d(solution.pulse) / _scales(solution)[:, None]
     frequencies, sizes = series.spectrum(solution.grid, pulse)
@@ -86,7 +107,7 @@ def _populations(axes: Axes, solution: Solution) -> None:
     problem = solution.problem
     assert problem is not None and problem.system is not None
     system, parts = problem.system, [part for _, part in problem.objective.terms()]
-    mixed = system.jumps or any(np.ndim(getattr(part, "initial", 0)) == 2 for part in parts)
+    mixed = system.jumps or any(x.ndim == 2 for p in parts for x in p.starts(system.dimension)[:1])
     try:
         if len(problem.grid) * system.dimension ** (2 if mixed else 1) > _MOST_ENTRIES:
             raise InputError("There are too many slots and levels to hold all the states.")

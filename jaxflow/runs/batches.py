@@ -50,7 +50,6 @@ def _blas_threads(run: Run) -> AbstractContextManager[Any]:
 
 @cache
 def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  JAX takes its LAPACK from here.
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

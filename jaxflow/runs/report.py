@@ -11,17 +11,17 @@ from jaxflow.runs.solution import WORDS, Solution
 from jaxflow.solvers.algorithm import Status
 from jaxflow.solvers.flow import MOST_REJECTIONS, Flow
 from jaxflow.solvers.history import History
-from jaxflow.solvers.loop import COLUMNS, columns
+from jaxflow.solvers.loop import COLUMNS, PLATEAU_STEPS, columns
 from jaxflow.solvers.optimality import at_ceiling
 from jaxflow.solvers.restoration import FEASIBLE
-from jaxflow.solvers.status import status
+from jaxflow.solvers.status import OPTIMAL, status
 
 
 def solution_of(run: Run) -> Solution:
     """The run's result so far."""
     problem, best, started = run.problem, run.state.best, run.steps >= 0
     pulse = np.array(best.pulse).reshape(problem.guess.shape)
-    multipliers = run.program.constraints.stated_multipliers(best.multipliers) if started else None
+    multipliers = run.program.stated_multipliers(best.multipliers) if started else None
     constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
     history = _history(run, constraints)
     code = Status(int(status(run.program, run.limits, run.state)))
@@ -97,8 +97,16 @@ def _message(
             return _unmet(run, constraints)
         case Status.TARGET_REACHED:
             return f"J reached the target of {settings.target:g}."
+        case Status.PLATEAU:
+            return (
+                f"J only creeps: {PLATEAU_STEPS} steps gained under 1e-4 of what is gained and of "
+                f"what is left. The {size}."
+            )
         case Status.BELOW_TARGET:
-            cause = _message(run, Status.CONVERGED, history, constraints)
+            creeps = best.ending == Status.PLATEAU and best.projected_gradient > OPTIMAL
+            cause = _message(
+                run, Status.PLATEAU if creeps else Status.CONVERGED, history, constraints
+            )
             return f"J stopped below the target of {settings.target:g}. {cause}"
         case Status.CONVERGED if at_ceiling(run.program, best.objective):
             return f"J is at its highest possible value, {run.program.objective.ceiling:.9g}."
@@ -138,6 +146,10 @@ def _unmet(run: Run, constraints: Sequence[ConstraintValue]) -> str:
     unmet = [c for c in constraints if not c.error <= min(1e-9, worst / 2)]
     others = [c.name for c in constraints if c not in unmet]
     others += ["the bounds"] * (run.program.bounds is not None)
+    bounds, pulse = run.program.bounds, run.state.best.pulse
+    if bounds and (pulse.clip(*bounds) != pulse).any():  # A control in a subspace can be.
+        listed = ", ".join(c.name for c in constraints)
+        return f"No pulse was found that meets the bounds together with {listed}. Relax one."
     beside = f", beside {', '.join(others)}" if others else ""
     cure = "Relax one of them or, if you know that they can be met, start nearer to them."
     if worst < 1e-8:

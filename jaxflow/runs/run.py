@@ -15,7 +15,7 @@ from jaxflow.runs.solution import Solution
 from jaxflow.solvers.algorithm import Algorithm
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.history import as_stated
-from jaxflow.solvers.loop import Incumbent, Search, Table
+from jaxflow.solvers.loop import PLATEAU_STEPS, Incumbent, Search, Table
 from jaxflow.solvers.method import Method
 from jaxflow.solvers.program import Program, Pulse
 from jaxflow.solvers.restarts import Restarts, State, restart
@@ -126,12 +126,13 @@ class Run:
         stated = np.array([c.multiplier for c in earlier.constraints[: len(held.names)]], float)
         multipliers = np.pad(
             stated if held.mixing is None else stated @ held.mixing[1],
-            (0, len(held.lower) - len(stated)),
+            (0, self.program.multipliers - len(stated)),
         )
         gain = abs(np.diff(earlier.history.objective, prepend=np.inf)[-1])
         numbers = earlier.objective, earlier.projected_gradient, steps, 0.0, gain, earlier.rejected
         best = Incumbent(pulse, multipliers, *map(np.asarray, numbers))._replace(
-            notes=self.state.best.notes
+            notes=self.state.best.notes,
+            marks=earlier.history.objective[[0, steps - steps % PLATEAU_STEPS]],
         )
         memory = self.algorithm.blank_memory(self.program, steps, earlier.rejected)
         searches = tuple(

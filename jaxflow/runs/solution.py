@@ -97,8 +97,11 @@ class Solution:
 
     @property
     def success(self) -> Flag:
-        """Whether the run converged or reached its target."""
-        return (self.code == Status.CONVERGED) | (self.code == Status.TARGET_REACHED)
+        """Whether the run converged, reached its target or came to a plateau."""
+        code = self.code
+        return (
+            (code == Status.CONVERGED) | (code == Status.TARGET_REACHED) | (code == Status.PLATEAU)
+        )
 
     @property
     def problem(self) -> Problem | None:

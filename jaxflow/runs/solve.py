@@ -117,7 +117,7 @@ def _transformed(problem: Problem, method: Method, settings: Settings) -> Soluti
     found = outcome(
         program, method, settings.filled(not method.monotone), first, noise, settings.max_steps
     )
-    multipliers = program.constraints.stated_multipliers(found.multipliers)
+    multipliers = program.stated_multipliers(found.multipliers)
     constraints = constraint_values(problem.program, found.pulse, multipliers)
     counts, pulse = (found.steps, found.rejected, found.code), found.pulse.reshape(program.shape)
     numbers = pulse, found.objective, *counts, constraints, found.projected_gradient, problem.grid

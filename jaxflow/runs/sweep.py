@@ -16,7 +16,6 @@ from jaxflow import limits
 from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import folders
 from jaxflow.inputs import as_count
-from jaxflow.model.constraints import ScalarConstraint
 from jaxflow.model.problem import Problem
 from jaxflow.runs import batches, supervise
 from jaxflow.runs.report import solution_of
@@ -182,12 +181,7 @@ class _RunMaker:
         constraints = list(problem.constraints)
         for name in self.targets:
             with under("targets"):
-                owners = [
-                    i
-                    for i, c in enumerate(constraints)
-                    for _ in c.rows(problem.grid, problem.names)
-                ]
-                i = owners[find_constraint(name, list(problem.program.constraints.names))]
+                i = _owner(problem, name)
                 constraints[i] = _retargeted(constraints[i], name, labels[name])
             changes["constraints"] = constraints
         return problem.replace(**changes) if changes else problem
@@ -197,9 +191,31 @@ def _arguments(source: Any) -> set[str]:
     return set(inspect.signature(source).parameters) if callable(source) else set()
 
 
+def _owner(problem: Problem, name: str) -> int:
+    """The place of the constraint that has a line of this name in the results."""
+    program, given, where = (
+        problem.program,
+        list(enumerate(problem.constraints)),
+        (problem.grid, problem.names),
+    )
+    rows = [(row.size is not None, i) for i, c in given for row in c.rows(*where)]
+    owners = [i for _, i in sorted(rows)] + [i for i, c in given for _ in c.local_limits(*where)]
+    names = [*program.constraints.names, *(vector.names[0] for vector in program.vectors)]
+    names += [limit.name for limit in program.limits]
+    labels = [c.label(problem.names) for c in problem.constraints]
+    # With `each`, a constraint has several lines and one target.
+    kinds = [i for i, label in enumerate(labels) if name in (label, label.split("(")[0])]
+    if len(kinds) == 1 and getattr(problem.constraints[kinds[0]], "each", False):
+        return kinds[0]
+    owner = owners[find_constraint(name, names)]
+    if getattr(problem.constraints[owner], "each", False) and owners.count(owner) > 1:
+        raise InputError(f"{name} shares its target with other controls. Sweep {labels[owner]}.")
+    return owner
+
+
 def _retargeted(constraint: Any, name: str, value: Any) -> Any:
     ends = [key for key in ("at_least", "at_most") if getattr(constraint, key, None) is not None]
-    if not isinstance(constraint, ScalarConstraint) or len(ends) == 2:
+    if not hasattr(constraint, "at_most") or len(ends) == 2:
         raise InputError(f"{name} has no single target to sweep.")
     return dataclasses.replace(constraint, **{ends[0] if ends else "equals": value})
 

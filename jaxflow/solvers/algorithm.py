@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 8
     INFEASIBLE = 9
     STATIONARY_START = 10
+    PLATEAU = 11
 
 
 class Trial(NamedTuple):

@@ -25,6 +25,8 @@ from jaxflow.solvers.restarts import SIZES
 # Costs are counted in gradients. Up to the first, Gauss–Newton starts; beyond the second, or beyond
 # this much memory, it is not used.
 _CHEAP, _AFFORDABLE, _MOST_BYTES = 40, 400, 2**30
+# Beyond this many values in a pulse, interior-point subproblems make a restart costly.
+_FEW_VALUES = 256
 # Gauss–Newton gives way once its progress for its cost is this many times less than L-BFGS's was.
 # Within `_NEAR` of the ceiling it is quadratic, however slow it was further off.
 _MARGIN, _MARGIN_WHEN_NEAR, _NEAR = 2.0, 8.0, 1e-2
@@ -72,6 +74,7 @@ class Auto(Method):
     def restarts(self, program: Program) -> int:
         # Gauss–Newton tells within a few steps whether the ceiling is in reach from elsewhere.
         quick = _cost(program) <= _CHEAP and program.surrogate is None
+        quick &= not program.interior or program.guess.size <= _FEW_VALUES
         return len(SIZES) if quick and program.objective.spanned else 1
 
 

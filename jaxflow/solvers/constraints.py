@@ -24,13 +24,14 @@ _DEPENDENT, _SOUND = 1e-14, 1e-4
 
 
 class Constraints(Module):
-    """lower ≤ h(u) ≤ upper, where h(u) = (linear + quadratic·u)·u, or a function on some rows.
+    """lower ≤ h(u) ≤ upper, where h(u) = (linear + quadratic·u)·u, or a function from some row on.
 
     Attributes:
         floor: a pulse too weak to matter, which gives a row a size where the pulse vanishes.
         names: those of the first rows, which are the user's. Any others are the solver's own.
-        equalities: whether all rows are.
+        inequalities: how many rows may be.
         affine: the rows that are linear equalities.
+        propagates: whether a function needs a propagation.
         mixing: M and its inverse, if the named rows are M times the ones that were stated.
     """
 
@@ -41,16 +42,31 @@ class Constraints(Module):
     upper: Column
     floor: Vector
     names: tuple[str, ...] = eqx.field(static=True)
-    equalities: bool = eqx.field(static=True)
+    inequalities: int = eqx.field(static=True)
     affine: tuple[int, ...] = eqx.field(static=True)
+    propagates: bool = eqx.field(static=True, default=False)
     mixing: tuple[Square, Square] | None = None
+
+    @property
+    def equalities(self) -> bool:
+        """Whether all rows are."""
+        return not self.inequalities
+
+    def values(self, pulse: Vector) -> Column:
+        """h alone, in JAX."""
+        h = jax.numpy.asarray(_dot(self.linear + self.quadratic * pulse, pulse))
+        for i, function in self.functions.items():
+            values = function(pulse).ravel()
+            h = h.at[i : i + len(values)].set(values)
+        return h
 
     def linearise(self, pulse: Vector) -> tuple[Column, Rows]:
         """h and its Jacobian."""
         scaled = self.quadratic * pulse
         h, jacobian = _dot(self.linear + scaled, pulse), self.linear + 2 * scaled
-        for i, function in self.functions.items():
+        for first, function in self.functions.items():
             value, gradient = _value_and_gradient(function, pulse)
+            i = slice(first, first + len(value))
             if namespace(h) is np and not isinstance(value, jax.core.Tracer):
                 h[i], jacobian[i] = value, gradient
             else:
@@ -88,6 +104,17 @@ class Constraints(Module):
             quadratic=xp.pad(self.quadratic, [more, (0, 0)]),
             lower=xp.pad(self.lower, more),
             upper=xp.pad(self.upper, more),
+        )
+
+    def joined(self, other: Constraints) -> Constraints:
+        """These constraints, and the rows of another without their names."""
+        xp, count = namespace(self, other), len(self.lower)
+        arrays = ("linear", "quadratic", "lower", "upper")
+        return replace(
+            self,
+            **{key: xp.concatenate([getattr(self, key), getattr(other, key)]) for key in arrays},
+            functions=self.functions | {count + i: f for i, f in other.functions.items()},
+            inequalities=self.inequalities + other.inequalities,
         )
 
     def orthonormalised(self, scaled: Rows, start: Vector) -> Constraints:
@@ -139,4 +166,7 @@ def _dot(rows: Rows, pulse: Vector) -> Column:
 
 @jax.jit
 def _value_and_gradient(function: Any, pulse: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(function.__call__)(pulse)
+    values, pull = jax.vjp(lambda u: function(u).ravel(), pulse)
+    if len(values) == 1:
+        return values, pull(jax.numpy.ones(1))[0][None]
+    return values, jax.vmap(pull)(jax.numpy.eye(len(values)))[0]

@@ -130,11 +130,10 @@ class Flow(Method):
         return self.restore
 
     def stages(self, program: Program) -> tuple[Algorithm, ...]:
-        if program.bounds is not None or not program.constraints.equalities:
-            what = "inequalities" if program.bounds is None else "bounds"
+        if what := beyond_the_flow(program):
             raise InputError(
                 f"method 'flow' with {what} is not supported: the paper's flow keeps equalities "
-                "only. Use the method 'auto'."
+                "of one number only. Use the method 'auto'."
             )
         return (self,)
 
@@ -269,3 +268,13 @@ def _longest(
         (start, 0.0, 0.0, 0),
     )
     return ascent / (largest * norm(change * roots) ** 2), eigenvector
+
+
+def beyond_the_flow(program: Program) -> str | None:
+    """What the program has that the paper's flow cannot keep, if anything."""
+    if program.bounds is not None:
+        return "bounds"
+    if not program.constraints.equalities:
+        return "inequalities"
+    names = [limit.name for limit in program.limits] + [name for name, _ in program.ends]
+    return next(iter(names + [vector.names[0] for vector in program.vectors]), None)

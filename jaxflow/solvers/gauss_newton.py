@@ -20,6 +20,7 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
 from jaxflow.solvers.algorithm import Algorithm, Proposal, Status, Trial, first_of
 from jaxflow.solvers.constraints import Vector
+from jaxflow.solvers.lbfgs import INTERIOR_PAIRS
 from jaxflow.solvers.method import Method
 from jaxflow.solvers.optimality import Linearisation, Point, norm, resolution
 from jaxflow.solvers.program import Program
@@ -134,6 +135,7 @@ class GaussNewton(Method):
         # leap by thousands of radians. No step is longer than ‖r‖ / 2√damping or ‖∇J‖ / 2 damping.
         gap, longest = residuals @ residuals, jnp.sum(jacobian**2, axis=1).max()
         corrects = step_cost(program) >= _WORTH_CORRECTING or program.surrogate is not None
+        corrects &= not program.interior  # There, each correction would be a whole subproblem.
         # A step that is tried before it is taken may go twice as far.
         radius = jnp.maximum(
             (1 + corrects) * np.pi * program.length, 3 * memory.length * (last.streak == 0)
@@ -221,7 +223,7 @@ class _Fit:
 
 
 def step_cost(program: Program) -> float:
-    """About how many gradients take as long as one step."""
+    """About how many steps of L-BFGS take as long as one step."""
     objective, rows = program.least_squares, _rank(program)
     products = (
         rows
@@ -229,7 +231,16 @@ def step_cost(program: Program) -> float:
         * (objective.rank + rows * _BOUNDED * (program.bounds is not None))
     )
     time = objective.jacobian_cost * objective.gradient_time + _PRODUCT * products
-    return time / program.objective.gradient_time + (program.surrogate is not None)
+    other = program.objective.gradient_time
+    if program.interior:
+        time += _interior_time(program, rows)
+        other += _interior_time(program, 2 * INTERIOR_PAIRS)
+    return time / other + (program.surrogate is not None)
+
+
+def _interior_time(program: Program, rows: int) -> float:
+    """Nanoseconds for a step's subproblems, by about 15 iterations on so many more rows."""
+    return 15 * program.guess.size * (300 + 10 * rows + _PRODUCT * rows**2)
 
 
 def step_bytes(program: Program) -> float:

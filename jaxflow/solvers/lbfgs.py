@@ -10,8 +10,6 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Float
 
 from jaxflow.arrays import Scalar
 from jaxflow.inputs import as_choice, as_count
@@ -19,14 +17,15 @@ from jaxflow.solvers.algorithm import Proposal, Status, Trial, first_of
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.method import Method
 from jaxflow.solvers.optimality import Linearisation, norm, resolution
+from jaxflow.solvers.pairs import Pairs, is_curved, two_loops, unrolled
 from jaxflow.solvers.program import GRADIENTS, Gradient, Program
-
-Pairs = Float[Any, "memory values"]
 
 # After this many rejections in a row the pairs are doubted, and the plain gradient takes over.
 _DOUBT = 4
 # A long pulse gets fewer pairs, so that the steps take no more numbers than this.
 _MOST_ENTRIES = 4_000_000
+# So does an interior-point subproblem, in which each pair is two dense rows.
+INTERIOR_PAIRS = 10
 
 
 class Memory(NamedTuple):
@@ -48,7 +47,8 @@ class LBFGS(Method):
 
     The step is H·∇J on the active set, where H is the inverse Hessian that the last `memory` steps
     and changes of the Lagrangian's gradient imply. A rejected step is shortened, not searched
-    along. See Nocedal and Wright, *Numerical Optimization*, section 7.2.
+    along. See Nocedal and Wright, *Numerical Optimization*, section 7.2. Under limits on each
+    sample, the step is the top of the whole quadratic model within them.
 
     Args:
         memory: the most pairs kept, each of two arrays of the pulse's size.
@@ -69,28 +69,17 @@ class LBFGS(Method):
         self.gradient = as_choice(gradient, "gradient", GRADIENTS)
 
     def blank_memory(self, program: Program, steps: int = 0, rejected: int = 0) -> Any:
-        size = program.guess.size
-        pairs = np.zeros((min(self.memory, max(3, _MOST_ENTRIES // size)), size))
+        size, most = program.guess.size, INTERIOR_PAIRS if program.interior else self.memory
+        pairs = np.zeros((min(self.memory, most, max(3, _MOST_ENTRIES // size)), size))
         return Memory(pairs, pairs, pairs[0], *np.ones(3))
 
     def propose(self, program: Program, here: Linearisation, last: Trial, memory: Any) -> Proposal:
         point, gradient = here.point, here.point.gradient
         memory = self._learn(program, here, last, memory)
-
-        # The Cauchy step finds the active set, and lands on the bounds that are about to bind.
-        active = here.subproblem.project(memory.scale * gradient)
-        along = here.subproblem.on_active_set(active, gradient)
-        steps, changes = (
-            here.subproblem.on_active_set(active, v) for v in (memory.steps, memory.changes)
-        )
-        newest = (steps[0] @ changes[0]) / (changes[0] @ changes[0])
-        learnt = (last.streak == 0) & (memory.steps[0] == memory.trial).all() & (newest > 0)
-        scale = jnp.where(learnt, newest, memory.scale)
-        newton = _two_loops(along, steps, changes, scale)
-        direction = active.step + newton - memory.scale * along
-        direction *= jnp.minimum(1, memory.radius / norm(direction))
-        trial = here.subproblem.clip(memory.fraction * direction)[0]
-
+        if program.interior:
+            trial, scale = _within_limits(here, last, memory)
+        else:
+            trial, scale = _on_active_set(here, last, memory)
         spent = (last.streak > _DOUBT) & ~(jnp.abs(gradient @ trial) > resolution(program, point))
         ending = first_of((spent | (last.streak >= 50), Status.STALLED))
         memory = memory._replace(trial=trial, scale=scale)
@@ -102,14 +91,14 @@ class LBFGS(Method):
         """Take in the last trial: a new pair if it was accepted, a shorter step if not."""
         previous, accepted = last.previous, (last.streak == 0) & ~last.fresh
         # The change of the Lagrangian's gradient holds the curvature of the constraints too.
-        earlier_rows = program.pull(program.constraints.linearise(previous.pulse)[1])
-        turn = here.multipliers @ (here.subproblem.rows - earlier_rows)
+        turn = here.subproblem.turn(program, previous.pulse, here.multipliers, memory.trial)
         step, change = memory.trial, previous.gradient - here.point.gradient + turn
-        curved = accepted & (step @ change > 1e-10 * norm(step) * norm(change))
+        curved = accepted & is_curved(step, change)
+        kept = accepted if program.interior else curved
         trusted = last.streak != _DOUBT
 
         def shifted(newest: Vector, pairs: Pairs) -> Pairs:
-            return trusted * jnp.where(curved, jnp.concatenate([newest[None], pairs[:-1]]), pairs)
+            return trusted * jnp.where(kept, jnp.concatenate([newest[None], pairs[:-1]]), pairs)
 
         # The top of the parabola through what the rejected trial showed.
         rise, gain = previous.gradient @ step, last.value - previous.value
@@ -135,20 +124,29 @@ class LBFGS(Method):
         )
 
 
-def _two_loops(vector: Vector, steps: Pairs, changes: Pairs, scale: Scalar) -> Vector:
-    """The L-BFGS inverse Hessian times a vector. Pairs without positive curvature are skipped."""
-    products = jnp.sum(steps * changes, axis=1)
-    sizes = jnp.sqrt(jnp.sum(steps**2, axis=1) * jnp.sum(changes**2, axis=1))
-    weights = jnp.where(products > 1e-10 * sizes, 1 / products, 0)
+def _on_active_set(here: Linearisation, last: Trial, memory: Memory) -> tuple[Vector, Scalar]:
+    """The trial, and the scale that the newest pair gives."""
+    qp, gradient = here.subproblem, here.point.gradient
+    # The Cauchy step finds the active set, and lands on the bounds that are about to bind.
+    active = qp.project(memory.scale * gradient)
+    along = qp.on_active_set(active, gradient)
+    steps, changes = (qp.on_active_set(active, v) for v in (memory.steps, memory.changes))
+    newest = (steps[0] @ changes[0]) / (changes[0] @ changes[0])
+    learnt = (last.streak == 0) & (memory.steps[0] == memory.trial).all() & (newest > 0)
+    scale = jnp.where(learnt, newest, memory.scale)
+    direction = active.step + two_loops(along, steps, changes, scale) - memory.scale * along
+    direction *= jnp.minimum(1, memory.radius / norm(direction))
+    return qp.clip(memory.fraction * direction)[0], scale
 
-    def strip(q: Vector, pair: tuple[Vector, Vector, Scalar]) -> tuple[Vector, Scalar]:
-        step, change, weight = pair
-        share = weight * (step @ q)
-        return q - share * change, share
 
-    def add(r: Vector, pair: tuple[Vector, Vector, Scalar, Scalar]) -> tuple[Vector, None]:
-        step, change, weight, share = pair
-        return r + (share - weight * (change @ r)) * step, None
-
-    stripped, shares = lax.scan(strip, vector, (steps, changes, weights))
-    return lax.scan(add, scale * stripped, (steps, changes, weights, shares), reverse=True)[0]
+def _within_limits(here: Linearisation, last: Trial, memory: Memory) -> tuple[Vector, Scalar]:
+    """The same where thousands of limits may turn active in one step."""
+    step, change = memory.steps[0], memory.changes[0]
+    learnt = (last.streak == 0) & is_curved(step, change)
+    newest = jnp.minimum((step @ step) / (step @ change), 10 * memory.scale)
+    scale = jnp.where(learnt, newest, memory.scale)
+    rows = jnp.vstack(unrolled(memory.steps, memory.changes, scale))
+    signs = np.repeat([1.0, -1.0], len(memory.steps))
+    qp = here.subproblem.fitting(rows, 0 * signs, signs / scale)
+    direction = qp.project(scale * here.point.gradient).step
+    return memory.fraction * direction * jnp.minimum(1, memory.radius / norm(direction)), scale

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from jaxflow.arrays import Scalar, select
 from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status, Trial, first_of
 from jaxflow.solvers.constraints import Column, Vector
-from jaxflow.solvers.optimality import Point, at_ceiling, linearise, stationarity
+from jaxflow.solvers.optimality import Point, at_ceiling, linearise, norm, stationarity
 from jaxflow.solvers.program import Program
-from jaxflow.solvers.restoration import FEASIBLE, restore
+from jaxflow.solvers.restoration import FEASIBLE, restore, restore_trial
 from jaxflow.solvers.settings import Settings
 
 # A row of the history: these, then the named constraints, then the flattened Gram matrix.
@@ -29,6 +29,10 @@ Table = Float[Any, "steps columns"]
 _PATIENCE = 400
 # A gradient that would change J by less than this share of its span over a natural length.
 _LEVEL = 1e-5
+# A restart this near to the best pulse, relative to its size, has only come back to it.
+_RETURNED = 3e-4
+# On a plateau, so many steps gain under this share of the whole gain and of the gap that is left.
+PLATEAU_STEPS, _PLATEAU = 100, 1e-4
 
 
 class Incumbent(NamedTuple):
@@ -40,6 +44,7 @@ class Incumbent(NamedTuple):
         gain: |ΔJ| of the last step.
         rejected: all the trials that were, so far.
         ending: that of the last search that stood here.
+        marks: J at the start, and at the last multiple of `PLATEAU_STEPS` steps.
     """
 
     pulse: Vector
@@ -52,6 +57,7 @@ class Incumbent(NamedTuple):
     rejected: Count = np.int64(0)
     ending: Count = np.int64(Status.RUNNING)
     notes: Any = None
+    marks: Float[Any, " 2"] = np.zeros(2)
 
     def at_limit(self, settings: Settings) -> Flag:
         """Whether one of the user's limits ends the run."""
@@ -119,7 +125,9 @@ def _trial(
     program: Program, algorithm: Algorithm, best: Incumbent, search: Search
 ) -> tuple[Incumbent, Search, Array]:
     pulse, violation, fresh = search.candidate, jnp.zeros(()), search.fresh
-    if algorithm.restores:
+    if algorithm.monotone:
+        pulse, violation = restore_trial(program, pulse, fresh)
+    elif algorithm.restores:
         pulse, violation = restore(program, pulse, jnp.where(fresh, 200, 20))
     trial, feasible = algorithm.evaluate(program, pulse), violation <= FEASIBLE
     finite = jnp.isfinite(trial.value + trial.gradient @ trial.gradient)
@@ -147,12 +155,21 @@ def _trial(
     (size, flat), arrived = stationarity(program, here), at_ceiling(program, here.point.value)
     level = jnp.sqrt(here.gram[0, 0]) * program.length <= _LEVEL * program.objective.span
     gave_up = (proposal.ending != Status.RUNNING) | (idle >= _PATIENCE)
+    if algorithm.monotone:  # Where J rises from next to nothing, a small gradient is still growing.
+        growing = moved & (here.gram[0, 0] > 1.2 * search.point.gradient @ search.point.gradient)
+        flat &= first | ~growing
+    apart = norm(here.point.pulse - best.pulse)
+    returned = ~leads & ~fresh & (apart < _RETURNED * norm(best.pulse)) & algorithm.monotone
+    marked = counts & ((best.steps + 1) % PLATEAU_STEPS == 0)
+    total, lately = trial.value - best.marks
+    least = _PLATEAU * jnp.minimum(total, program.objective.ceiling - trial.value)
     ending = first_of(
         (fresh & ~feasible, Status.INFEASIBLE),
         (~finite & (fresh | gave_up), Status.NON_FINITE),
         (first & flat & ~arrived & (level | (not algorithm.monotone)), Status.STATIONARY_START),
         ((fresh | algorithm.monotone) & (arrived | flat), Status.CONVERGED),
-        (idle >= _PATIENCE, Status.STALLED),
+        (marked & ~first & (lately < least) & algorithm.monotone, Status.PLATEAU),
+        ((idle >= _PATIENCE) | returned, Status.STALLED),
         (True, proposal.ending),
     )
     multipliers = jnp.where(arrived, 0, here.multipliers)  # At the ceiling, all are free.
@@ -160,8 +177,9 @@ def _trial(
     rejected = best.rejected + ~moved
     latest = Incumbent(pulse, multipliers, trial.value, size, best.steps + counts, violation, gain)
     ended, notes = select(leads, (ending, proposal.notes), (best.ending, best.notes))
+    marks = jnp.where(jnp.stack([first, marked]), trial.value, best.marks)
     best = select(replaces, latest, best._replace(notes=None))
-    best = best._replace(rejected=rejected, ending=ended, notes=notes)
+    best = best._replace(rejected=rejected, ending=ended, notes=notes, marks=marks)
 
     head = [
         trial.value,

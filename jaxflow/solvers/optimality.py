@@ -13,6 +13,8 @@ from jaxflow.solvers.subproblem import Subproblem
 
 # J within this share of its span below the ceiling is at the ceiling.
 AT_CEILING = 1e-12
+# J within this share of its span above the baseline has achieved nothing yet.
+_LOW = 1e-3
 
 
 class Point(NamedTuple):
@@ -37,6 +39,7 @@ class Linearisation(NamedTuple):
         subproblem: the steps that stay on them to first order.
         gram: the paper's Γ, of the gradient and the named constraints.
         projected: the gradient less what the constraints and bounds forbid.
+        multipliers: of the dense rows, and then of the limits on each sample.
     """
 
     point: Point
@@ -51,7 +54,7 @@ class Linearisation(NamedTuple):
 def linearise(program: Program, point: Point) -> Linearisation:
     """The constraints around a point, and the gradient projected on them."""
     h, jacobian = program.constraints.linearise(point.pulse)
-    qp = Subproblem.around(program, point.pulse, h, jacobian).tangent()
+    qp = Subproblem.around(program, point.pulse, h, jacobian, mending=False).tangent()
     named, square = len(program.constraints.names), point.gradient @ point.gradient
     cross = (qp.rows @ point.gradient)[:named]
     gram = jnp.block([[square, cross], [cross[:, None], qp.gram[:named, :named]]])
@@ -68,6 +71,11 @@ def at_ceiling(program: Program, value: Scalar) -> Bool[Any, ""]:
     return program.objective.ceiling - value <= AT_CEILING * program.objective.span
 
 
+def is_low(program: Program, value: Scalar) -> Bool[Any, ""]:
+    objective = program.objective
+    return (value - objective.baseline <= _LOW * objective.span) & objective.spanned
+
+
 def stationarity(program: Program, here: Linearisation) -> tuple[Scalar, Bool[Array, ""]]:
     """The projected gradient as a pure number, and whether it is nil.
 
@@ -79,7 +87,10 @@ def stationarity(program: Program, here: Linearisation) -> tuple[Scalar, Bool[Ar
     if program.objective.spanned:
         # Below a ceiling that can be reached, the gradient falls as the root of the gap.
         gap = jnp.maximum(program.objective.ceiling - here.point.value, 0)
-        scale, nil = span, 1e-5 * jnp.sqrt(span * jnp.minimum(1e-2 * span, gap))
+        # Just above the baseline, as at a weak guess, it is small only because J is.
+        height = here.point.value - program.objective.baseline
+        scale = jnp.where(height > 0, jnp.minimum(span, height / _LOW), span)
+        nil = 1e-5 * jnp.minimum(0.1 * scale, jnp.sqrt(span * gap))
     else:
         scale = _curvature(program, here)
         nil = 1e-12 * scale

@@ -17,7 +17,7 @@ from jaxflow.arrays import Scalar, certainly, is_traced, namespace, select
 from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.loop import Incumbent, Search
-from jaxflow.solvers.optimality import at_ceiling
+from jaxflow.solvers.optimality import at_ceiling, is_low
 from jaxflow.solvers.program import Program, Pulse
 
 # The noise of each restart, relative to the pulse. The first only breaks a symmetry that may have
@@ -56,9 +56,7 @@ class State(NamedTuple):
     @classmethod
     def start(cls, program: Program, method: Algorithm, pulse: Vector) -> State:
         """A run whose first trial is the pulse, once moved into the bounds and the subspaces."""
-        best = Incumbent(
-            pulse, np.zeros(len(program.constraints.lower)), notes=method.blank_notes(program)
-        )
+        best = Incumbent(pulse, np.zeros(program.multipliers), notes=method.blank_notes(program))
         stages = method.stages(program)
         stage = _first_stage(program, method, stages)
         return cls(
@@ -82,7 +80,7 @@ def restart(
     leads = reduce(xp.logical_or, [s.leads & (s.ending != Status.RUNNING) for s in searches])
     first, last = _first_stage(program, method, stages), np.int64(len(stages) - 1)
     infeasible, flat = best.steps < 0, best.ending == Status.STATIONARY_START
-    level = flat | (best.ending == Status.CONVERGED)
+    level = flat | (best.ending == Status.CONVERGED) | (best.ending == Status.PLATEAU)
     hopeful = infeasible | (xp.isfinite(best.objective) & ~at_ceiling(program, best.objective))
 
     progressed = (tried.stage < last) | (
@@ -91,6 +89,9 @@ def restart(
     switches = hopeful & leads & ~level & ~infeasible & progressed
     blocked = infeasible | ((best.steps == 0) & level & method.monotone)
     allowed = xp.maximum(blocked * _FROM_THE_GUESS, ~infeasible * method.restarts(program))
+    # A weak pulse can be a true optimum, where a penalty grows sooner than the fidelity does.
+    low = is_low(program, best.objective) & method.monotone
+    allowed = xp.maximum(allowed, low * len(SIZES))
     perturbs = hopeful & ~switches & (tried.number < allowed)
 
     pulse = best.pulse
@@ -101,9 +102,14 @@ def restart(
         pulse = select(
             perturbs, program.perturbed(centre, xp.asarray(SIZES)[number] * noise(number)), pulse
         )
-    probes, scale = (tried.number == 0) & ~blocked, program.objective.span + abs(best.objective)
+    probes, scale = (
+        (tried.number == 0) & ~blocked & ~low,
+        program.objective.span + abs(best.objective),
+    )
     tried = Restarts(
-        stage=select(switches, last - tried.stage, select(probes, last, first)),
+        stage=select(
+            switches, last - tried.stage, select(probes & (not program.interior), last, first)
+        ),
         number=tried.number + perturbs,
         switched=select(switches, best.objective + 1e-12 * scale, tried.switched),
         stationary=select(flat, best.objective, tried.stationary),

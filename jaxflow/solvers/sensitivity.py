@@ -10,6 +10,7 @@ and Wright, *Numerical Optimization*, sections 12.8 and 16.2.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -18,9 +19,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxflow.arrays import Scalar, divide
-from jaxflow.solvers.constraints import Column, Vector
+from jaxflow.solvers.constraints import Column, Rows, Vector
+from jaxflow.solvers.gram import DEPENDENCE
 from jaxflow.solvers.optimality import at_ceiling, norm
 from jaxflow.solvers.program import Program
+from jaxflow.solvers.sides import DAMPING, Sides
+
+# The step nearest to a vector that changes the active rows by given amounts, and its multipliers.
+Nearest = Callable[[Vector, Column], tuple[Vector, Column]]
 
 # A bound or an inequality within this share of the natural length is active.
 _ACTIVE = 1e-7
@@ -40,10 +46,11 @@ def optimum_tangents(
     """The tangents of the pulse, of J and of the multipliers, for a tangent of the program."""
     base, start = lax.stop_gradient((program, pulse))
     arrived, tolerance = at_ceiling(base, value), _ACTIVE * base.length
-    h, jacobian = base.constraints.linearise(start)
-    sizes = jnp.linalg.norm(base.pull(jacobian), axis=1)
-    at_upper = (base.constraints.upper - h <= tolerance * sizes) | (multipliers > 0)
-    active = at_upper | (h - base.constraints.lower <= tolerance * sizes) | (multipliers < 0)
+    sizes = jnp.linalg.norm(base.pull(base.constraints.linearise(start)[1]), axis=1)
+    dense, (h, lower, upper) = len(sizes), _rows(base, start)
+    lengths = jnp.append(sizes, divide(1, Sides.around(base, start, True).inverse_lengths))
+    at_upper = (upper - h <= tolerance * lengths) | (multipliers > 0)
+    active = at_upper | (h - lower <= tolerance * lengths) | (multipliers < 0)
     low, high = base.step_bounds(start) or (-jnp.inf, jnp.inf)
     fixed, on_low, on_high = base.envelope.ravel() == 0, -low <= tolerance, high <= tolerance
 
@@ -56,15 +63,14 @@ def optimum_tangents(
     left = arrived * base.objective.residuals(start)[0] if base.objective.squares else None
 
     def moved(program: Program, y: Vector) -> Vector:
-        u = jnp.where(fixed, program.guess, pulse + plain.push(y))
+        u = jnp.where(fixed, program.with_pins(program.guess), pulse + plain.push(y))
         if program.bounds is not None:
             u = jnp.where(on_low, program.bounds[0], jnp.where(on_high, program.bounds[1], u))
         return program.within_subspaces(u)
 
     def excess(program: Program, y: Vector) -> Column:
-        held = program.constraints
-        ends = jnp.where(at_upper, held.upper, held.lower)
-        return jnp.where(active, held.linearise(moved(program, y))[0] - ends, 0)
+        h, lower, upper = _rows(program, moved(program, y))
+        return jnp.where(active, h - jnp.where(at_upper, upper, lower), 0)
 
     def lagrangian(program: Program, y: Vector) -> Scalar:
         if left is None:
@@ -79,15 +85,19 @@ def optimum_tangents(
         return x, jnp.zeros_like(x) if dx is None else dx
 
     gradient, still = jax.grad(lagrangian, 1), jax.tree.map(lambda _: None, program)
-    rows = jax.jacrev(excess, 1)(program, jnp.zeros_like(pulse))
-    inverse = jnp.linalg.pinv(divide(rows, sizes[:, None]), rtol=_FLAT) * divide(1, sizes)
+    rows = jax.jacrev(lambda y: excess(program, y)[:dense])(jnp.zeros_like(pulse))
+    if program.limits:
+        here = program.within_subspaces(pulse)
+        nearest = _on_limits(replace(plain, limits=program.limits), here, rows, active[dense:])
+    else:
+        nearest = _on_rows(rows, sizes)
 
     def along(vector: Vector) -> Vector:
-        return vector - inverse @ (rows @ vector)
+        return nearest(vector, jnp.zeros_like(multipliers))[0]
 
     # The least step that follows the constraints, and then the best one along them.
     y = -plain.pull(tangent(moved, change, None)[1] / unit.ravel() ** 2)
-    y -= inverse @ tangent(excess, change, y)[1]
+    y += nearest(jnp.zeros_like(y), -tangent(excess, change, y)[1])[0]
     remaining, pressure = tangent(gradient, change, y)
     floor = lax.stop_gradient(_UNRESOLVED * norm(along(remaining)) + _FLAT * base.objective.span)
     z = lax.custom_linear_solve(
@@ -96,9 +106,47 @@ def optimum_tangents(
         lambda product, vector: along(_pseudo_inverse(product, along(vector), floor)),
         symmetric=True,
     )
-    by_multipliers = (pressure + tangent(gradient, still, z)[1]) @ inverse
+    by_multipliers = nearest(
+        pressure + tangent(gradient, still, z)[1], jnp.zeros_like(multipliers)
+    )[1]
     by_pulse, by_value = tangent(moved, change, y + z)[1], tangent(lagrangian, change, None)[1]
     return by_pulse, by_value, jnp.where(arrived, 0, by_multipliers)
+
+
+def _rows(program: Program, pulse: Vector) -> list[Column]:
+    """The values and the two ends of the dense rows, and then of the limits' rows."""
+    held, samples = program.constraints, program.rows_of(pulse)
+    parts = [(held.values(pulse), held.lower, held.upper)]
+    parts += [(limit.values(samples), limit.lower, limit.upper) for limit in program.limits]
+    return [jnp.concatenate([x.ravel() for x in same]) for same in zip(*parts, strict=True)]
+
+
+def _on_rows(rows: Rows, sizes: Column) -> Nearest:
+    inverse = jnp.linalg.pinv(divide(rows, sizes[:, None]), rtol=_FLAT) * divide(1, sizes)
+    return lambda vector, changes: (vector + inverse @ (changes - rows @ vector), vector @ inverse)
+
+
+def _on_limits(program: Program, pulse: Vector, rows: Rows, active: Column) -> Nearest:
+    """By the banded system, whose damping a few rounds of refinement take out again."""
+    sides = Sides.around(program, pulse, True).one_for_each_limit()
+    weights, squares = sides.inverse_lengths, jnp.sum(rows**2, axis=1)
+    stiffness = active * (weights > 0) / DAMPING
+    damping = jnp.where(squares > 0, DEPENDENCE * squares, 1)
+    solved = sides.factorised(stiffness, jnp.zeros_like(weights), rows, damping)
+
+    def nearest(vector: Vector, changes: Column) -> tuple[Vector, Column]:
+        def refine(state: Any, _: None) -> tuple[Any, None]:
+            step, y, z = state
+            z += stiffness * (sides.times(step)[0] - weights * changes[len(rows) :])
+            force = vector - step - y @ rows - sides.transposed(z)
+            more, dy = solved(force, changes[: len(rows)] - rows @ step)
+            return (step + more, y + dy, z + stiffness * sides.times(more)[0]), None
+
+        blank = jnp.zeros_like(vector), jnp.zeros_like(squares), jnp.zeros_like(weights)
+        step, y, z = lax.scan(refine, blank, length=4)[0]
+        return step, jnp.append(y, weights * z)
+
+    return nearest
 
 
 def _pseudo_inverse(product: Callable[[Vector], Vector], vector: Vector, floor: Scalar) -> Vector:

@@ -38,6 +38,8 @@ def status(program: Program, settings: Settings, state: State) -> Count:
         (~(finished | settled | (ending == Status.CONVERGED)), Status.MAX_STEPS),
         ((ending == Status.SINGULAR) & ~((best.steps > 0) & (size <= OPTIMAL)), Status.SINGULAR),
         (optimal, converged),
+        ((ending == Status.PLATEAU) & xp.isnan(settings.target), Status.PLATEAU),
+        (ending == Status.PLATEAU, Status.BELOW_TARGET),
         (~xp.isfinite(best.objective + size) | (ending == Status.NON_FINITE), Status.NON_FINITE),
         (ending == Status.TOO_MANY_REJECTIONS, Status.TOO_MANY_REJECTIONS),
         (True, Status.STALLED),

@@ -1,7 +1,8 @@
 """The QP subproblem: the nearest step that keeps the linearised constraints and the bounds.
 
 With equalities alone this is one Gram solve. Inequalities and bounds repeat it on the active
-set, as Newton's method on the concave dual problem.
+set, as Newton's method on the concave dual problem. Many of them, and limits on each sample, go to
+the interior-point method.
 """
 
 from __future__ import annotations
@@ -16,7 +17,9 @@ from jaxtyping import Array, Bool, Float
 from jaxflow.arrays import Scalar
 from jaxflow.solvers.constraints import Column, Rows, Square, Vector
 from jaxflow.solvers.gram import DEPENDENCE, factorised, gram_matrix, solve
+from jaxflow.solvers.interior import InteriorPoint
 from jaxflow.solvers.program import Program
+from jaxflow.solvers.sides import Sides
 
 # From this many rows on, a Gram matrix is worth a branch that avoids finding it again.
 _MANY = 32
@@ -43,9 +46,12 @@ class Subproblem(NamedTuple):
     damping: Column
     bounds: tuple[Vector, Vector] | None
     equalities: bool
+    sides: Sides | None = None
 
     @classmethod
-    def around(cls, program: Program, pulse: Vector, h: Column, jacobian: Rows) -> Subproblem:
+    def around(
+        cls, program: Program, pulse: Vector, h: Column, jacobian: Rows, mending: bool = True
+    ) -> Subproblem:
         """The steps from `pulse` that meet the program's constraints to first order."""
         constraints, rows = program.constraints, program.pull(jacobian)
         matrix = gram_matrix(rows)
@@ -54,17 +60,23 @@ class Subproblem(NamedTuple):
         ends = constraints.lower, constraints.upper
         lower, upper = (jnp.where(squares > 0, end - h, 0) for end in ends)
         damping = jnp.where(squares > 0, DEPENDENCE * squares, 1)
+        sides = Sides.around(program, pulse, mending) if program.interior else None
+        equalities = constraints.equalities and sides is None
         return cls(
-            rows, matrix, lower, upper, damping, program.step_bounds(pulse), constraints.equalities
+            rows, matrix, lower, upper, damping, program.step_bounds(pulse), equalities, sides
         )
 
     def tangent(self) -> Subproblem:
         """The same with no round-off in the constraints to mend, so that 0 is a step."""
         met = self.lower == self.upper
         lower, upper = jnp.minimum(self.lower, 0), jnp.maximum(self.upper, 0)
-        return self._replace(lower=jnp.where(met, 0, lower), upper=jnp.where(met, 0, upper))
+        return self._replace(
+            lower=jnp.where(met, 0, lower),
+            upper=jnp.where(met, 0, upper),
+            sides=self.sides and self.sides.tangent(),
+        )
 
-    def fitting(self, rows: Rows, wanted: Column, damping: Scalar) -> Subproblem:
+    def fitting(self, rows: Rows, wanted: Column, damping: Scalar | Column) -> Subproblem:
         """The same with more rows, to be brought near `wanted` in the least-squares sense."""
         rows = jnp.concatenate([self.rows, rows])
         return self._replace(
@@ -82,6 +94,10 @@ class Subproblem(NamedTuple):
             y, _ = solve(self.gram, self.damping, right)
             return Projection((0 if start is None else start) - y @ self.rows, y, None)
         start = jnp.zeros(self.rows.shape[1]) if start is None else start
+        if self.sides is not None:
+            dense = self.rows, self.lower, self.upper, self.damping
+            held = len(self.sides.program.constraints.lower)
+            return Projection(*InteriorPoint(self.sides, *dense, held).project(start), None)
         y = jnp.zeros(len(self.rows))
         if len(y):
             # An iteration can move many values on or off their bounds, but one inequality only.
@@ -93,6 +109,23 @@ class Subproblem(NamedTuple):
             )
         step, free = self.clip(start - y @ self.rows)
         return Projection(step, y, free)
+
+    def turn(self, program: Program, earlier: Vector, multipliers: Column, step: Vector) -> Vector:
+        """The change of Σ multiplier·row since an earlier pulse, as far as it is not modelled."""
+        rows = program.pull(program.constraints.linearise(earlier)[1])
+        turn = multipliers[: len(rows)] @ (self.rows - rows)
+        if self.sides is None:
+            return turn
+        return turn + self.sides.unmodelled_turn(earlier, multipliers[len(rows) :], step)
+
+    def distance(self, program: Program, pulse: Vector, h: Column) -> Scalar:
+        """The sum of a pulse's squared violations, each over its row's length here."""
+        total = self._squared_distances(h - program.constraints.nearest(h)) @ (
+            jnp.diagonal(self.gram) > 0
+        )
+        if self.sides is None:
+            return total
+        return total + jnp.sum((self.sides.inverse_lengths * program.excess(pulse)) ** 2)
 
     def on_active_set(
         self, active: Projection, vectors: Float[Array, "*many values"]

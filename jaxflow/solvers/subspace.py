@@ -21,14 +21,13 @@ from jaxflow.arrays import (
     orthonormal,
     root,
 )
-from jaxflow.errors import InputError
 from jaxflow.module import Module
 
 Columns = Float[Any, "slots functions"]
 Samples = Float[Any, " slots"]
 
-# With bounds, each excluded direction is a row of the Gram matrix, whose solve is cubic.
-_MOST_ROWS = 1000
+# So few excluded directions are always cheap as rows of the Gram matrix, and so many never are.
+_FEW_ROWS, _MOST_ROWS = 64, 1000
 # A unit pulse that is this small wherever the envelope is zero counts as vanishing there.
 _VANISHING = 1e-13
 
@@ -36,15 +35,21 @@ _VANISHING = 1e-13
 class Subspace(Module):
     """One control's allowed pulses, as orthonormal columns; a traced basis may add columns of 0.
 
-    The solver moves along `directions`. A `bounded` control needs the samples themselves as its
-    coordinates, so there the rest of the space is excluded by rows.
+    The solver moves along `directions`. If the control has limits on its samples and the rest of
+    the space is the smaller part, that is excluded `by_rows` instead.
     """
 
     basis: Columns
     name: str = eqx.field(static=True)
     control: int = eqx.field(static=True)
-    bounded: bool = eqx.field(static=True, default=False)
+    by_rows: bool = eqx.field(static=True, default=False)
     directions: Columns = None
+
+    def limited(self) -> Subspace:
+        """The same for a control with bounds or other limits on its samples."""
+        slots, functions = self.basis.shape
+        few = slots - functions <= min(max(_FEW_ROWS, functions), _MOST_ROWS)
+        return replace(self, by_rows=few)
 
     def outside(self, values: Samples) -> Scalar:
         """The share of the pulse's norm that lies outside."""
@@ -79,14 +84,7 @@ class Subspace(Module):
 
     def excluded(self) -> Float[Any, "rows slots"]:
         """Orthonormal rows that every allowed pulse is orthogonal to."""
-        slots, functions = self.basis.shape
-        if slots - functions > _MOST_ROWS:
-            raise InputError(
-                f"{self.name}: together with bounds on the same control, this is supported up to "
-                f"{_MOST_ROWS} more slots than allowed functions, and there are "
-                f"{slots - functions:,} more. Use fewer slots, or drop the bounds."
-            )
-        return orthonormal(np.eye(slots) - self.basis @ self.basis.T, atol=0.5).T
+        return orthonormal(np.eye(len(self.basis)) - self.basis @ self.basis.T, atol=0.5).T
 
     def _held(self, fixed: Bool[Any, " slots"]) -> Float[Any, "functions held"]:
         """The combinations of the basis that reach the fixed samples."""

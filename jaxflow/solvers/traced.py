@@ -51,7 +51,7 @@ def outcome(
 ) -> Outcome:
     """Run from the pulse `first`, with filled settings."""
     if not max_steps:  # No optimum, but J has a derivative of its own.
-        nothing = jnp.full(len(program.constraints.lower), jnp.nan)
+        nothing = jnp.full(program.multipliers, jnp.nan)
         return Outcome(
             first, program.objective.value(first), nothing, jnp.nan, 0, 0, int(Status.MAX_STEPS)
         )

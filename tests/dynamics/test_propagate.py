@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.linalg import expm, expm_frechet
 
-import jaxflow  # noqa: F401
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import jacobian, propagate

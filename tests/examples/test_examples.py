@@ -98,6 +98,16 @@ def test_transmon_x(solved):
     assert solution.history.objective[0] == pytest.approx(0.9769884725, abs=1e-10)
 
 
+def test_transmon_x_limited(solved):
+    _, widths, pulse = solved("transmon-x-limited")
+    a = np.diag(np.sqrt([1, 2]), 1)
+    controls = [(a + a.T) / 2, 0.5j * (a.T - a)]
+    total = propagator(np.diag([0, 0, -300]), controls, pulse, 2e-3 * np.pi * widths)
+    assert 1 - abs(np.trace(X @ total[:2, :2])) ** 2 / 4 < 1e-10
+    assert np.hypot(*pulse).max() <= 55 + 1e-10 and abs(np.diff(pulse)).max() <= 8 + 1e-10
+    assert not pulse[:, [0, -1]].any()
+
+
 def cz_error(widths, phases):
     """1 − |tr V†U|²/16 from the two blocks, at the best single-qubit phase."""
     drive = [np.cos(phases), np.sin(phases)]

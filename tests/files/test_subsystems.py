@@ -91,3 +91,70 @@ control_scale = { start = 0.9, stop = 1.1, count = 2 }
 def test_a_mistake_is_named(load, old, new, message):
     with pytest.raises(jf.InputError, match=message):
         load(DEVICE.replace(old, new))
+
+
+LIMITS = """
+[subsystems]
+q = { kind = "oscillator", levels = 3 }
+[system]
+drift = { terms = { q.n = 100 }, unit = "MHz" }
+[[system.time_dependent]]
+operator = { terms = { q.X = 5 }, unit = "MHz" }
+coefficient = { shape = "constant", frequency = "50 MHz" }
+[time]
+stop = "10 ns"
+slots = 8
+[[controls]]
+operator.terms = { q.Y = 1 }
+guess = { shape = "sin2", amplitude = "20 MHz" }
+[objective]
+kind = "gate"
+target = [[0, 1], [1, 0]]
+subspace = [{ kets = { 0 = 1, 2 = 1 } }, [0, 1, 0]]
+free_phases = [2]
+[[constraints]]
+kind = "amplitude"
+at_most = { shape = "sin2", amplitude = "0.01 GHz" }
+[[constraints]]
+kind = "slew"
+order = 2
+at_most = "0.001 GHz/ns^2"
+[[constraints]]
+kind = "ends"
+[[constraints]]
+kind = "spline"
+knots = ["0 ns", "4000 ps", "10 ns"]
+degree = 1
+carriers = ["100 MHz"]
+[[constraints]]
+kind = "area"
+each = true
+equals = 0
+[[constraints]]
+kind = "objective"
+objective = { kind = "running_cost", initial = [1, 0, 0], operator.terms = { q.n = 1 } }
+at_most = 0.01
+"""
+
+
+def test_limits_and_states_in_a_file_are_those_of_python(load):
+    a, cycle = qt.destroy(3), 2e-3 * np.pi  # from MHz to rad/ns
+    drift = [100 * cycle * qt.num(3), [5 * cycle * (a + a.dag()), lambda t: np.cos(50 * cycle * t)]]
+    expected = jf.Problem(
+        system=jf.System(drift, [1j * cycle * (a.dag() - a)]),
+        grid=jf.Grid.slots(0, 10, 8),
+        objective=jf.Gate(qt.sigmax(), [np.sqrt([0.5, 0, 0.5]), [0, 1, 0]], free_phases=True),
+        guess=lambda t: 20 * np.sin(np.pi * t / 10) ** 2,
+        constraints=[
+            jf.Amplitude(at_most=lambda t: 10 * np.sin(np.pi * t / 10) ** 2),
+            jf.Slew(at_most=1, order=2),
+            jf.Ends(),
+            jf.Spline([0, 4, 10], 1, [100 * cycle]),
+            jf.Area(equals=0),
+            jf.Constraint(jf.RunningCost([1, 0, 0], qt.num(3)), at_most=0.01),
+        ],
+    ).evaluate()
+    found = load(LIMITS).evaluate()
+    assert found.objective == pytest.approx(expected.objective, abs=1e-12)
+    for ours, theirs in zip(found.constraints, expected.constraints, strict=True):
+        assert (ours.name, ours.drift) == (theirs.name, pytest.approx(theirs.drift))

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-import jaxflow  # noqa: F401
 from jaxflow.solvers.gram import DEPENDENCE
 from jaxflow.solvers.subproblem import Subproblem
 

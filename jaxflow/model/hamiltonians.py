@@ -1,0 +1,202 @@
+"""Hamiltonians as QuTiP writes them: with terms that depend on time, or as a Liouvillian."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflow import limits
+from jaxflow.arrays import certainly, frozen, is_traced, orthonormal
+from jaxflow.dynamics.sparse import Operator, Sparse, dense
+from jaxflow.errors import InputError
+from jaxflow.inputs import as_complex, as_matrix, is_qobj
+from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.samples import at_times
+
+# An operator and what multiplies it. Without an operator, the function gives the whole matrix.
+Term = tuple[Any, Any]
+
+_ROUND_OFF = 1e-13
+
+
+class Split(NamedTuple):
+    """The operators of a drift that are constant, and its terms that depend on time."""
+
+    constants: list[Any]
+    terms: list[Term]
+
+
+def split(drift: Any) -> Split:
+    """From an operator, a list [H0, [H1, f], …], a `QobjEvo`, or a function of time."""
+    if hasattr(drift, "to_list") and hasattr(drift, "isconstant"):
+        entries = drift.to_list()
+        return split(entries) if all(map(_is_entry, entries)) else Split([], [(None, drift)])
+    if callable(drift) and not is_qobj(drift):
+        return Split([], [(None, drift)])
+    if not (isinstance(drift, list | tuple) and any(map(_is_entry, drift))):
+        return Split([drift], [])
+    for i, entry in enumerate(drift):
+        if not _is_entry(entry):
+            raise InputError(f"system.drift[{i}]: give an operator, or [operator, function].")
+    terms = [tuple(entry) for entry in drift if not _is_matrix(entry)]
+    return Split([entry for entry in drift if _is_matrix(entry)], terms)
+
+
+def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[Operator, Samples], ...]:
+    """Hermitian operators with real samples that add up to the terms at the grid's times."""
+    found: list[Any] = []
+    rest: list[Any] = []
+    for i, (operator, function) in enumerate(terms):
+        key = f"system.drift, term {i + 1}"
+        if operator is None:
+            found += _expanded(_matrices(function, grid, d), "system.drift")
+            continue
+        values, adjoint = _coefficients(function, grid, key), operator.conj().mT
+        # A f = Re f · A + Im f · iA. The anti-Hermitian parts must cancel among the terms.
+        for part, phase in ((values.real, 1), (values.imag, 1j))[: 1 + np.iscomplexobj(values)]:
+            half = 0.5 * phase
+            found.append((operator * half + adjoint * np.conj(half), part))
+            rest.append((operator * half + adjoint * -np.conj(half), part))
+    _check_hermitian(found, rest, d)
+    return tuple((h, frozen(f)) for h, f in found if not certainly(_size(h) == 0))
+
+
+def lindblad_form(liouvillian: Any, key: str) -> tuple[Any, list[Any]]:
+    """The traceless H and the jumps of a superoperator, from its Choi matrix."""
+    if liouvillian.superrep != "super" or liouvillian.dims[0] != liouvillian.dims[1]:
+        raise InputError(f"{key}: give a Liouvillian, such as qutip.liouvillian(H, c_ops).")
+    d = math.isqrt(liouvillian.shape[0])
+    limits.check_memory(200.0 * d**4, f"{key}: splitting it", "Give H and the jumps themselves.")
+    # QuTiP stacks columns. The Choi matrix is |K⟩⟨1| + |1⟩⟨K| + Σ|C⟩⟨C|, for Kρ + ρK† + Σ CρC†.
+    matrix = as_complex(liouvillian.full(), key)
+    choi = matrix.reshape(d, d, d, d).transpose(1, 3, 0, 2).reshape(d * d, d * d)
+    one, noise = np.eye(d).ravel(), _ROUND_OFF * abs(choi).max()
+    traceless = np.eye(d * d) - np.outer(one, one) / d
+    rates, vectors = np.linalg.eigh(traceless @ choi @ traceless)
+    jumps = (vectors * np.sqrt(abs(rates))).T[rates > noise].reshape(-1, d, d)
+    effective = (traceless @ choi @ one).reshape(d, d) / d
+    hamiltonian = 0.5j * (effective - effective.conj().T)
+    effective = (-1j * hamiltonian - sum(c.conj().T @ c for c in jumps) / 2).ravel()
+    rebuilt = np.outer(effective, one) + np.outer(one, effective.conj())
+    rebuilt += jumps.reshape(-1, d * d).T @ jumps.reshape(-1, d * d).conj()
+    if abs(rebuilt - choi).max() > 10 * d * noise:
+        raise InputError(
+            f"{key}: this superoperator is not of Lindblad's form, with rates of at least 0. "
+            "Build it with qutip.liouvillian(H, c_ops)."
+        )
+    return hamiltonian * (abs(hamiltonian) > noise / 100), [
+        c * (abs(c) > _ROUND_OFF * abs(c).max()) for c in jumps
+    ]
+
+
+def as_hamiltonian(value: Any, key: str) -> Any:
+    """An operator as it is, or the H of a superoperator −i[H, ρ]."""
+    if not getattr(value, "issuper", False):
+        return value
+    hamiltonian, jumps = lindblad_form(value, key)
+    if jumps:
+        raise InputError(f"{key}: a decay rate cannot vary in time. Give a Hamiltonian here.")
+    return hamiltonian
+
+
+def as_term(term: Term, key: str) -> Term:
+    """With its operator checked, and a copy of any samples."""
+    operator, function = term
+    if isinstance(function, str):
+        raise InputError(f"{key}: text is not evaluated. Give a function, or a qutip.QobjEvo.")
+    if operator is not None:
+        operator = as_matrix(as_hamiltonian(operator, key), key)
+    return operator, function if callable(function) else _as_numbers(function, key)
+
+
+def _is_matrix(value: Any) -> bool:
+    if hasattr(value, "shape"):
+        return len(value.shape) == 2
+    rows = isinstance(value, list | tuple) and all(np.iterable(row) for row in value)
+    return rows and bool(value) and not any(map(_is_matrix, value))
+
+
+def _is_entry(value: Any) -> bool:
+    pair = isinstance(value, list | tuple) and len(value) == 2 and _is_matrix(value[0])
+    return pair or _is_matrix(value)
+
+
+def _as_numbers(values: Any, key: str) -> Any:
+    numbers = as_complex(values, key)
+    real = not np.iscomplexobj(values) if is_traced(numbers) else not numbers.imag.any()
+    return frozen(numbers.real if real else numbers)
+
+
+def _of_time(function: Callable[..., Any]) -> Callable[[Any], Any]:
+    """QuTiP also allows f(t, args)."""
+    try:
+        wants_args = list(inspect.signature(function).parameters)[1:] == ["args"]
+    except (TypeError, ValueError):
+        wants_args = False
+    if not wants_args or not inspect.isfunction(function):
+        return function
+
+    def called(t: Any) -> Any:
+        try:
+            return function(t, {})
+        except KeyError as error:
+            cure = "Give a qutip.QobjEvo with its args."
+            raise InputError(f"system.drift: a function reads args[{error}]. {cure}") from None
+
+    return called
+
+
+def _coefficients(function: Any, grid: Grid, key: str) -> Any:
+    values = at_times(_of_time(function), grid, key) if callable(function) else function
+    if (values := _as_numbers(values, key)).shape not in ((), (len(grid),)):
+        raise InputError(
+            f"{key}: its coefficient has shape {values.shape}, and the grid has {len(grid)} slots. "
+            "Give one value for each, or a function of time."
+        )
+    return values * np.ones(len(grid))
+
+
+def _matrices(function: Any, grid: Grid, d: int) -> Any:
+    cure = "Write it as [H0, [H1, f]]."
+    limits.check_memory(200.0 * len(grid) * d * d, "system.drift: sampling it", cure)
+    at = _of_time(function)
+    values = [] if is_traced(grid) else [at(t) for t in grid.times.tolist()]
+    if is_traced(grid, values):
+        raise InputError(f"system.drift: a function that gives a matrix cannot be traced. {cure}")
+    matrices = [dense(as_matrix(as_hamiltonian(h, "system.drift"), "system.drift")) for h in values]
+    if {len(h) for h in matrices} != {d}:
+        raise InputError(f"system.drift: its function must give a {d} × {d} matrix at every time.")
+    return np.array(matrices)
+
+
+def _expanded(matrices: Any, key: str) -> list[tuple[Operator, Samples]]:
+    """As few Hermitian operators as span the matrices, by their real forms Re H + Im H."""
+    if abs(matrices - matrices.conj().mT).max() > 1e-10 * abs(matrices).max():
+        raise InputError(f"{key}: it is not Hermitian at every time. Correct it.")
+    flat = (matrices.real + matrices.imag).reshape(len(matrices), -1)
+    basis = orthonormal(flat.T, rtol=1e-14).T
+    forms = basis.reshape(-1, *matrices.shape[1:])
+    return list(zip((forms + forms.mT + 1j * (forms - forms.mT)) / 2, basis @ flat.T, strict=True))
+
+
+def _size(operator: Operator) -> Any:
+    return abs(operator.values if isinstance(operator, Sparse) else operator).max(initial=0)
+
+
+def _check_hermitian(terms: list[Any], rest: list[Any], d: int) -> None:
+    """The sum of the rest must vanish at every time. Its element between generic vectors tells."""
+    if not rest or is_traced(terms):
+        return
+    bra, ket = np.random.default_rng(0).normal(size=(2, d))
+    entries = (Sparse.of_matrix(h) for h, _ in rest)
+    elements = [(bra[h.rows] * h.values) @ ket[h.columns] for h in entries]
+    left = abs(np.array(elements) @ np.array([f for _, f in rest])).max()
+    if left > 1e-10 * d * max(_size(h) * abs(f).max() for h, f in terms + rest):
+        raise InputError(
+            "system.drift: it is not Hermitian at every time. Beside [A, f], give the term with A† "
+            "and the conjugate of f."
+        )

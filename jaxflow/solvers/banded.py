@@ -1,0 +1,43 @@
+"""The LDLᵀ factors of a banded matrix, in a time linear in its size."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Band = Float[Array, "size 1+bandwidth"]
+Columns = Float[Array, "size many"]
+
+
+def factorised(band: Band) -> Callable[[Columns], Columns]:
+    """x with (1 + B) x = right, for the positive semidefinite B[i, i + k] = band[i, k]."""
+    width = band.shape[1] - 1
+    if not width:
+        return lambda right: right / (1 + band)
+
+    def eliminate(pending: Array, entries: Array) -> tuple[Array, Array]:
+        """`pending` is what earlier rows take from the next few."""
+        row = entries - jnp.append(pending[0], 0)
+        inverse = 1 / (1 + jnp.maximum(row[0], 0))
+        below = row[1:] * inverse
+        pending = jnp.pad(pending[1:, 1:], (0, 1)) + below[:, None] * row[1:]
+        return pending, jnp.append(inverse, below)
+
+    factors = lax.scan(eliminate, jnp.zeros((width, width)), band)[1]
+    inverses, lower = factors[:, :1], factors[:, 1:, None]
+
+    def forward(pending: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = row[1] - pending[0]
+        return jnp.pad(pending[1:], [(0, 1), (0, 0)]) + row[0] * y, y
+
+    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = row[1] - sum(row[0][k] * later[k] for k in range(width))
+        return jnp.concatenate([x[None], later[:-1]]), x
+
+    def solved(right: Columns) -> Columns:
+        blank = jnp.zeros((width, right.shape[1]))
+        y = lax.scan(forward, blank, (lower, right))[1]
+        return lax.scan(backward, blank, (lower, y * inverses), reverse=True)[1]
+
+    return solved
