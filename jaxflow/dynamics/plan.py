@@ -78,7 +78,8 @@ class Plan(NamedTuple):
             stored = 8 * terms * len(widths) * states * size * members
             return cls(kind, stored <= 8 * _STORED_BYTES, degree=terms, time=time)
         turn = constant(widths * (abs(coefficients) @ norms[1:])).max()
-        degree = next((p for p in (7, 11) if is_traced(turn) or 4 * turn <= THETA[p]), 15)
+        unused = kind != "polynomial" or is_traced(turn)
+        degree = next((p for p in (7, 11) if unused or 4 * turn <= THETA[p]), 15)
         stores = 16 * len(widths) * size**2 <= _STORED_BYTES
         return cls(kind, stores, accelerator, 2**27 if accelerator else 2**20, degree, time)
 

@@ -9,6 +9,10 @@ from jaxtyping import Array, Float
 Band = Float[Array, "size 1+bandwidth"]
 Columns = Float[Array, "size many"]
 
+# XLA's CPU back end compiles a loop over so few numbers into one kernel, which is about eight
+# times faster. So a few such loops in turn beat one wide loop.
+_SMALL, _MOST_GROUPS = 12, 6
+
 
 def factorised(band: Band) -> Callable[[Columns], Columns]:
     """x with (1 + B) x = right, for the positive semidefinite B[i, i + k] = band[i, k]."""
@@ -35,9 +39,16 @@ def factorised(band: Band) -> Callable[[Columns], Columns]:
         x = row[1] - sum(row[0][k] * later[k] for k in range(width))
         return jnp.concatenate([x[None], later[:-1]]), x
 
-    def solved(right: Columns) -> Columns:
+    def together(right: Columns) -> Columns:
         blank = jnp.zeros((width, right.shape[1]))
         y = lax.scan(forward, blank, (lower, right))[1]
         return lax.scan(backward, blank, (lower, y * inverses), reverse=True)[1]
+
+    def solved(right: Columns) -> Columns:
+        many, group = right.shape[1], _SMALL // (1 + width)
+        if not group < many <= _MOST_GROUPS * group:
+            return together(right)
+        groups = jnp.pad(right, [(0, 0), (0, -many % group)]).reshape(len(right), -1, group)
+        return jnp.hstack(lax.map(together, groups.swapaxes(0, 1)))[:, :many]
 
     return solved

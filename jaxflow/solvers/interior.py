@@ -23,6 +23,8 @@ from jaxflow.solvers.sides import DAMPING, Flat, Sides
 _MOST_ITERATIONS = 60
 # The duality gap bounds the step's squared error. It must be this small beside the step's square.
 _ACCURACY = 1e-3
+# A step goes this share of the way to the first slack or multiplier that would vanish.
+_INSIDE = 0.995
 
 
 class _Iterate(NamedTuple):
@@ -66,19 +68,18 @@ class InteriorPoint:
         slacks = jnp.where(self.slack, jnp.maximum(room, distance * share), 1)
         first = jnp.where(self.slack, force * distance * self._lever / len(start) / slacks, pull)
 
-        def unsolved(point: _Iterate) -> Array:
-            _, reached, dual = self._residuals(point)
+        def iterate(state: tuple[_Iterate, Array, int]) -> tuple[_Iterate, Array, int]:
+            point, _, count = state
+            sides, reached, dual = self._residuals(point)
             square, gap = point.step @ point.step, self._gap(point)
             over = ~self.weighed * jnp.where(self.equal, abs(reached), reached)
             feasible = (over <= share * (1e-14 * jnp.sqrt(square) + 1e-17 * length)).all()
-            least = 1e-16 * force * distance
-            close = jnp.maximum(gap, dual @ dual) <= _ACCURACY * square + least
-            return ~(feasible & close) & (gap + dual @ dual > 1e-8 * least)
-
-        def iterate(state: tuple[_Iterate, Array, int]) -> tuple[_Iterate, Array, int]:
-            following = self._improved(state[0])
+            error, least = jnp.maximum(gap, dual @ dual), 1e-16 * force * distance
+            solved = (feasible & (error <= _ACCURACY * square + least)) | (error <= 1e-8 * least)
+            solved &= count > 0
+            following = lax.cond(solved, lambda: point, lambda: self._improved(point, sides, reached, dual))
             sound = jnp.isfinite(sum(part.sum() for part in following))
-            return select(sound, following, state[0]), sound & unsolved(following), state[2] + 1
+            return select(sound, following, point), sound & ~solved, count + 1
 
         blank = _Iterate(jnp.zeros_like(start), slacks, first)
         (step, slacks, z), _, _ = lax.while_loop(
@@ -96,26 +97,23 @@ class InteriorPoint:
         order = max((side.stencil.width - 1 for side in self.sides.each), default=0)
         return max(1, len(self.sides.program.weights) / 3) ** order
 
-    def _improved(self, point: _Iterate) -> _Iterate:
-        _, s, z = point
-        sides, reached, dual = self._residuals(point)
+    def _improved(self, point: _Iterate, sides: Sides, reached: Flat, dual: Vector) -> _Iterate:
+        (_, s, z), gap = point, self._gap(point)
         primal = self.live * (reached + self.slack * s - self.damping * z)
         inverse = jnp.where(self.slack, 1 / z, 0)
         newton = self._newton(sides, self.live / (s * inverse + self.damping + self.proximal), z)
 
-        def direction(primal: Flat, wanted: Flat) -> _Iterate:
-            step, change = newton(-dual, self.live * (primal + (wanted - s * z) * inverse))
-            return _Iterate(step, (wanted - s * z - s * change) * inverse, change)
+        def towards(_: int, state: tuple[Flat, _Iterate]) -> tuple[Flat, _Iterate]:
+            """A step to the `wanted` products s·z, and the products for a corrector to it."""
+            missing = state[0] - s * z
+            step, dz = newton(-dual, self.live * (primal + missing * inverse))
+            change = _Iterate(step, ds := (missing - s * dz) * inverse, dz)
+            length = _INSIDE / jnp.maximum(jnp.maximum(-ds / s, -dz * inverse).max(), _INSIDE)
+            end = _Iterate(*(x + length * dx for x, dx in zip(point, change, strict=True)))
+            centring = (self._gap(end) / jnp.where(gap > 0, gap, 1)) ** 3
+            return centring * gap / jnp.maximum(self.slack.sum(), 1) - ds * dz, end
 
-        def along(change: _Iterate, fraction: float) -> _Iterate:
-            falls = jnp.maximum(-change.slacks / s, -change.multipliers * inverse)
-            length = fraction / jnp.maximum(falls.max(), fraction)
-            return _Iterate(*(x + length * dx for x, dx in zip(point, change, strict=True)))
-
-        affine, gap = direction(primal, jnp.zeros_like(s)), self._gap(point)
-        centring = (self._gap(along(affine, 1)) / jnp.where(gap > 0, gap, 1)) ** 3
-        wanted = centring * gap / jnp.maximum(self.slack.sum(), 1)
-        return along(direction(primal, wanted - affine.slacks * affine.multipliers), 0.995)
+        return lax.fori_loop(0, 2, towards, (jnp.zeros_like(s), point))[1]
 
     def _newton(
         self, sides: Sides, stiffness: Flat, z: Flat

@@ -28,7 +28,7 @@ def ramp(bound=1.0, rate=2.0, slots=41, **changes):
 def test_the_banded_solve_is_numpys():
     random = np.random.default_rng(0)
     factor = np.triu(np.tril(random.normal(size=(30, 30)), 3))
-    matrix, right = factor.T @ factor, random.normal(size=(30, 2))
+    matrix, right = factor.T @ factor, random.normal(size=(30, 7))
     band = np.transpose([np.pad(matrix.diagonal(k), (0, k)) for k in range(4)])
     expected = np.linalg.solve(np.eye(30) + matrix, right)
     np.testing.assert_allclose(banded.factorised(jnp.array(band))(right), expected, atol=1e-13)
