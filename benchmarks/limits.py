@@ -102,13 +102,16 @@ def hardware():
 def statuses(seeds=40):
     """Random problems with a known feasible pulse, each from a zero, a weak, a plain and a wild
     guess. `tests/limited.py` builds them, and says what makes a status false."""
-    table = Table(["limits", "problems", "statuses", "false"])
+    table = Table(["limits", "problems", "statuses", "false", "worse than SLSQP", "better"])
     for kind in limited.KINDS:
         counts, false = Counter(), []
+        gains = []
         for seed in range(seeds):
             case = limited.Case(kind, seed)
             counts[(run := jf.solve(case.problem)).status] += 1
+            gains.append(run.objective - case.slsqp(case.problem.guess, 100))
             false += [f"seed {seed}: {fault}"] if (fault := case.fault(run)) else []
+        compared = (sum(sign * gain > 1e-6 for gain in gains) for sign in (-1, 1))
         listed = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-        table.rows.append([kind, seeds, listed, "; ".join(false) or 0])
+        table.rows.append([kind, seeds, listed, "; ".join(false) or 0, *compared])
     return table

@@ -77,7 +77,9 @@ class InteriorPoint:
             error, least = jnp.maximum(gap, dual @ dual), 1e-16 * force * distance
             solved = (feasible & (error <= _ACCURACY * square + least)) | (error <= 1e-8 * least)
             solved &= count > 0
-            following = lax.cond(solved, lambda: point, lambda: self._improved(point, sides, reached, dual))
+            following = lax.cond(
+                solved, lambda: point, lambda: self._improved(point, sides, reached, dual)
+            )
             sound = jnp.isfinite(sum(part.sum() for part in following))
             return select(sound, following, point), sound & ~solved, count + 1
 
