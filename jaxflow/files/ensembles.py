@@ -20,7 +20,7 @@ from jaxflow.model.system import Member, System
 def read_members(data: Any, key: str, system: System, operators: Operators) -> list[Member]:
     """The members that one table stands for. The control scale varies fastest."""
     table, scales = schema.parse(schema.Member, data, key), operators.scales
-    drift = None
+    drift: Any = None
     if table.drift is not None:
         drift = operators.array(table.drift, f"{key}.drift", scales.energy)
         check_dimension(drift := as_matrix(drift, f"{key}.drift"), system.dimension, f"{key}.drift")
@@ -59,5 +59,5 @@ def _control_scales(given: Any, key: str, scale: Scale) -> list[Any]:
 def _spaced(table: schema.Range, key: str, scale: Scale) -> list[float]:
     count = as_count(table.count, f"{key}.count", 2)
     limits.check_count(count, limits.MAX_LANES, f"{key}.count")
-    ends = (scale.number(getattr(table, end), f"{key}.{end}") for end in ("start", "stop"))
-    return np.linspace(*ends, count).tolist()
+    start, stop = (scale.number(getattr(table, end), f"{key}.{end}") for end in ("start", "stop"))
+    return np.linspace(start, stop, count).tolist()

@@ -235,13 +235,13 @@ class Integral(ScalarConstraint):
         return [row._replace(function=quadrature(row.controls)) for row in self._rows(names)]
 
 
-def _ends(key: str) -> Any:
-    """A field for one number, or one for each of a function's values."""
+def _ends(key: str) -> Callable[[Any], Any]:
+    """A converter for one number, or one for each of a function's values."""
 
     def converted(value: Any) -> Any:
         return frozen(as_real(value, key)) if as_list(value) else as_optional(value, key)
 
-    return eqx.field(default=None, kw_only=True, converter=converted)
+    return converted
 
 
 @checks_keywords
@@ -261,9 +261,9 @@ class Constraint(ScalarConstraint):
     function: Any = eqx.field(
         converter=lambda f: f if isinstance(f, Objective) else UserFunction.of(f, "function")
     )
-    equals: Any = _ends("equals")
-    at_least: Any = _ends("at_least")
-    at_most: Any = _ends("at_most")
+    equals: Any = eqx.field(default=None, kw_only=True, converter=_ends("equals"))
+    at_least: Any = eqx.field(default=None, kw_only=True, converter=_ends("at_least"))
+    at_most: Any = eqx.field(default=None, kw_only=True, converter=_ends("at_most"))
 
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         if self.control is not None or self.each:

@@ -42,7 +42,7 @@ class Gate(Objective):
     """J = |tr V†U|²/n² for the n × n target V; with jumps, the process fidelity.
 
     Args:
-        target: the unitary V. Or Σ|outₐ⟩⟨inₐ| on the whole space, for n orthonormal pairs.
+        target: the unitary V. Or Σ Vₐᵦ|a⟩⟨b| on the whole space, for n orthonormal kets.
         subspace: the n levels or orthonormal kets that V acts on, in its order; by default all
             the levels.
         free_phases: ignore a phase on each level of each subsystem after the gate. Give True,
@@ -59,23 +59,24 @@ class Gate(Objective):
     free_phases: bool | Shape = eqx.field(static=True)
     _levels: tuple[int, ...] | None = eqx.field(static=True)
     _kets: Kets | None
-    _rank: int = eqx.field(static=True)
 
     def __init__(
         self, target: Any, subspace: Sequence[Any] | None = None, *, free_phases: Any = False
     ) -> None:
+        factors = {"objective.target": target} if subspace is None else {}
         matrix = dense(as_matrix(target, "objective.target"))
-        self._rank = n = len(matrix) if subspace is not None else _rank(matrix)
-        self.target = (
-            as_unitary(matrix, "objective.target") if n == len(matrix) else _partial(matrix, n)
-        )
+        if subspace is None and (code := _code_space(matrix)) is not None:
+            if free_phases is not False:
+                raise InputError("objective.free_phases: give the states in order, as `subspace`.")
+            matrix, subspace = code.conj() @ matrix @ code.T, list(code)
+        self.target, n = as_unitary(matrix, "objective.target"), len(matrix)
         entries = [] if subspace is None else as_list(subspace) or [subspace]
         given = {f"objective.subspace[{i}]": entry for i, entry in enumerate(entries)}
         kets = any(is_qobj(entry) or np.iterable(entry) for entry in entries)
         self._kets = _as_kets(given, n) if kets else None
         self._levels = None if kets or subspace is None else _as_levels(entries, n)
-        self.free_phases = _as_sizes(free_phases, n, len(matrix))
-        note_factors(self, given or {"objective.target": target})
+        self.free_phases = _as_sizes(free_phases, n)
+        note_factors(self, given | factors)
 
     @property
     def subspace(self) -> tuple[int, ...] | Kets | None:
@@ -83,18 +84,13 @@ class Gate(Objective):
         return self._levels if self._kets is None else self._kets
 
     def starts(self, dimension: int) -> Sequence[State]:
-        if self._rank < len(self.target):
-            return list(_range(self.target.conj().T, self._rank))
         return list(self._basis(dimension))
 
     def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
-        n, dimension = self._rank, math.prod(dims)
+        n, dimension = len(self.target), math.prod(dims)
         kets = self._basis(dimension)
         # Start from V†|a⟩, so that a perfect gate ends on |a⟩.
         inputs = self.target.conj() @ kets / np.sqrt(n)
-        if n < len(kets):
-            kets = _range(self.target, n)
-            inputs = kets @ self.target.conj() / np.sqrt(n)
         cost: Cost = Overlap(targets := kets / np.sqrt(n))
         if mixed:
             limits.check_memory(
@@ -127,7 +123,7 @@ class Gate(Objective):
 
     def _labels(self, dims: Shape) -> tuple[Shape, ...]:
         """For each state, its level in each subsystem."""
-        n, sizes = self._rank, self.free_phases
+        n, sizes = len(self.target), self.free_phases
         if isinstance(sizes, bool):
             if not n & (n - 1):
                 sizes = (2,) * (n.bit_length() - 1)
@@ -165,33 +161,20 @@ def _as_kets(given: dict[str, Any], n: int) -> Kets:
     return frozen(as_isometry(namespace(kets).stack(kets, 1), f"{fault} {cure}").T)
 
 
-def _as_sizes(value: Any, n: int, size: int) -> bool | Shape:
+def _as_sizes(value: Any, n: int) -> bool | Shape:
     key, listed = "objective.free_phases", as_list(value)
     sizes = as_flag(value, key) if listed is None else tuple(as_count(k, key, 1) for k in listed)
     if isinstance(sizes, tuple) and math.prod(sizes) != n:
         raise InputError(f"{key}: the sizes must multiply to {n}, the gate's, not {list(sizes)}.")
-    if sizes and (n < 2 or n < size):
-        raise InputError(f"{key}: give a unitary on two or more states, and those as `subspace`.")
+    if sizes and n < 2:
+        raise InputError(f"{key}: a gate on one state has no phase to free. Leave it out.")
     return sizes
 
 
-def _rank(matrix: Any) -> int:
-    """That of a partial isometry on two or more states, and otherwise the matrix's size."""
+def _code_space(matrix: Any) -> Kets | None:
+    """The kets of a partial isometry that keeps the span of two or more; else None."""
     if is_traced(matrix) or not 1.5 < (weight := (abs(matrix) ** 2).sum()) < len(matrix) - 0.5:
-        return len(matrix)
-    defect = abs(matrix @ matrix.conj().T @ matrix - matrix).max()
-    return round(weight) if defect <= NORM_TOLERANCE else len(matrix)
-
-
-def _partial(matrix: Any, n: int) -> Any:
-    """The nearest exact partial isometry, unless it is one to round-off."""
-    left, sizes, right = np.linalg.svd(matrix)
-    exact = abs(sizes - (np.arange(len(sizes)) < n)).max() < 1e-13
-    return frozen(matrix if exact else left[:, :n] @ right[:n])
-
-
-def _range(matrix: Any, n: int) -> Kets:
-    """Orthonormal kets that span what a partial isometry reaches."""
-    if is_traced(matrix):
-        raise InputError("objective.target: a partial isometry cannot be traced. Use `subspace`.")
-    return np.linalg.svd(matrix)[0][:, :n].T
+        return None
+    kets = np.linalg.svd(matrix)[0][:, : round(weight)]
+    projector = kets @ kets.conj().T
+    return kets.T if abs(matrix.conj().T @ matrix - projector).max() <= NORM_TOLERANCE else None

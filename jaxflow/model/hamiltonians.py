@@ -97,8 +97,10 @@ def as_hamiltonian(value: Any, key: str) -> Any:
     """An operator as it is, or the H of a superoperator −i[H, ρ]."""
     if not getattr(value, "issuper", False):
         return value
-    hamiltonian, jumps = lindblad_form(value, key)
-    if jumps:
+    matrix, one = as_complex(value.full(), key), np.eye(d := math.isqrt(value.shape[0]))
+    hamiltonian = 1j * np.einsum("jijk->ik", matrix.reshape(d, d, d, d)) / d
+    commutator = -1j * (np.kron(one, hamiltonian) - np.kron(hamiltonian.T, one))
+    if abs(commutator - matrix).max() > 10 * _ROUND_OFF * abs(matrix).max():
         raise InputError(f"{key}: a decay rate cannot vary in time. Give a Hamiltonian here.")
     return hamiltonian
 

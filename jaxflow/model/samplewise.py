@@ -72,6 +72,10 @@ class Amplitude(HasCurves):
 
     at_most: Any = _curve("at_most")
 
+    def __check_init__(self) -> None:
+        if isinstance(self.at_most, float | None):
+            as_number(self.at_most, "at_most", at_least=0)
+
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         return self.sampled(grid)
 

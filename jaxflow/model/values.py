@@ -12,8 +12,9 @@ from jaxtyping import Bool
 from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number
 from jaxflow.errors import InputError
 from jaxflow.module import checks_keywords, on_host
-from jaxflow.solvers.constraints import Column, Vector
-from jaxflow.solvers.program import Program
+from jaxflow.solvers.constraints import Column, Constraints, Vector
+from jaxflow.solvers.local import Limit, Samples
+from jaxflow.solvers.program import Program, Pulse
 
 # A sample this near to its limit, relative to its scale, is said to bind.
 _BINDING = 1e-5
@@ -150,46 +151,61 @@ def constraint_values(
         multiplier = None if multipliers is None else number(multipliers[i])
         values.append(ConstraintValue(name, value, target, drift, low, high, multiplier))
     totals = repeat(None) if multipliers is None else map(number, multipliers[len(values) :])
-    for vector in program.vectors:
-        h, jacobian = vector.linearise(pulse)
-        arrays = h, vector.lower, vector.upper, vector.scales(pulse, h, jacobian)
-        signs = () if vector.equalities else (1, -1)
-        values.append(_worst(vector.names[0], *(x[None] for x in arrays), signs, next(totals)))
+    values += [_of_vector(vector, pulse, next(totals)) for vector in program.vectors]
     rows, floor = program.rows_of(pulse), program.rows_of(held.floor)
-    for limit in program.limits:
-        h, low, scales = on_host((limit.values(rows), limit.lower, limit.scales(rows, floor)))
-        if limit.magnitude:
-            h, low = abs(h), np.full(h.shape, -np.inf)
-        signs = () if certainly((low == limit.upper).all()) else limit.signs
-        values.append(_worst(limit.name, h, low, limit.upper, scales, signs, next(totals)))
-    for name, controls in program.ends:
-        chosen, inner = np.array(controls), ~np.isin(range(rows.shape[1]), (0, rows.shape[1] - 1))
-        h, ends = rows[chosen] * ~inner, np.where(inner, np.inf, 0)[None]
-        scales = abs(rows[chosen]).max(1, keepdims=True) + floor[chosen]
-        values.append(_worst(name, h, -ends, ends, scales, (), None))
+    values += [_of_limit(limit, rows, floor, next(totals)) for limit in program.limits]
+    values += [_of_ends(name, rows[np.array(k)], floor[np.array(k)]) for name, k in program.ends]
     for subspace in program.subspaces:
-        outside = number(subspace.outside(pulse.reshape(program.envelope.shape)[subspace.control]))
+        outside = number(subspace.outside(rows[subspace.control]))
         values.append(ConstraintValue(subspace.name, outside, 0.0, outside))
     return tuple(values)
 
 
-def _worst(
-    name: str, h: Any, low: Any, high: Any, scales: Any, signs: tuple[int, ...], multiplier: Any
+def _of_vector(vector: Constraints, pulse: Vector, multiplier: Scalar | None) -> ConstraintValue:
+    h, jacobian = vector.linearise(pulse)
+    ends, signs = (vector.lower, vector.upper), () if vector.equalities else (1, -1)
+    return _worst(
+        vector.names[0], h[None], ends, vector.scales(pulse, h, jacobian), signs, multiplier
+    )
+
+
+def _of_limit(
+    limit: Limit, pulse: Pulse, floor: Pulse, multiplier: Scalar | None
 ) -> ConstraintValue:
-    """One line for values of shape (groups, samples). An equality has no `signs`."""
-    xp = namespace(h, low, high, scales)
-    h, low, high = xp.broadcast_arrays(h, low, high)
+    h, low, scales = on_host((limit.values(pulse), limit.lower, limit.scales(pulse, floor)))
+    h, low = (abs(h), -np.inf) if limit.magnitude else (h, low)
+    signs = () if certainly((limit.upper == low).all()) else limit.signs
+    return _worst(limit.name, h, (low, limit.upper), scales, signs, multiplier)
+
+
+def _of_ends(name: str, pulse: Pulse, floor: Pulse) -> ConstraintValue:
+    room = np.full(pulse.shape[1], np.inf)
+    room[[0, -1]] = 0
+    return _worst(name, pulse, (-room, room), abs(pulse).max(1, keepdims=True) + floor, (), None)
+
+
+def _worst(
+    name: str, h: Samples, ends: Any, scales: Samples, signs: tuple[int, ...], multiplier: Any
+) -> ConstraintValue:
+    """One line for all the values. An equality has no `signs`."""
+    xp = namespace(h, ends, scales)
+    h, low, high = xp.broadcast_arrays(h, *ends)
     margins = xp.minimum(h - low, high - h) / scales
     i = xp.unravel_index(xp.argmin(margins), h.shape)
-    target = xp.where(abs(h - low) < abs(h - high), low, high)[i]
-    drift = ((h - xp.clip(h, low, high)) / scales)[i]
-    stated = (
+    at_least, at_most = (
         number(end[i]) if sign in signs and not certainly(abs(end[i]) == np.inf) else None
         for sign, end in ((-1, low), (1, high))
     )
-    worst, binding = i[1] if is_traced(i) else int(i[1]), (margins <= _BINDING).any(0)
     return ConstraintValue(
-        name, *map(number, (h[i], target, drift)), *stated, multiplier, worst, binding
+        name,
+        value=number(h[i]),
+        target=number(xp.where(abs(h - low) < abs(h - high), low, high)[i]),
+        drift=number(((h - xp.clip(h, low, high)) / scales)[i]),
+        at_least=at_least,
+        at_most=at_most,
+        multiplier=multiplier,
+        worst=i[1] if is_traced(i) else int(i[1]),
+        binding=(margins <= _BINDING).any(0),
     )
 
 

@@ -80,8 +80,8 @@ def _limit(axes: Axes, solution: Solution, index: int) -> None:
         label = " " + style.literal(", ".join(solution.names[k] for k in controls))
         axes.plot(*series.thinned(times, row), label=label)
     ends = [end[0] for end in (limit.upper, limit.lower) if np.isfinite(end).all()]
-    for end, label in zip(ends, ("limit", None), strict=False):
-        axes.plot(*series.thinned(times, end), ":", color=style.GREY, label=label)
+    for i, end in enumerate(ends):
+        axes.plot(*series.thinned(times, end), ":", color=style.GREY, label="_" * i + "limit")
     _time_axis(axes, solution)
     style.finish(axes, style.literal(limit.name))
 

@@ -207,5 +207,6 @@ def _first_trials(runs: list[Run]) -> int:
     """A first guess at the trials that fit in one call, from the size of the work."""
     program, objective = runs[0].program, runs[0].problem.program.objective
     work = len(program.constraints.lower) ** 2 * program.guess.size
+    work += 30_000 * program.guess.size * program.interior
     work += _trajectory_bytes(objective) * objective.evolution.size if objective.evolution else 0
     return int(np.clip(5e8 / (max(work, 1) * len(runs)), 1, _MOST_TRIALS))

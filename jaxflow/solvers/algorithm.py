@@ -73,11 +73,13 @@ class Algorithm(Module):
     Attributes:
         monotone: only a rise of J above the best so far counts as a step, and the run ends by
             itself at an optimum. The paper's flow alone does neither.
+        wanders: it may also accept a trial that is worse.
         fits_residuals: it can use a program's surrogate.
     """
 
     name: ClassVar[str]
     monotone: ClassVar[bool] = True
+    wanders: ClassVar[bool] = False
     fits_residuals: ClassVar[bool] = False
 
     @property

@@ -58,7 +58,7 @@ def approach(program: Program, pulse: Vector, trials: Any) -> Vector:
         newest = zip((step, change), last.pairs, strict=True)
         pairs = select(convex, tuple(jnp.vstack([v, old[:-1]]) for v, old in newest), last.pairs)
         scale = jnp.where(convex, (step @ change) / (change @ change), 4 * last.scale)
-        direction = -two_loops(gradient, *pairs, scale)
+        direction = -two_loops(gradient, pairs[0], pairs[1], scale)
         direction *= jnp.minimum(1, jnp.maximum(program.length, 3 * norm(step)) / norm(direction))
         moved = _Search(last.place + step, value, gradient, direction, pairs, scale, *last[-2:])
         better = (value < last.value) & jnp.isfinite(gradient @ gradient)

@@ -48,6 +48,7 @@ class Optax(Method):
     """
 
     name: ClassVar[str] = "optax"
+    wanders: ClassVar[bool] = True
 
     optimizer: Any = eqx.field(static=True)
     step: Scalar | None

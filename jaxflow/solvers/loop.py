@@ -159,7 +159,8 @@ def _trial(
         growing = moved & (here.gram[0, 0] > 1.2 * search.point.gradient @ search.point.gradient)
         flat &= first | ~growing
     apart = norm(here.point.pulse - best.pulse)
-    returned = ~leads & ~fresh & (apart < _RETURNED * norm(best.pulse)) & algorithm.monotone
+    returned = ~leads & ~fresh & (apart < _RETURNED * norm(best.pulse))
+    returned &= algorithm.monotone and not algorithm.wanders
     marked = counts & ((best.steps + 1) % PLATEAU_STEPS == 0)
     total, lately = trial.value - best.marks
     least = _PLATEAU * jnp.minimum(total, program.objective.ceiling - trial.value)

@@ -73,7 +73,8 @@ def restore_trial(program: Program, pulse: Vector, fresh: Array) -> tuple[Vector
         trials = (fresh & (state[2] > 0)) * _APPROACH[costly]
         near = lax.cond(trials > 0, lambda: approach(program, pulse, trials), lambda: pulse)
         found = restore(program, near, iterations)
-        return *select(found[1] <= state[1], found, state[:2]), state[2] + 1
+        best, error = select(found[1] <= state[1], found, state[:2])
+        return best, error, state[2] + 1
 
     def unmet(state: tuple[Vector, Scalar, int]) -> Array:
         return (state[2] == costly) | (fresh & (state[2] < 2) & (state[1] > FEASIBLE))

@@ -60,7 +60,7 @@ class Sides(NamedTuple):
             for sign in limit.signs:
                 room = limit.upper - values if sign > 0 else values - limit.lower
                 curvature = bend
-                if not limit.exact:
+                if bend is not None and not limit.exact:
                     curvature = None if mending else _convex(sign * bend) * ~met
                 live = jnp.isfinite(room) & (~met | (sign > 0))
                 room = jnp.where(live, room, 0)

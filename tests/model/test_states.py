@@ -105,6 +105,7 @@ PAIR = [ONE, [RAISING, wave], [RAISING.dag(), lambda t, args: wave(-t)]]
 DRIFTS = {
     "list": PAIR,
     "QobjEvo": qt.QobjEvo(PAIR[:2]) + qt.QobjEvo(PAIR[1]).dag(),
+    "Liouvillian": qt.liouvillian(qt.QobjEvo(PAIR[:2]) + qt.QobjEvo(PAIR[1]).dag()),
     "real": [
         DRIFT,
         [JUMP + JUMP.T, lambda t: np.cos(2 * t)],
@@ -126,7 +127,9 @@ def test_a_drift_that_depends_on_time(form, tmp_path):
         found = [run.objective, jf.load(tmp_path).problem.evaluate().objective]
         assert found == pytest.approx([expected] * 2, abs=1e-12)
     hamiltonian = DRIFTS["function"](1.3) + 0.3 * CONTROL
-    np.testing.assert_allclose(run.to_qutip()(1.1).full(), hamiltonian, atol=1e-12)
+    difference = run.to_qutip()(1.1).full() - hamiltonian
+    offset = difference[0, 0] * (form == "Liouvillian")  # A Liouvillian does not know it.
+    np.testing.assert_allclose(difference, offset * np.eye(6), atol=1e-12)
 
 
 def test_such_a_term_has_derivatives_and_must_be_hermitian():
