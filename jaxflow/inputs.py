@@ -254,7 +254,20 @@ def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:
     return as_complex(value, key)
 
 
+def _is_term(value: Any) -> bool:
+    pair = isinstance(value, list | tuple) and len(value) == 2
+    return (
+        pair and len(getattr(value[0], "shape", ())) == 2 and callable(value[1]) > is_qobj(value[1])
+    )
+
+
 def _as_array(value: Any, key: str) -> Any:
+    # A qutip.QobjEvo, or a list such as [H0, [H1, f]].
+    pairs = value if isinstance(value, list | tuple) else ()
+    if hasattr(value, "isconstant") or any(map(_is_term, [pairs, *pairs[:8]])):
+        raise InputError(
+            f"{key}: give a constant operator. Only the system's drift may depend on time."
+        )
     if any(getattr(value, kind, False) for kind in ("issuper", "isoperket", "isoperbra")):
         raise InputError(f"{key}: give an operator or a state, not a superoperator or its vector.")
     size = math.prod(getattr(value, "shape", ()))
@@ -263,8 +276,6 @@ def _as_array(value: Any, key: str) -> Any:
         value = value.full()
     elif hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
-    elif hasattr(value, "isconstant"):  # a qutip.QobjEvo
-        raise InputError(f"{key}: give a constant operator. Only the drift may depend on time.")
     if np.ma.is_masked(value):
         raise InputError(f"{key}: some entries are masked. Fill them in.")
     try:

@@ -93,9 +93,13 @@ def lindblad_form(liouvillian: Any, key: str) -> tuple[Any, list[Any]]:
     ]
 
 
+def is_superoperator(value: Any) -> bool:
+    return is_qobj(value) and value.issuper
+
+
 def as_hamiltonian(value: Any, key: str) -> Any:
     """An operator as it is, or the H of a superoperator −i[H, ρ]."""
-    if not getattr(value, "issuper", False):
+    if not is_superoperator(value):
         return value
     matrix, one = as_complex(value.full(), key), np.eye(d := math.isqrt(value.shape[0]))
     hamiltonian = 1j * np.einsum("jijk->ik", matrix.reshape(d, d, d, d)) / d

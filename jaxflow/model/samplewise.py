@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxflow.arrays import Scalar, certainly, checked, constant, frozen, namespace
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import as_count, as_number, as_real
 from jaxflow.model.constraints import AbstractConstraint, Grouped, Names, chosen, ordered
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
@@ -95,7 +96,11 @@ class Amplitude(HasCurves):
 
     def _radii(self, grid: Grid) -> Any:
         radii = sample(self.at_most, grid, "at_most")
-        radii = radii * (abs(radii) > _ZERO * radii.max())
+        large = abs(radii) > _ZERO * radii.max()
+        if certainly(((tiny := constant(~large & (radii != 0)))[1:] & tiny[:-1]).any()):
+            notice = f"at_most: {tiny.sum()} values under {_ZERO:g} of the largest are taken as 0."
+            warnings.warn(notice, Notice, 2)
+        radii = radii * large
         return checked(radii, (radii >= 0).all(), lambda: "at_most: it is negative. Give a size.")
 
 

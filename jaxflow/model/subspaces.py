@@ -30,6 +30,9 @@ from jaxflow.model.samples import sample
 from jaxflow.module import checks_keywords
 from jaxflow.solvers.subspace import Columns, Subspace
 
+# Splines of a higher degree are too ill-conditioned to be of use.
+_MOST_DEGREE = 30
+
 
 class Span(AbstractConstraint):
     """The base of constraints that name the functions a control is made of."""
@@ -167,6 +170,9 @@ class Spline(Span):
     knots: Any = eqx.field(static=True, converter=_as_knots)
     degree: int = eqx.field(default=3, static=True, converter=lambda n: as_count(n, "degree"))
     carriers: Any = eqx.field(default=(0.0,), converter=_as_carriers)
+
+    def __check_init__(self) -> None:
+        limits.check_count(self.degree, _MOST_DEGREE, "degree")
 
     def columns(self, grid: Grid) -> Columns:
         count = self.knots if isinstance(self.knots, int) else len(self.knots)

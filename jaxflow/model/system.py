@@ -220,6 +220,11 @@ class System(HoldsOperators):
     def _variant(self, drift: Operator, member: Member, key: str) -> tuple[Operator, Any]:
         check_factors(factors_of({key: member}), self.dims)
         if held(member, "drift") is not None:
+            if self.sources.get("system.drift", [[0]])[0][0] is None:
+                raise InputError(
+                    f"{key}.drift: the system's drift is one function, so it has no constant part "
+                    "to replace. Write it as [H0, [H1, f]]."
+                )
             drift = compact(self._drift(held(member, "drift"), f"{key}.drift"))
             check_dimension(drift, self.dimension, f"{key}.drift")
         if np.shape(member.control_scale) not in ((), (len(self.controls),)):
@@ -316,7 +321,7 @@ def _without_superoperators(drifts: list[Any], jumps: Sequence[Any]) -> tuple[li
         plain, ("system.drift", "system.jumps"), (drifts, jumps), strict=True
     ):
         for value in given:
-            if getattr(value, "issuper", False):
+            if hamiltonians.is_superoperator(value):
                 hamiltonian, more = hamiltonians.lindblad_form(value, key)
                 plain[0].append(hamiltonian)
                 plain[1] += more

@@ -99,6 +99,8 @@ def restart(
         number = xp.minimum(tried.number, len(SIZES) - 1)
         # A corner of the bounds can hold the restoration too, so every other try starts afar.
         centre = select(infeasible & (number % 2 == 1), _afar(program, number == 1), pulse)
+        # Tight limits take most of the noise off again, so half the tries start from the guess.
+        centre = select(~infeasible & (number % 2 == 1) & program.interior, program.guess, centre)
         pulse = select(
             perturbs, program.perturbed(centre, xp.asarray(SIZES)[number] * noise(number)), pulse
         )

@@ -53,6 +53,13 @@ def test_both_modes_to_second_order(dynamics, d, plan, monkeypatch):
     assert_allclose(curved, second, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize(("dynamics", "d", "plan"), CASES)
+def test_every_plan_lowers_for_cuda(dynamics, d, plan, monkeypatch):
+    monkeypatch.setattr(Plan, "choose", lambda *_: Plan(plan, log_depth=True, degree=20))
+    gradient = jax.jit(jax.grad(Family(dynamics, d).value))
+    assert "callback" not in jax.export.export(gradient, platforms=["cuda"])(ZERO).mlir_module()
+
+
 def detuned(theta, d=2, xp=jnp):
     """A ladder with a detuning, a duration and a pulse's amplitude."""
     lower = np.diag(np.sqrt(np.arange(1, d)), 1)

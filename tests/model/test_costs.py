@@ -15,7 +15,7 @@ from tests.model.cases import Case, best_phases, differences, unitary
 @cache
 def measured(n):
     """The fidelity of a diagonal gate, and its slope by the real and imaginary parts."""
-    measure = PhaseFree(tuple(range(n)), n)
+    measure = PhaseFree(np.eye(n), tuple(np.ndindex((2,) * (n.bit_length() - 1))))
     return jax.jit(jax.value_and_grad(lambda p: measure((p[0] + 1j * p[1]) * np.eye(n) / n**0.5)))
 
 

@@ -61,9 +61,9 @@ def test_forms_of_matrices(form):
 
 
 def test_a_product_in_single_precision_is_hermitian_enough():
-    turn = unitary(np.random.default_rng(0), 4).astype(np.complex64)
+    product = np.array([[1, 3e-8], [-2e-8, 1 + 1e-8j]], np.complex64)
     with pytest.warns(jf.Notice, match="single precision"):
-        drift = jf.System(turn @ turn.conj().T, [np.eye(4)]).drift
+        drift = jf.System(product, [X]).drift
     assert_array_equal(drift, drift.conj().T)
 
 

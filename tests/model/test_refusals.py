@@ -93,7 +93,7 @@ MISTAKES = {
     r"objective.initial: .*trace 2": lambda: jf.Observable(np.eye(2), Z),
     r"objective.initial: .*eigenvalue -1": lambda: jf.Observable(np.diag([2, -1]), Z),
     r"objective.initial: give a vector": lambda: jf.StateTransfer(0, 1),
-    r"objective.target: .*observable": lambda: jf.StateTransfer(UP, np.eye(2) / 2),
+    r"objective.target: .*trace 2": lambda: jf.StateTransfer(UP, np.eye(2)),
     r"objective.initial: it has dim": lambda: qubit(objective=jf.Observable([1, 0, 0], Z)),
     r"objective.target: it has dim": lambda: qubit(objective=jf.StateTransfer(UP, [1, 0, 0])),
     r"objective.operator: it has dim": lambda: qubit(objective=jf.Observable(UP, np.eye(3))),
@@ -102,9 +102,9 @@ MISTAKES = {
     r"objective.target: .*`subspace`": lambda: qubit(objective=jf.Gate(np.eye(3))),
     r"objective.subspace: .*2 different": lambda: jf.Gate(X, [1, 1]),
     r"objective.subspace: .*not -1": lambda: jf.Gate(X, [0, -1]),
-    r"objective.subspace: give a whole": lambda: jf.Gate(X, {0, 1}),
+    r"objective.subspace: give a whole": lambda: jf.Gate(X, [0, 0.5]),
     r"objective.subspace: there is no level 2": lambda: qubit(objective=jf.Gate(X, [0, 2])),
-    r"objective.free_phases: .*qubits": lambda: jf.Gate(np.eye(3), free_phases=True),
+    r"objective.free_phases: .*multiply to 3": lambda: jf.Gate(np.eye(3), free_phases=(2, 2)),
     r"objective: .*maximised": lambda: 1 - jf.Gate(X),
     r"objective weight: .*complex": lambda: 1j * jf.Gate(X),
     r"objective weight: give one number": lambda: np.ones(2) * jf.Gate(X),
@@ -163,8 +163,9 @@ MISTAKES = {
     r"functions: .*list of sample rows": lambda: jf.Basis(np.arange(8.0)),
     r"functions\[0\]: .*8 values": lambda: held(jf.Basis([[1, 2]])),
     r"basis\(u\) together with band_limit": lambda: held(jf.BandLimit(5), jf.Basis([np.sin])),
-    r"band_limit\(u\): together with bounds": lambda: jf.solve(
-        held(jf.BandLimit(5), grid=jf.Grid.slots(0, 1, 2000), bounds=(0, 1))
+    r"degree: .*limit": lambda: jf.Spline(4, degree=10**5),
+    r"ensemble.0..drift: .*no constant part": lambda: qubit(
+        system=jf.System(lambda t: t * Z, [X]), ensemble=[jf.Member(drift=Z)]
     ),
     # Arguments
     r"constraint: Problem .*'constraints'": lambda: qubit(constraint=[]),

@@ -69,6 +69,11 @@ def test_an_optimum_has_the_trapezoids_derivatives():
     np.testing.assert_allclose(by_value, np.sin(area) / 2 * 0.05 * expected.sum(0), rtol=1e-5)
 
 
+def test_the_interior_point_method_lowers_for_cuda():
+    pulse = jax.jit(lambda bound: jf.solve(ramp(bound), jf.GaussNewton()).pulse)
+    assert "callback" not in jax.export.export(pulse, platforms=["cuda"])(1.0).mlir_module()
+
+
 @pytest.mark.parametrize("kind", limited.KINDS)
 def test_random_problems_end_truly_and_as_well_as_slsqp(kind):
     for seed in range(4):
@@ -130,6 +135,11 @@ def test_limits_that_contradict_each_other_are_named():
 def test_the_flow_refuses_them_by_name(held):
     with pytest.raises(jf.InputError, match=f"'flow' with {held.label(('u',))[:4]}"):
         jf.solve(qubit(constraints=[held]), jf.Flow())
+
+
+def test_a_limit_that_is_lost_in_the_round_off_of_another_is_noticed():
+    with pytest.warns(jf.Notice, match="10 values under 1e-14 of the largest"):
+        ramp(constraints=[jf.Amplitude(at_most=np.where(np.arange(41) < 10, 1, 1e20))])
 
 
 def test_evaluate_reports_the_worst_sample():
