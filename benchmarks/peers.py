@@ -126,7 +126,9 @@ def by_krotov(problem, goal):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(file := Path(folder, "problem.npz"), goal=goal, patience=PATIENCE, **given)
         command = [python, Path(__file__).with_name("with_krotov.py"), file]
-        seconds, pulse = json.loads(subprocess.check_output(command))
+        seconds, pulse = json.loads(
+            subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+        )
     return seconds, np.array(pulse)
 
 

@@ -8,7 +8,7 @@ import qutip
 
 import jaxflow as jf
 from benchmarks import peers
-from benchmarks.timing import Table, duration, timed, times
+from benchmarks.timing import Table, duration, one_blas_thread, timed, times
 
 CYCLE = 2 * np.pi
 
@@ -155,7 +155,9 @@ def _row(table, name, problem, goal):
     assert run.status == "target_reached", f"{name}: {run.message}"
     cells, results = [], []
     for peer in peers.PEERS.values():
-        if (found := peer(problem, goal)) is None:
+        with one_blas_thread():
+            found = peer(problem, goal)
+        if found is None:
             cells.append("")
             continue
         gap = 1 - problem.evaluate(found[1]).objective

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import jaxflow as jf
 from benchmarks.random_problems import hermitian
-from benchmarks.timing import Table, duration, in_process, in_turns, timed, times
+from benchmarks.timing import Table, duration, in_process, in_turns, one_blas_thread, timed, times
 
 
 def dense_problem(d, controls, slots, gate=False):
@@ -36,7 +36,8 @@ def gradient():
     table = Table(["problem", "compile", "jaxflow", "qutip-qtrl", "ratio", "error in J"])
     cases = [(d, k, False) for d in (3, 8, 32, 128) for k in (2, 4)]
     for d, controls, gate in cases + [(d, k, True) for d in (4, 16) for k in (2, 4)]:
-        table.rows.append(_gradient_row(grape, table, d, controls, gate))
+        with one_blas_thread():
+            table.rows.append(_gradient_row(grape, table, d, controls, gate))
     return table
 
 

@@ -48,6 +48,13 @@ def in_turns(functions, seconds):
     ]
 
 
+def one_blas_thread():
+    """On matrices of these sizes, a second thread makes a peer several times slower."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
+
+
 def duration(seconds):
     for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if seconds >= size or unit == "µs":

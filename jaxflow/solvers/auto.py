@@ -59,7 +59,7 @@ class Auto(Method):
     def stages(self, program: Program) -> tuple[Algorithm, ...]:
         if _cost(program) > _AFFORDABLE:
             return (LBFGS(),)
-        return _PacedGaussNewton(), _PacedLBFGS()  # type: ignore[call-arg]
+        return _PACED
 
     def first_stage(self, program: Program) -> int:
         return int(_CHEAP < _cost(program) <= _AFFORDABLE)
@@ -69,7 +69,7 @@ class Auto(Method):
             return None
         halving = np.array([_HALVING * cost, min(_HALVING * cost, _MOST_HALVING)])
         window = max(_LEAST_WINDOW, _WINDOW * cost)
-        return _Notes(np.log(2) / halving, np.float64(window), np.float64(GaussNewton().eps))
+        return _Notes(np.log(2) / halving, np.float64(window), np.float64(_PACED[0].eps))
 
     def restarts(self, program: Program) -> int:
         # Gauss–Newton tells within a few steps whether the ceiling is in reach from elsewhere.
@@ -159,6 +159,9 @@ class _PacedLBFGS(LBFGS):
         near = (progress.gap < _NEAR * progress.window.first) & (_cost(program) <= _CHEAP)
         slow = progress.full & (progress.rate < last.notes.rates[0])
         return progress.noted(proposal, last.notes, 1, last.leads & (near | slow))
+
+
+_PACED = _PacedGaussNewton(), _PacedLBFGS()  # type: ignore[call-arg]
 
 
 def _cost(program: Program) -> float:

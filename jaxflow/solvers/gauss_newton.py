@@ -126,7 +126,10 @@ class GaussNewton(Method):
         point: Any = here.point
         residuals, jacobian = point.residuals, point.jacobian
         agreement = (last.value - last.previous.value) / memory.predicted
-        factor = jnp.where(agreement > 0.75, 0.25, jnp.where(agreement > 0.25, 0.8, 1.5))
+        corrects = step_cost(program) >= _WORTH_CORRECTING or program.surrogate is not None
+        corrects &= not program.interior  # There, each correction would be a whole subproblem.
+        fall = 0.25 if corrects else 0.2  # Corrections make the agreement look better than it is.
+        factor = jnp.where(agreement > 0.75, fall, jnp.where(agreement > 0.25, 0.8, 1.5))
         raised = jnp.maximum(memory.eps, 1e-4) * 2.0 ** jnp.minimum(last.streak + 0.5, 5)
         eps = jnp.where(last.streak > 0, raised, jnp.maximum(memory.eps * factor, _LEAST_EPS))
         eps = jnp.where(last.fresh, self.eps, eps)
@@ -134,8 +137,6 @@ class GaussNewton(Method):
         # Where the rows all but vanish, as at a weak guess, a relative ε alone would let the step
         # leap by thousands of radians. No step is longer than ‖r‖ / 2√damping or ‖∇J‖ / 2 damping.
         gap, longest = residuals @ residuals, jnp.sum(jacobian**2, axis=1).max()
-        corrects = step_cost(program) >= _WORTH_CORRECTING or program.surrogate is not None
-        corrects &= not program.interior  # There, each correction would be a whole subproblem.
         # A step that is tried before it is taken may go twice as far.
         radius = jnp.maximum(
             (1 + corrects) * np.pi * program.length, 3 * memory.length * (last.streak == 0)
