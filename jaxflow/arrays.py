@@ -15,16 +15,23 @@ from jaxtyping import Float
 from jaxflow.errors import InputError
 
 Scalar = Float[Any, ""]
+_ON_HOST = (np.ndarray, np.generic, float, int)
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether a JAX transformation is following any of these values."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return _has_leaf(trees, jax.core.Tracer)
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any of the values is JAX's, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    return jnp if _has_leaf(trees, jax.Array) else np
+
+
+def _has_leaf(trees: tuple[Any, ...], kind: type) -> bool:
+    if len(trees) == 1 and isinstance(trees[0], _ON_HOST):  # Flattening would take far longer.
+        return False
+    return any(isinstance(leaf, kind) for leaf in jax.tree.leaves(trees))
 
 
 def constant(value: Any) -> Any:

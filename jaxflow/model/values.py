@@ -156,7 +156,7 @@ def constraint_values(
     values += [_of_limit(limit, rows, floor, next(totals)) for limit in program.limits]
     values += [_of_ends(name, rows[np.array(k)], floor[np.array(k)]) for name, k in program.ends]
     for subspace in program.subspaces:
-        outside = number(subspace.outside(rows[subspace.control]))
+        outside = number(subspace.outside(rows[subspace.control], floor[subspace.control, 0]))
         values.append(ConstraintValue(subspace.name, outside, 0.0, outside))
     return tuple(values)
 

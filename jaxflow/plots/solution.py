@@ -74,7 +74,8 @@ def _pulse(axes: Axes, solution: Solution) -> None:
 def _limit(axes: Axes, solution: Solution, index: int) -> None:
     assert solution.problem is not None
     limit, times = solution.problem.program.limits[index], solution.grid.times
-    times = np.convolve(times, np.ones(limit.stencil.width) / limit.stencil.width, "valid")
+    shares = np.ones(limit.stencil.width) / limit.stencil.width
+    times = np.convolve(times, shares, "valid")
     values = np.asarray(limit.values(np.atleast_2d(solution.pulse)))
     for row, controls in zip(values, limit.stencil.groups, strict=True):
         label = " " + style.literal(", ".join(solution.names[k] for k in controls))
@@ -83,6 +84,11 @@ def _limit(axes: Axes, solution: Solution, index: int) -> None:
     for i, end in enumerate(ends):
         axes.plot(*series.thinned(times, end), ":", color=style.GREY, label="_" * i + "limit")
     _time_axis(axes, solution)
+    units, order = {solution.units.of_control(k) for k in limit.stencil.controls}, len(shares) - 1
+    unit = units.pop() if len(units) == 1 and limit.exact else None  # A function has its own.
+    if order:
+        unit = unit and solution.units.time and f"{unit}/{solution.units.time}" + "²" * (order - 1)
+    axes.set_ylabel(style.label(("value", "slope", "curvature")[order], unit))
     style.finish(axes, style.literal(limit.name))
 
 

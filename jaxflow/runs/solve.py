@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 from equinox.internal import nondifferentiable
+from jax.extend.core import get_opaque_trace_state
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, is_traced
@@ -102,7 +103,9 @@ def solve(
 
 def inside_jax(*arguments: Any) -> bool:
     """Whether JAX follows an argument, or is compiling: then even a new constant is a tracer."""
-    return is_traced(arguments) or is_traced(jax.device_put(0))
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside and is_traced(arguments, jax.device_put(0))
 
 
 def _transformed(problem: Problem, method: Method, settings: Settings) -> Solution:

@@ -51,10 +51,11 @@ class Subspace(Module):
         few = slots - functions <= min(max(_FEW_ROWS, functions), _MOST_ROWS)
         return replace(self, by_rows=few)
 
-    def outside(self, values: Samples) -> Scalar:
-        """The share of the pulse's norm that lies outside."""
+    def outside(self, values: Samples, floor: Scalar = 0) -> Scalar:
+        """The share of the pulse's norm that lies outside. Its rms counts as `floor` at least."""
         rest = values - self.basis @ (values @ self.basis)
-        return root(divide(rest @ rest, values @ values))
+        square = namespace(values, floor).maximum(values @ values, len(values) * floor**2)
+        return root(divide(rest @ rest, square))
 
     def nearest(self, values: Samples, fixed: Bool[Any, " slots"]) -> Samples:
         """The nearest allowed pulse that keeps the fixed samples."""

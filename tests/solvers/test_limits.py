@@ -166,3 +166,11 @@ def test_they_are_swept_saved_resumed_and_drawn(tmp_path):
     assert loaded.constraint("ends").binds == [[0, 0], [40, 40]]
     panels = {axes.get_title("left") or axes.get_title(): axes for axes in resumed.plot().axes}
     assert [line.get_ydata().max() for line in panels["slew(u)"].lines] == pytest.approx([2, 2, -2])
+
+
+def test_a_pulse_of_round_off_is_not_said_to_leave_its_spline():
+    spline = jf.Spline(2, degree=1)
+    noise = 1e-17 * np.random.default_rng(0).normal(size=(1, 41))
+    problem = ramp(constraints=[spline])
+    assert problem.evaluate(noise).constraints[0].error < 1e-12
+    assert problem.evaluate(1e16 * noise).constraints[0].error > 0.5
