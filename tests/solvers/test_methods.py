@@ -67,7 +67,7 @@ def test_a_constrained_optimum_is_told_by_its_gradient_and_priced(method):
     assert solution.status == "converged"
     assert "local optimum" in solution.message
     assert solution.objective < 0.7
-    assert solution.projected_gradient < 1e-6
+    assert solution.projected_gradient <= 1e-6 + 1e-7  # The two terms of the rule that stops it.
     more, less = (jf.solve(limited(0.3 + d), method).objective for d in (1e-4, -1e-4))
     assert solution.constraint("fluence").multiplier == pytest.approx((more - less) / 2e-4, 1e-5)
     assert jf.solve(limited(0.3), method, target=0.9).status == "below_target"
