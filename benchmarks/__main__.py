@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import bell, limits, published, sizes, solvers
+from benchmarks import bell, limits, published, records, sizes, solvers
 from benchmarks.timing import times
 from jaxflow.plots import style
 
@@ -14,6 +14,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(published.published, limits.hardware, limits.statuses),
+        *(records.shortest, records.rydopt),
         *(bell.step, bell.solve, bell.process, bell.lanes),
         *(sizes.gradient, sizes.scale, solvers.methods, solvers.random),
     )

@@ -16,10 +16,12 @@ from jaxflow.model.objectives import (
     SumOfSquares,
 )
 from jaxflow.model.problem import Problem
+from jaxflow.model.robust import Robust
 from jaxflow.model.samplewise import Amplitude, Ends, Pointwise, Slew
 from jaxflow.model.subspaces import BandLimit, Basis, Spline
 from jaxflow.model.system import Member, System
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
+from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import solve
 from jaxflow.runs.supervise import Progress

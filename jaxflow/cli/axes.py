@@ -20,7 +20,7 @@ def read_axes(options: dict[str, Any], time_unit: str | None) -> tuple[Axes, Axe
     """The axes that the options give, and apart from them the constraints' targets."""
     axes: Axes = {}
     if options["eps"] is not None:
-        axes["eps"] = _numbers(options["eps"], "--eps")
+        axes["eps"] = numbers(options["eps"], "--eps")
     if options["step"] is not None:
         axes["step"] = _words(options["step"], "--step")
     if options["duration"] is not None:
@@ -35,7 +35,7 @@ def read_axes(options: dict[str, Any], time_unit: str | None) -> tuple[Axes, Axe
             raise InputError(
                 f"--constraint {entry}: name each constraint once, as in --constraint fluence=1,2."
             )
-        targets[name] = _numbers(values, f"--constraint {name}")
+        targets[name] = numbers(values, f"--constraint {name}")
     return axes, targets
 
 
@@ -46,7 +46,7 @@ def _words(text: str, flag: str) -> list[Any]:
     return values
 
 
-def _numbers(text: str, flag: str) -> list[float]:
+def numbers(text: str, flag: str) -> list[float]:
     return [as_number(value, flag) for value in _words(text, flag)]
 
 

@@ -73,6 +73,56 @@ def solve(
 
 
 @app.command()
+def shortest(
+    context: typer.Context,
+    problem: o.Problem,
+    out: o.Out = None,
+    resume: o.Resume = False,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    no_plot: o.NoPlot = False,
+    starts: o.Starts = None,
+    seed: o.Seed = None,
+    max_steps: o.MaxSteps = None,
+    target: o.Target = None,
+    method: o.Method = None,
+) -> int:
+    """Find the least duration in which J reaches the target: by default, 1e-8 below its top."""
+    use_compilation_cache()
+    from jaxflow.cli.runs import run_solve
+
+    return 0 if run_solve(context.params) else 1
+
+
+@app.command()
+def robustness(
+    run: o.Run,
+    as_json: o.Json = False,
+    plot: o.Plot = None,
+    drift: o.Drifts = None,
+    control_scale: o.ControlScale = False,
+    control: o.Controls = None,
+    strengths: o.Strengths = None,
+) -> None:
+    """Print J of a run and of its guess against one error or two: by default, the problem's."""
+    use_compilation_cache()
+    from jaxflow.cli.axes import numbers
+    from jaxflow.files.matrices import read_matrix
+    from jaxflow.runs.table import Sweep, load
+
+    saved, sizes = load(run), [None] if strengths is None else numbers(strengths, "--strengths")
+    table = (saved.best() if isinstance(saved, Sweep) else saved).robustness(
+        drift=[read_matrix(path) for path in drift or ()],
+        control_scale=control_scale,
+        control=control and [name.strip() for name in control.split(",")],
+        strengths=sizes if len(sizes) > 1 else sizes[0],
+    )
+    output.report(table, as_json)
+    if plot is not None:
+        table.plot(plot)
+
+
+@app.command()
 def evaluate(
     problem: o.Problem,
     as_json: o.Json = False,
@@ -125,6 +175,7 @@ def sweep(
     seeds: o.Seeds = None,
     duration: o.Durations = None,
     constraint: o.Targets = None,
+    shortest: o.Shortest = False,
     max_steps: o.MaxSteps = None,
     target: o.Target = None,
     tol: o.Tol = None,

@@ -43,6 +43,7 @@ Resume = Annotated[bool, _option("--resume", None, "Continue the run in --out.")
 Force = Annotated[bool, _option("--force", None, "Replace the run in --out.")]
 NoPlot = Annotated[bool, _option("--no-plot", None, "Do not write plot.png.")]
 Seed = Annotated[Count, _option("--seed", "N", "Start from the guess plus seeded noise.")]
+Starts = Annotated[Count, _option("--starts", "N", "How many pulses to start from (16).")]
 
 Method = Annotated[
     Text, _method("--method", "NAME", "auto (the default), flow, gauss-newton, lbfgs or optax.")
@@ -80,9 +81,22 @@ EpsList = Annotated[Text, _axis("--eps", "A,B", "Values of the flow's Tikhonov p
 StepList = Annotated[Text, _axis("--step", "A,B", "Values of the flow's step.")]
 Seeds = Annotated[Count, _axis("--seeds", "N", "Start from N seeded variations of the guess.")]
 Durations = Annotated[Text, _axis("--duration", "A,B", "Stretch the grid and the guess to these.")]
+Shortest = Annotated[bool, _option("--shortest", None, "Find each run's least duration.", "Axes")]
 Targets = Annotated[
     list[str] | None, _axis("--constraint", "NAME=A,B", "Targets of a constraint. Repeatable.")
 ]
+
+Run = Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a saved run.")]
+Drifts = Annotated[
+    list[Path] | None,
+    _option("--drift", "FILE", "An error in the drift, as a matrix. Repeatable.", "Errors"),
+]
+ControlScale = Annotated[
+    bool, _option("--control-scale", None, "An error in the controls' scale.", "Errors")
+]
+Controls = Annotated[Text, _option("--control", "A,B", "The controls that share it.", "Errors")]
+Strengths = Annotated[Text, _option("--strengths", "X,Y", "Each error's largest.", "Errors")]
+Plot = Annotated[Path | None, _option("--plot", "FILE", "Draw it into this file too.")]
 
 Pulse = Annotated[Path | None, _pulse("--pulse", "FILE", "Evaluate this instead of the guess.")]
 Columns = Annotated[Text, _pulse("--columns", "A,B", "Each control's column, by name or number.")]

@@ -1,4 +1,4 @@
-"""What `solve` and `sweep` do with their options."""
+"""What `solve`, `shortest` and `sweep` do with their options."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from jaxflow.cli.progress import progress_bar
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.folders import RUN, sweep_name
 from jaxflow.files.problems import read_problem_file
+from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
 from jaxflow.runs.table import load
@@ -23,12 +24,15 @@ from jaxflow.solvers.flow import Flow
 
 
 def run_solve(options: Options) -> bool:
-    """Solve, and say whether the run succeeded."""
+    """Solve, for the shortest pulse if there is the option `starts`, and say if that succeeded."""
     problem, table = read_problem_file(options["problem"])
     plot = not (table.pop("no_plot", False) | options["no_plot"])
     earlier = _earlier(options, RUN)
     method, settings = choose(_given(options), table, options["problem"], earlier)
-    return _carry_out(partial(solve, problem, method, **settings), options, plot).success
+    work = partial(shortest, starts=options["starts"]) if "starts" in options else solve
+    if "starts" in options and settings.pop("tol", None) is not None:
+        warnings.warn("[solver] tol is left out: it does not apply to shortest.", Notice, 2)
+    return _carry_out(partial(work, problem, method, **settings), options, plot).success
 
 
 def run_sweep(options: Options) -> bool:
@@ -40,9 +44,9 @@ def run_sweep(options: Options) -> bool:
     axes, targets = read_axes(options, problem.units.time)
     if not (axes or targets):
         if earlier is None:
-            axes, table = _paper_axes(given), {"target": PAPER_TARGET, **table}
+            axes, table = _paper_axes(given, options["shortest"]), {"target": PAPER_TARGET, **table}
         else:
-            axes = {k: v for k, v in earlier.axes.items() if k in (*KEYS, "duration")}
+            axes = {k: v for k, v in earlier.axes.items() if k in (*KEYS, "duration", "starts")}
             targets = {k: v for k, v in earlier.axes.items() if k not in axes}
     tuned = {key: axes[key][0] for key in ("eps", "step") if key in axes}
     if tuned and earlier is None:
@@ -53,7 +57,8 @@ def run_sweep(options: Options) -> bool:
         axes = _flow_axes(method) | axes
     if (seed := settings.pop("seed", None)) is not None:
         axes.setdefault("seed", [seed])
-    work = partial(sweep, problem, method, targets=targets, **axes, **settings)
+    least = options["shortest"] or bool(first and first.durations)
+    work = partial(sweep, problem, method, targets=targets, shortest=least, **axes, **settings)
     runs = _carry_out(work, options, plot).runs
     return any(run.success for run in runs) and all(run.status != "interrupted" for run in runs)
 
@@ -72,9 +77,9 @@ def _earlier(options: Options, archive: str) -> Any:
     return None
 
 
-def _paper_axes(given: Options) -> Axes:
-    if given.get("method", "flow") != "flow":
-        raise InputError("sweep: give an axis, such as --seeds 8 or --duration 4,5,6.")
+def _paper_axes(given: Options, least: bool) -> Axes:
+    if least or given.get("method", "flow") != "flow":
+        raise InputError("sweep: give an axis, such as --seeds 8 or --constraint fluence=1,2.")
     warnings.warn(
         "No axis was given, so this is the paper's grid of eps and step, chosen for the Bell "
         "problem in atomic units.",

@@ -68,6 +68,7 @@ class Builder:
                 for key, table in schema.keyed(document.ensemble, "ensemble")
                 for member in read_members(table, key, system, self.operators)
             ],
+            worst_case=document.worst_case,
             units=units,
         )
 

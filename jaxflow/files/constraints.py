@@ -10,7 +10,7 @@ from jaxflow.files.curves import Curves
 from jaxflow.files.objectives import read_objective
 from jaxflow.files.operators import Operators
 from jaxflow.files.quantities import Scale, first_unit
-from jaxflow.model import constraints, samplewise, subspaces
+from jaxflow.model import constraints, robust, samplewise, subspaces
 
 _KINDS: dict[str, Any] = {
     "objective": constraints.Constraint,
@@ -19,7 +19,7 @@ _KINDS: dict[str, Any] = {
         for cls in (
             *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
             *(constraints.SpectralNull, subspaces.BandLimit, subspaces.Basis, subspaces.Spline),
-            *(samplewise.Amplitude, samplewise.Slew, samplewise.Ends),
+            *(samplewise.Amplitude, samplewise.Slew, samplewise.Ends, robust.Robust),
         )
     },
 }
@@ -80,6 +80,10 @@ class ConstraintReader(NamedTuple):
                     knots = _numbers(knots, f"{key}.knots", scales.time)
                 carriers = _numbers(table.carriers, f"{key}.carriers", scales.energy)
                 return {"knots": knots, "carriers": carriers}
+            case schema.Robust() if table.drift is not None:
+                stated = isinstance(table.drift, dict) and table.drift.get("unit")
+                scale = scales.energy if stated else scales.pure
+                return {"drift": self.operators.array(table.drift, f"{key}.drift", scale)}
             case schema.Basis():
                 keys = [place for place, _ in schema.keyed(table.functions, f"{key}.functions")]
                 names, pure = [f"f{i + 1}" for i in range(len(keys))], [scales.pure] * len(keys)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from jaxflow.dynamics.sparse import Sparse, dense
-from jaxflow.model import constraints, gates, objectives, samplewise, subspaces, system
+from jaxflow.model import constraints, gates, objectives, robust, samplewise, subspaces, system
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
-from jaxflow.model.values import ConstraintValue, Units
+from jaxflow.model.values import ConstraintValue, Durations, Units
 from jaxflow.module import arguments_of
 from jaxflow.solvers.auto import METHODS
 from jaxflow.solvers.history import History
@@ -25,12 +25,12 @@ from jaxflow.solvers.settings import Settings
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
-        *(Problem, Units, Settings, History, ConstraintValue, *METHODS.values()),
+        *(Problem, Units, Settings, History, ConstraintValue, Durations, *METHODS.values()),
         *(system.System, Drive, system.Member, subspaces.BandLimit, subspaces.Basis),
         *(objectives.StateTransfer, gates.Gate, objectives.StateFunction, objectives.Observable),
         *(subspaces.Spline, samplewise.Amplitude, samplewise.Slew, samplewise.Ends),
         *(samplewise.Pointwise, objectives.RunningCost, objectives.WeightedSum),
-        *(objectives.PulseFunction, objectives.SumOfSquares),
+        *(objectives.PulseFunction, objectives.SumOfSquares, robust.Robust),
         *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
         *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),
     )

@@ -32,6 +32,7 @@ class Document(Table):
     objective: Any
     constraints: list[Any] = []
     ensemble: list[Any] = []
+    worst_case: bool = False
     solver: dict[str, Any] = {}
 
 
@@ -217,6 +218,12 @@ class Spline(Constraint):
     carriers: list[Any] = [0]
 
 
+class Robust(Constraint):
+    drift: Any = None
+    control_scale: bool = False
+    order: int = 1
+
+
 class CarrierArea(Limited):
     frequency: Any
     factor: Any = 1
@@ -261,6 +268,7 @@ CONSTRAINTS: dict[str, type[Table]] = {
     "amplitude": Amplitude,
     "slew": Slew,
     "ends": Constraint,
+    "robust": Robust,
     "objective": Held,
 }
 
@@ -352,7 +360,7 @@ def _table(data: Any, key: str) -> dict[str, Any]:
 
 
 def _cure(name: str, model: type[Table]) -> str:
-    if name == "format":
+    if name in ("format", "worst_case"):
         return "Move it to the top of the file, above the first table."
     return suggest(name.lower(), model.model_fields)
 

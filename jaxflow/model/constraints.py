@@ -29,14 +29,17 @@ Names = tuple[str, ...]
 
 
 class Row(NamedTuple):
-    """Σ linear·u + quadratic·u² on the chosen controls, or a function, or an objective."""
+    """Σ linear·u + quadratic·u² on the chosen controls, or a function.
+
+    In place of one that needs the system, it has what that is made from, such as an objective.
+    """
 
     name: str
     controls: tuple[int, ...]
     limits: tuple[Scalar, Scalar] | None  # None keeps the guess's value
     linear: Samples | None = None
     quadratic: Samples | None = None
-    function: Callable[[Vector], Scalar] | Objective | None = None
+    function: Any = None
     size: int | None = None  # of a function's values, if it gives an array
 
 

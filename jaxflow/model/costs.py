@@ -43,7 +43,7 @@ class Overlap(Module):
         A reflection turns the targets onto the first axis, where nothing is left.
         """
         target, left = jnp.ravel(self.targets), self.outside(states).ravel()
-        phase = jnp.exp(1j * jnp.angle(lax.stop_gradient(target[0])))
+        phase = jnp.exp(1j * _angle(lax.stop_gradient(target[0])))
         return left[1:] - target[1:] * left[0] / (target[0] + phase)
 
 
@@ -123,11 +123,12 @@ class OfStates(Module):
 class PhaseFree(Module):
     """The fidelity to the identity on `kets`, followed by the best phases of the subsystems.
 
-    `labels` has the level of every subsystem in each ket.
+    `labels` has the level of every subsystem in each ket. Any `phases` are used instead.
     """
 
     kets: Complex[Any, "n d"]
     labels: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    phases: Complex[Any, " n"] | None = None
 
     def __call__(self, states: States) -> Scalar:
         form = self._form(states)
@@ -137,7 +138,13 @@ class PhaseFree(Module):
         phases = self._best_phases(self._form(states)) / np.sqrt(len(self.kets))
         return Overlap(phases[:, None] * self.kets).outside(states)
 
+    def fixed(self, states: States) -> "PhaseFree":
+        """With the phases that are best for these states."""
+        return PhaseFree(self.kets, self.labels, self._best_phases(self._form(states)))
+
     def _best_phases(self, form: Form) -> Complex[Array, " n"]:
+        if self.phases is not None:
+            return self.phases
         levels = np.transpose(self.labels)
         bits = np.array([row == level for row in levels for level in np.unique(row)[1:]], float).T
         return jnp.exp(1j * (bits @ _best_angles(form, bits)))
@@ -153,6 +160,11 @@ class PhaseFree(Module):
 
 
 Cost = Overlap | Expectation | SparseExpectation | Trace | Distance | OfStates | PhaseFree
+
+
+def _angle(number: Array) -> Array:
+    """XLA folds the angle of a constant zero to NaN."""
+    return jnp.angle(jnp.where(number == 0, 1, number))
 
 
 def _density_matrix(states: States, density: Any) -> Complex[Array, "d d"]:
@@ -211,7 +223,7 @@ def _best_angles(form: Form, table: Float[np.ndarray, "n angles"]) -> Angles:
 
     def turn(q: int, angles: Angles) -> Angles:  # J is a sinusoid in one angle: go to its top.
         across = bits[:, q, None] * terms(angles, fixed) * (1 - bits[:, q])
-        return angles.at[q].add(jnp.angle(across.sum()))
+        return angles.at[q].add(_angle(across.sum()))
 
     def newton(angles: Angles, form: Form) -> Angles:
         """A step that is uphill on saddles too, at most a radian long, and zero where J is flat."""

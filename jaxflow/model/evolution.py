@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -51,14 +52,23 @@ class Evolution(Module):
 
     @classmethod
     def of(
-        cls, system: System, equation: Equation, shares: Any, grid: Grid, guess: Pulse, states: int
+        cls,
+        system: System,
+        equation: Equation,
+        shares: Any,
+        grid: Grid,
+        guess: Pulse,
+        states: int,
+        plans: dict[int, Plan],
     ) -> Evolution:
-        """Planned for so many states, and for pulses of about the guess's size."""
+        """Planned for so many states and pulses of about the guess's size, unless in `plans`."""
         controls, norms = system.control_map(grid), equation.norms.max(0)
         check_room(len(grid), states * equation.size * len(shares), system.dimension)
         coefficients = constant(controls(guess))
-        plan = Plan.choose(equation, coefficients, grid.widths, states, jax.default_backend())
-        safe = np.float64(SAFE_NORM)
+        if states not in plans:
+            backend = jax.default_backend()
+            plans[states] = Plan.choose(equation, coefficients, grid.widths, states, backend)
+        plan, safe = plans[states], np.float64(SAFE_NORM)
         if plan.is_action:  # Its time grows with the norm, so a wild trial is not followed.
             norm = slot_norms(norms, coefficients, grid.widths).max()
             safe = namespace(norm).clip(100 * norm, 1e3, SAFE_NORM)
@@ -115,6 +125,22 @@ class Evolution(Module):
 
         whole, back = self._each(group, initial)
         return self._normalised(product(initial, whole), initial), whole, back
+
+    def of_each_member(self, function: Callable[[Evolution], Any]) -> Any:
+        """A function of each member's own evolution, stacked."""
+        count, propagators = len(self.shares), self.propagators
+
+        def apart(leaf: Array) -> Array:  # A joint propagator's table has the members last.
+            return leaf.swapaxes(0, 3) if leaf.ndim == 4 else leaf.repeat(count, 0)
+
+        def alone(own: Any) -> Any:
+            propagators, offsets = jax.tree.map(lambda leaf: leaf[None], own)
+            one = replace(self, propagators=propagators, offsets=offsets, shares=np.ones(1))
+            return function(one)
+
+        own = jax.tree.map(apart, propagators) if self.plan.is_joint else propagators, self.offsets
+        together = self.plan.log_depth or self.plan.kind == "rotations"
+        return jax.vmap(alone)(own) if together else lax.map(alone, own)
 
     def shared(self, initial: States) -> Ensemble:
         """The same states for every member."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, ro
 from jaxflow.dynamics.costate import exact_adjoint, sampled_costate
 from jaxflow.dynamics.series import States, product
 from jaxflow.errors import InputError
-from jaxflow.model.costs import OfStates
+from jaxflow.model.costs import OfStates, PhaseFree
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.objectives import Objective, PulseFunction, RunningCost, SumOfSquares
@@ -66,7 +67,10 @@ class PulseTerm(Module):
 
 
 class Functional(Module):
-    """J as a function of the flattened pulse. `solvers.program.Objective` explains the rest."""
+    """J as a function of the flattened pulse: the members' mean or, with `worst`, their least.
+
+    `solvers.program.Objective` explains the rest.
+    """
 
     inputs: Complex[Any, "states size"]
     state_terms: tuple[StateTerm, ...]
@@ -79,6 +83,7 @@ class Functional(Module):
     squares: int = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     gradient: Gradient = eqx.field(static=True, default="autodiff")
+    worst: bool = eqx.field(static=True, default=False)
     evolution: Evolution | None = None
     hamiltonians: Complex[Any, "members 1+operators d d"] = None
 
@@ -174,12 +179,33 @@ class Functional(Module):
     def has_costate(self) -> bool:
         """Whether the hand costate applies."""
         closed = self.evolution is not None and self.evolution.unitary
-        return closed and not (self.pulse_terms or self._running or self._sees_phase)
+        return closed and not (self.pulse_terms or self._running or self._sees_phase or self.worst)
 
     def value(self, values: Vector) -> Scalar:
         return self._evaluate(values, False)[1]
 
     __call__ = value
+
+    def of_members(self, values: Vector) -> Float[Array, " members"]:
+        """Each member's own J."""
+        assert self.evolution is not None
+        totals = self._of_members(*self._propagated(values)) if self.state_terms else 0
+        return self._capped(self._of_pulse(values) + totals + 0 * self.evolution.shares)
+
+    def linearise_members(self, values: Vector) -> tuple[Array, Float[Array, "members values"]]:
+        """The same with each one's gradient, for about the cost of one gradient of them all."""
+        assert self.evolution is not None
+        return self.evolution.of_each_member(
+            lambda own: replace(self, evolution=own).value_and_gradient(values)
+        )
+
+    def with_phases_of(self, values: Vector) -> Functional:
+        """With every free phase fixed where it is best for this pulse, in the first member."""
+        final, terms = self._propagated(values)[0], list(self.state_terms)
+        for i, term in enumerate(terms):
+            if isinstance(term.cost, PhaseFree):
+                terms[i] = replace(term, cost=term.cost.fixed(final[0, slice(*term.rows)]))
+        return replace(self, state_terms=tuple(terms))
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
         if self.gradient == "autodiff" or (evolution := self.evolution) is None:
@@ -252,6 +278,9 @@ class Functional(Module):
         return any(isinstance(cost, OfStates) and cost.densities is None for cost in costs)
 
     def _evaluate(self, values: Vector, squares: bool) -> tuple[Any, Scalar]:
+        return self._of_states(values, *self._propagated(values), squares)
+
+    def _propagated(self, values: Vector) -> tuple[Any, Any]:
         final, path = None, None
         if (evolution := self.evolution) is not None and self.state_terms:
             coefficients = evolution.controls(values.reshape(self.shape))
@@ -259,26 +288,35 @@ class Functional(Module):
             if self._sees_phase:
                 angles = evolution.phase_steps(coefficients).sum(1)
                 final *= jnp.exp(-1j * angles)[:, None, None]
-        return self._of_states(values, final, path, squares)
+        return final, path
 
     def _of_states(
         self, values: Vector, final: Any, path: Any, squares: bool
     ) -> tuple[Any, Scalar]:
-        value = sum((term(values.reshape(self.shape)) for term in self.pulse_terms), jnp.zeros(()))
+        value = self._of_pulse(values)
         residuals = self._pulse_residuals(values) if squares else None
         if (evolution := self.evolution) is None or final is None:
             return residuals, value
-        totals = jax.vmap(
-            lambda x, p: sum(term(x, p, evolution.widths) for term in self.state_terms)
-        )
-        value += jnp.sum(totals(final, path) * evolution.shares)
+        totals = self._of_members(final, path)
+        value += totals.min() if self.worst else jnp.sum(totals * evolution.shares)
         if residuals is not None:
             residuals = jnp.append(
                 residuals, jax.vmap(self._state_residuals)(evolution.shares, final)
             )
-        # A fidelity of 1 + 2e-16 is reported as 1.
-        excess = jnp.clip(value - self.ceiling, 0, 1e-15 * self.span)
-        return residuals, value - lax.stop_gradient(excess)
+        return residuals, self._capped(value)
+
+    def _of_pulse(self, values: Vector) -> Scalar:
+        return sum((term(values.reshape(self.shape)) for term in self.pulse_terms), jnp.zeros(()))
+
+    def _of_members(self, final: Any, path: Any) -> Float[Array, " members"]:
+        assert self.evolution is not None
+        widths, terms = self.evolution.widths, self.state_terms
+        total: Any = jax.vmap(lambda x, p: sum(term(x, p, widths) for term in terms))(final, path)
+        return total
+
+    def _capped(self, value: Array) -> Array:
+        """A fidelity of 1 + 2e-16 is reported as 1."""
+        return value - lax.stop_gradient(jnp.clip(value - self.ceiling, 0, 1e-15 * self.span))
 
     def _pulse_residuals(self, values: Vector) -> Vector:
         parts = [term.residuals(values.reshape(self.shape)) for term in self.pulse_terms]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -13,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxflow import limits
-from jaxflow.arrays import certainly, constant, frozen, is_traced, number
+from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, number
 from jaxflow.dynamics.equation import Equation
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import as_choice, as_list, as_state, require_float64
+from jaxflow.inputs import as_choice, as_flag, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
 from jaxflow.model.constraints import AbstractConstraint
 from jaxflow.model.drives import Drive
@@ -26,10 +27,12 @@ from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, as_objective, first_state
 from jaxflow.model.operators import check_factors, factors_of
 from jaxflow.model.program import build_program
+from jaxflow.model.robust import Error, Sensitivity
 from jaxflow.model.system import Member, System, member_index, shares, without_decay
 from jaxflow.model.values import Evaluation, Units, constraint_values
 from jaxflow.module import Module, arguments_of, check_keys, checks_keywords, on_host
 from jaxflow.solvers.algorithm import Algorithm
+from jaxflow.solvers.epigraph import epigraph
 from jaxflow.solvers.method import Noise
 from jaxflow.solvers.program import GRADIENTS, Gradient, Program, Pulse
 
@@ -57,6 +60,7 @@ class Problem(Module):
         bounds: (low, high) for all controls, or a list of such pairs; None is no bound.
         names: the controls' names.
         ensemble: variants of the system, over which J is averaged.
+        worst_case: J is the least of the members' instead, whatever their weights.
         units: labels for the results.
 
     Examples:
@@ -80,6 +84,7 @@ class Problem(Module):
     guess: Pulse
     envelope: Pulse
     ensemble: tuple[Member, ...]
+    worst_case: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     units: Units = eqx.field(static=True)
     _bounds: samples.Bounds
@@ -101,6 +106,7 @@ class Problem(Module):
         bounds: Any = None,
         names: Sequence[str] | None = None,
         ensemble: Sequence[Member] = (),
+        worst_case: bool = False,
         units: Units | None = None,
     ) -> None:
         require_float64()
@@ -112,6 +118,8 @@ class Problem(Module):
         units = _typed(units, Units, "units") or Units()
         if system is None and ensemble:
             raise InputError("ensemble: its members are variants of a system. Give `system`.")
+        if (worst_case := as_flag(worst_case, "worst_case")) and not ensemble:
+            raise InputError("worst_case: it is that of an ensemble's members. Give `ensemble`.")
         if system is not None and grid is None:
             raise InputError("grid: a system needs one, such as Grid.slots(0, duration, 100).")
         omitted = {
@@ -132,6 +140,7 @@ class Problem(Module):
         system, held = system and system.fixed(grid, rows.shape), []
         for i, constraint in enumerate(constraints):
             with under(f"constraints[{i}]"):
+                check_factors(constraint, system and system.dims)
                 if isinstance(part := getattr(constraint, "function", None), Objective):
                     constraint = replace(constraint, function=part.fixed(system, pulse.shape))  # type: ignore[call-arg]
                 held.append(constraint.fixed(grid, names, pulse.shape))
@@ -143,6 +152,7 @@ class Problem(Module):
             guess=pulse,
             envelope=frozen(samples.as_envelope(envelope, grid, names, rows, bounds)),
             ensemble=ensemble,
+            worst_case=worst_case,
             names=names,
             units=units,
             _bounds=bounds,
@@ -172,7 +182,8 @@ class Problem(Module):
         for name, row, (low, high) in zip(self.names, rows, constant(self.bounds), strict=True):
             if certainly((row.min() < low) | (row.max() > high)):
                 warnings.warn(f"{name} leaves its bounds [{low:g}, {high:g}].", Notice, 2)
-        return Evaluation(objective, constraint_values(program, values.ravel()))
+        constraints = constraint_values(program, values.ravel())
+        return Evaluation(objective, constraints, self.members(values))
 
     def value(self, pulse: Float[ArrayLike, "controls slots"]) -> Float[Array, ""]:
         """J as a JAX function, for `jax.grad`, `jax.hessian`, `jax.jit` and `jax.vmap`."""
@@ -248,10 +259,18 @@ class Problem(Module):
     def program_for(self, method: Algorithm) -> Program:
         """The program in the method's metric, and with its kind of gradient."""
         paper = not method.monotone
+        if paper and self.worst_case:
+            raise InputError(
+                "method 'flow' with worst_case is not supported: the least J has kinks, which the "
+                "paper's flow cannot follow. Use the method 'auto'."
+            )
         gradient: Any = getattr(method, "gradient", "autodiff")
 
         def prepared(problem: Problem) -> Program:
-            program = problem._with_gradient(problem.program, gradient).prepared(paper)
+            program = problem._with_gradient(problem.program, gradient)
+            if problem.worst_case:
+                program = epigraph(program, len(problem.ensemble))
+            program = program.prepared(paper)
             return (
                 replace(program, surrogate=problem._surrogate())
                 if method.fits_residuals
@@ -259,6 +278,34 @@ class Problem(Module):
             )
 
         return self.derived((paper, gradient, method.fits_residuals), prepared)
+
+    @property
+    def has_grid(self) -> bool:
+        return "grid" not in self._omitted
+
+    def members(self, pulse: Pulse) -> Float[Any, " members"] | None:
+        """Each member's J, if there is an ensemble."""
+        if not self.ensemble:
+            return None
+        return on_host(_of_members(self.program.objective, pulse.ravel()))
+
+    def stretched(self, duration: Scalar) -> Problem:
+        """The same physics in another time. It keeps the plans, and so the compiled code.
+
+        The samples of the guess and the envelope stay. Other functions of time are sampled anew.
+        """
+        grid, new, shape = self.grid.stretched(duration), copy.copy(self), self.envelope.shape
+        plans = {} if is_traced(self, grid) else self.sources.get("plans", {})
+        vars(new).update(
+            grid=grid,
+            system=self.system and self.system.fixed(grid, shape),
+            constraints=tuple(
+                c.fixed(grid, self.names, self.guess.shape) for c in self.constraints
+            ),
+            _formulas=frozenset(),
+            _sources={"plans": plans},
+        )
+        return new
 
     def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
         """Number 0 is that of a seeded start, and the others are for restarts."""
@@ -283,20 +330,28 @@ class Problem(Module):
 
     def _program(self) -> Program[Functional]:
         parts = self.constraints, self.grid, self.names, self.guess, self.envelope, self._bounds
-        return build_program(self._functional, self.objective, *parts)
+        program = build_program(self._functional, self._sensitivity, self.objective, *parts)
+        if not self.worst_case:
+            return program
+        return replace(program, objective=replace(program.objective, worst=True, squares=0))
 
     def _functional(self, goal: Objective) -> Functional:
         system, guess, equation = self.system, self.guess, self.system and self._equation()
         objective = Functional.of(goal, guess.shape, system, len(self.ensemble) or 1)
         if system and equation:
             weights, states = shares(self.ensemble), len(objective.inputs)
-            evolution = Evolution.of(system, equation, weights, self.grid, guess, states)
+            plans = self.sources.setdefault("plans", {})
+            evolution = Evolution.of(system, equation, weights, self.grid, guess, states, plans)
             objective = replace(objective, evolution=evolution)
         return objective
 
+    def _sensitivity(self, error: Error) -> Sensitivity:
+        equation = self.system and self._equation()
+        return Sensitivity.of(error, self.system, equation, self.objective, self.grid)
+
     def _surrogate(self) -> Functional | None:
         """J without the decay, if that is known to be weak and J is then a sum of squares."""
-        if self.system is None or self.system.is_closed or is_traced(self):
+        if self.system is None or self.system.is_closed or self.worst_case or is_traced(self):
             return None
         if self._equation().damping.max() * self.grid.duration > _WEAK_DECAY:
             return None
@@ -314,8 +369,8 @@ class Problem(Module):
             return program
         if not program.objective.has_costate:
             raise InputError(
-                f"gradient = {kind!r} is not supported with jumps, a lossy drift, a running cost "
-                "or a function as the objective. Use 'autodiff'."
+                f"gradient = {kind!r} is not supported with jumps, a lossy drift, a running cost, "
+                "a worst case or a function as the objective. Use 'autodiff'."
             )
         hamiltonians = self._equation().hamiltonians
         return replace(
@@ -336,6 +391,7 @@ class Problem(Module):
 
 
 _value = jax.jit(Functional.value)
+_of_members = jax.jit(Functional.of_members)
 _value_and_gradient = jax.jit(Functional.value_and_gradient)
 
 

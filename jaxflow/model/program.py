@@ -17,6 +17,7 @@ from jaxflow.model.constraints import AbstractConstraint, Row, chosen
 from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
+from jaxflow.model.robust import Error, Sensitivity
 from jaxflow.model.samples import Bounds, bounds_array
 from jaxflow.model.samplewise import Ends
 from jaxflow.module import on_host
@@ -28,6 +29,7 @@ from jaxflow.solvers.subspace import Subspace
 
 def build_program(
     functional: Callable[[Objective], Functional],
+    sensitivity: Callable[[Error], Sensitivity],
     goal: Objective,
     constraints: tuple[AbstractConstraint, ...],
     grid: Grid,
@@ -44,7 +46,9 @@ def build_program(
     pinned: Any = None
     for i, constraint in enumerate(constraints):
         with under(f"constraints[{i}]"):
-            rows += [_measured(row, functional) for row in constraint.rows(grid, names)]
+            rows += [
+                _measured(row, functional, sensitivity) for row in constraint.rows(grid, names)
+            ]
             local += constraint.local_limits(grid, names)
             if (zeros := constraint.zeros(grid, names)) is not None:
                 zeros = (
@@ -87,8 +91,10 @@ def build_program(
     )
 
 
-def _measured(row: Row, functional: Callable[[Objective], Functional]) -> Row:
-    held = row.function
+def _measured(row: Row, functional: Callable[..., Any], sensitivity: Callable[..., Any]) -> Row:
+    if isinstance(held := row.function, Error):
+        zeros = np.zeros((function := sensitivity(held)).size)
+        return row._replace(function=function, size=function.size, limits=(zeros, zeros))
     return row._replace(function=functional(held)) if isinstance(held, Objective) else row
 
 
@@ -118,9 +124,8 @@ def _vector(row: Row, guess: Pulse, floor: Vector) -> Constraints:
     _check_finite(row.name, values := on_host(function(guess.ravel()).ravel()))
     low, high = row.limits or (values, values)
     zeros, equal = np.zeros((size, guess.size)), low is high or certainly((low == high).all())
-    return Constraints(
-        zeros, zeros, {0: function}, low, high, floor, (row.name,), size * (not equal), ()
-    )
+    kinds = (row.name,), size * (not equal), (), isinstance(function, Sensitivity)
+    return Constraints(zeros, zeros, {0: function}, low, high, floor, *kinds)
 
 
 def _scales(

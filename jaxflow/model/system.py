@@ -141,6 +141,12 @@ class System(HoldsOperators):
         return not (held(self, "jumps") or self.lossy)
 
     @property
+    def has_samples(self) -> bool:
+        """Whether a term of the drift was given by its samples."""
+        terms = self.source("system.drift") if self._formulas else self._terms
+        return any(not callable(f) and f.ndim for _, f in terms)
+
+    @property
     def restated(self) -> dict[str, Any]:
         """The constructor's arguments that are not kept as they were given."""
         if self._terms and self._terms[0][0] is None:

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
-from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number
+from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number, root
 from jaxflow.errors import InputError
+from jaxflow.model.robust import Sensitivity
 from jaxflow.module import checks_keywords, on_host
 from jaxflow.solvers.constraints import Column, Constraints, Vector
 from jaxflow.solvers.local import Limit, Samples
@@ -115,7 +116,7 @@ class Units:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Evaluation:
-    """The objective and the constraints at one pulse.
+    """The objective and the constraints at one pulse; with an ensemble, each member's J too.
 
     Examples:
         >>> jf.Problem(objective=jnp.sum, guess=[1, 2]).evaluate([3, 4]).summary()
@@ -124,14 +125,41 @@ class Evaluation:
 
     objective: Scalar
     constraints: tuple[ConstraintValue, ...]
+    members: Float[Any, " members"] | None = field(default=None, compare=False)
 
     def summary(self) -> dict[str, Any]:
         """The same as plain data, fit for JSON."""
         rows = [constraint.summary() for constraint in self.constraints]
-        return {"objective": plain(self.objective), "constraints": rows}
+        return {"objective": plain(self.objective), "constraints": rows, **listed(self.members)}
 
     def __str__(self) -> str:
-        return "\n".join([f"J = {self.objective:.12g}", *constraint_table(self.constraints)])
+        lines = [*members_line(self.members), *constraint_table(self.constraints)]
+        return "\n".join([f"J = {self.objective:.12g}", *lines])
+
+
+@dataclass(frozen=True, eq=False)
+class Durations:
+    """What `shortest` tried and found.
+
+    Attributes:
+        found: the different least durations at which the starts ended, the shortest first.
+        starts: how many there were to be.
+        duration: that of each solve, in turn.
+        objective: its J, or NaN if it did not meet the constraints. A solve that is plainly above
+            the target is ended early.
+        start: the number of the start that it belongs to.
+    """
+
+    found: tuple[float, ...]
+    starts: int
+    duration: Float[np.ndarray, " solves"]
+    objective: Float[np.ndarray, " solves"]
+    start: Int[np.ndarray, " solves"]
+
+    def sentence(self) -> list[str]:
+        """One line with the durations found, or none if there are none."""
+        listed = ", ".join(f"{duration:.7g}" for duration in self.found)
+        return [f"Durations found in {len(self.start)} solves: {listed}."] if listed else []
 
 
 def constraint_values(
@@ -163,6 +191,9 @@ def constraint_values(
 
 def _of_vector(vector: Constraints, pulse: Vector, multiplier: Scalar | None) -> ConstraintValue:
     h, jacobian = vector.linearise(pulse)
+    if isinstance(vector.functions[0], Sensitivity):  # Its rows mean nothing one by one.
+        drift = abs(vector.drifts(pulse, h, jacobian)).max()
+        return ConstraintValue(vector.names[0], number(root(h @ h)), 0.0, number(drift))
     ends, signs = (vector.lower, vector.upper), () if vector.equalities else (1, -1)
     return _worst(
         vector.names[0], h[None], ends, vector.scales(pulse, h, jacobian), signs, multiplier
@@ -214,12 +245,25 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def listed(members: Any) -> dict[str, Any]:
+    """The entry of a summary for the members' J, if there are any."""
+    return {} if members is None else {"members": [plain(float(value)) for value in members]}
+
+
+def members_line(members: Any) -> list[str]:
+    """The same as a line of text."""
+    if members is None:
+        return []
+    ends = (f"{members[i]:.10g} (member {i})" for i in (members.argmin(), members.argmax()))
+    return [f"The members' J ranges from {' to '.join(ends)}."]
+
+
 def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[str]:
     """The constraints as aligned lines of text."""
     if not constraints:
         return []
-    listed = any(c.multiplier is not None for c in constraints)
-    cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * listed]]
+    priced = any(c.multiplier is not None for c in constraints)
+    cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * priced]]
     cells[0].append("samples" * any(c.binding is not None for c in constraints))
     for c in constraints:
         ends = [("≥", c.at_least), ("≤", c.at_most)]

@@ -1,6 +1,7 @@
-"""Figures of a run and of a sweep."""
+"""Figures of a run, of its robustness and of a sweep."""
 
+from jaxflow.plots.robustness import plot_robustness
 from jaxflow.plots.solution import plot_solution
 from jaxflow.plots.sweep import plot_sweep
 
-__all__ = ["plot_solution", "plot_sweep"]
+__all__ = ["plot_robustness", "plot_solution", "plot_sweep"]

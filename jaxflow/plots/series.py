@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
-from jaxflow.model.values import ConstraintValue, Units
+from jaxflow.model.values import ConstraintValue, Durations, Units
 from jaxflow.solvers.history import History
+from jaxflow.solvers.settings import Settings
 
 Values = Float[np.ndarray, " points"]
 Rows = Float[np.ndarray, "rows points"]
@@ -36,6 +37,9 @@ class Solution(Protocol):
     units: Units
     parameters: dict[str, Any]
     problem: Problem | None
+    durations: Durations | None
+    settings: Settings
+    merit: tuple[float, float]
 
 
 class Sweep(Protocol):

@@ -24,10 +24,10 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
     """The pulse, its spectrum, the populations and the convergence; saved if given a path.
 
     Populations need the problem and its system; without them that panel is left out. Each limit on
-    the samples gets a panel too.
+    the samples gets a panel too. For a shortest pulse, the durations take the convergence's place.
     """
     problem = solution.problem
-    drawers: list[Any] = [_pulse, _spectrum, _convergence]
+    drawers: list[Any] = [_pulse, _spectrum, _durations if solution.durations else _convergence]
     if problem is not None and problem.system is not None:
         drawers.insert(2, _populations)
     for i in range(0 if problem is None else min(len(problem.program.limits), _MOST_LIMITS)):
@@ -40,7 +40,9 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
         panel.remove()
     steps = f"{solution.steps} step{'s' * (solution.steps != 1)}"
     status = solution.status.replace("_", " ")
-    figure.suptitle(f"J = {solution.objective:.10g} after {steps} ({status})")
+    time = f"{solution.grid.duration:.7g} {solution.units.time or ''}".strip()
+    when = f"in a time of {time}" if solution.durations else f"after {steps}"
+    figure.suptitle(f"J = {solution.objective:.10g} {when} ({status})")
     return style.save(figure, path)
 
 
@@ -162,6 +164,25 @@ def _convergence(axes: Axes, solution: Solution) -> None:
     axes.set_xlabel("step")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     style.finish(axes, "Convergence", legend=len(axes.lines) > 1)
+
+
+def _durations(axes: Axes, solution: Solution) -> None:
+    tried, top, target = solution.durations, series.ceiling(solution), solution.settings.target
+    assert tried is not None
+    values = np.append(tried.objective, target)
+    if top is not None:
+        values = np.maximum(top - values, series.ROUND_OFF)
+        axes.set_yscale("log")
+    axes.plot(tried.duration, values[:-1], "o", markersize=4, alpha=0.7, label="solves")
+    axes.axhline(values[-1], linestyle=":", color=style.GREY, label="target")
+    for i, duration in enumerate(tried.found):
+        look: dict[str, Any] = {"color": style.COLOURS[1], "linewidth": 0.5 if i else 1.2}
+        axes.axvline(duration, label="_" * i + "found", **look)
+    if len(tried.duration) and tried.duration.max() > 10 * tried.duration.min():
+        axes.set_xscale("log")
+    axes.set_xlabel(style.label("duration", solution.units.time))
+    axes.set_ylabel("J" if top is None else series.gap_label(top))
+    style.finish(axes, "Durations")
 
 
 def _time_axis(axes: Axes, solution: Solution) -> None:

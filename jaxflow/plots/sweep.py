@@ -71,6 +71,9 @@ def _measures(sweep: Sweep) -> list[tuple[str, Callable[[Solution], float], str]
         scale = "log" if gaps.max() > 10 * gaps.min() or gaps.max() < 1e-6 else "linear"
         gap = series.gap_label(top)
         measures[0] = (gap, lambda run: max(top - run.objective, series.ROUND_OFF), scale)
+    if sweep.runs and sweep.runs[0].durations:
+        label = style.label("least duration", sweep.runs[0].units.time)
+        measures[0] = (label, lambda run: run.grid.duration, "linear")
     if any(run.constraints for run in sweep.runs):
         measures.append(("largest relative constraint error", _largest_error, "log"))
     return measures
@@ -107,7 +110,7 @@ def _curve(
     colour, marker = style.COLOURS[index], style.MARKERS[index]
     y = np.array([measure(run) for run in runs], float)
     best: dict[float, int] = {}
-    for i in np.argsort([np.nan_to_num(run.objective, nan=-np.inf) for run in runs]):
+    for i in sorted(range(len(runs)), key=lambda i: runs[i].merit):
         if runs[i].status != "infeasible":
             best[x[i]] = int(i)
     line = [best[place] for place in sorted(best)]

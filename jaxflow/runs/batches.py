@@ -81,14 +81,17 @@ def iterate_many(mesh: Mesh, width: int, quickly: bool = True) -> Any:
 
 
 def advance(
-    runs: Sequence[Run], devices: Sequence[Any], width: int | None = None
+    runs: Sequence[Run], devices: Sequence[Any], width: int | None = None, places: int = 0
 ) -> Iterator[None]:
-    """Advance the runs until all are done, yielding after each call of the compiled loop."""
+    """Advance the runs until all are done, yielding after each call of the compiled loop.
+
+    With `places`, any runs up to that many share their compiled code with any others.
+    """
     groups: dict[Any, list[Run]] = defaultdict(list)
     for run in runs:
         groups[run.program.derived("structure", _structure)].append(run)
     for group in groups.values():
-        batch = _Batch(group, devices, width) if len(group) > 1 else None
+        batch = _Batch(group, devices, width, places) if (places or len(group)) > 1 else None
         call, capacity = (batch, batch.capacity) if batch else (partial(_alone, devices[0]), 1)
         # Runs wait in one queue for each kind of algorithm. One that is done leaves its queue.
         queues: dict[Any, list[Run]] = defaultdict(list)
@@ -106,6 +109,11 @@ def advance(
             trials[key] = min(max(1, int(count * growth)), _MOST_TRIALS)
             _enqueue(queues, chosen)
             yield
+
+
+def check_room(run: Run) -> None:
+    if run.guess.size > 10_000 or (run.problem.system and run.problem.system.dimension > 4):
+        limits.check_memory(working_bytes(run), "The run", "Use fewer slots or levels.")
 
 
 def working_bytes(run: Run) -> float:
@@ -144,13 +152,18 @@ def _alone(device: Any, runs: list[Run], trials: Any) -> None:
 class _Batch:
     """Calls of one fixed size for a group of runs, so that the group compiles once."""
 
-    def __init__(self, group: list[Run], devices: Sequence[Any], width: int | None) -> None:
+    def __init__(
+        self, group: list[Run], devices: Sequence[Any], width: int | None, places: int
+    ) -> None:
         programs = list({id(run.program): run.program for run in group}.values())
-        varies = jax.tree.map(lambda *x: any(not np.array_equal(x[0], y) for y in x), *programs)
+        count = places or len(group)
+        varies = bool(places) or jax.tree.map(
+            lambda *x: any(not np.array_equal(x[0], y) for y in x), *programs
+        )
         self.own = {id(program): eqx.filter(program, varies) for program in programs}
 
-        devices = tuple(devices[: len(group)])
-        each, memory = -(-len(group) // len(devices)), _memory(devices)
+        devices = tuple(devices[:count])
+        each, memory = -(-count // len(devices)), _memory(devices)
         # Side by side on a CPU, runs only spill the cache and wait for the slowest.
         width = width or (1 if devices[0].platform == "cpu" else each)
         width = min(width, each, max(1, int(memory / working_bytes(group[0]))))

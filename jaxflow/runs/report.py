@@ -5,22 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxflow.files.records import Record
+from jaxflow.model.problem import Problem
 from jaxflow.model.values import ConstraintValue, constraint_values
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import WORDS, Solution
+from jaxflow.runs.solution import WORDS, Solution, from_numbers
 from jaxflow.solvers.algorithm import Status
 from jaxflow.solvers.flow import MOST_REJECTIONS, Flow
 from jaxflow.solvers.history import History
 from jaxflow.solvers.loop import COLUMNS, PLATEAU_STEPS, columns
 from jaxflow.solvers.optimality import at_ceiling
+from jaxflow.solvers.program import Program
 from jaxflow.solvers.restoration import FEASIBLE
 from jaxflow.solvers.status import OPTIMAL, status
+from jaxflow.solvers.traced import Outcome
 
 
 def solution_of(run: Run) -> Solution:
     """The run's result so far."""
     problem, best, started = run.problem, run.state.best, run.steps >= 0
-    pulse = np.array(best.pulse).reshape(problem.guess.shape)
+    pulse = np.array(run.program.pulse_of(best.pulse))
     multipliers = run.program.stated_multipliers(best.multipliers) if started else None
     constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
     history = _history(run, constraints)
@@ -42,12 +45,26 @@ def solution_of(run: Run) -> Solution:
         moved=moved,
         notices=_notices(run, moved, constraints),
         history=history,
+        members=problem.members(pulse),
         settings=run.settings,
         parameters=run.parameters,
+        durations=None,
         _problem=problem.derived("record", Record),  # One for all the runs of a sweep.
         _method=Record(run.method),
         _checkpoint=run.checkpoint(),
     )
+
+
+def traced_solution(problem: Problem, program: Program, found: Outcome) -> Solution:
+    """The result of a run inside a JAX transformation."""
+    pulse, multipliers = (
+        program.pulse_of(found.pulse),
+        program.stated_multipliers(found.multipliers),
+    )
+    constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
+    counts, rest = (found.steps, found.rejected, found.code), (problem.grid, problem.members(pulse))
+    numbers = pulse, found.objective, *counts, constraints, found.projected_gradient, *rest
+    return from_numbers((problem.names, problem.units), numbers)
 
 
 def _history(run: Run, constraints: Sequence[ConstraintValue]) -> History:
@@ -56,14 +73,14 @@ def _history(run: Run, constraints: Sequence[ConstraintValue]) -> History:
         damping = "scaled" if run.method.scaled else "absolute"
     if not tables:  # J and the constraints where the run stands, and no derivatives.
         row = np.full(columns(run.program, run.algorithm), np.nan)
-        value = run.problem.value(run.state.best.pulse.reshape(run.program.shape))
+        value = run.problem.value(run.program.pulse_of(run.state.best.pulse))
         known = [value, np.nan, 0, 0, 0, *(c.value for c in constraints[: len(names)])]
         row[: len(COLUMNS) + len(names)], tables = known, [row[None]]
     return History.of(np.concatenate(tables), names, run.methods or [run.algorithm.name], damping)
 
 
 def _was_moved(run: Run) -> bool:
-    program, guess = run.problem.program, run.guess
+    program, guess = run.problem.program, run.program.pulse_of(run.guess).ravel()
     if program.bounds is not None and (guess != guess.clip(*program.bounds)).any():
         return True
     if run.settings.seed is None:

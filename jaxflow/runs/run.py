@@ -55,6 +55,16 @@ class Run:
         self.tables: list[Table] = []
         self.methods: list[str] = []  # for each row of the tables
 
+    def search_from(self, pulse: Vector) -> Run:
+        """Start at this pulse instead, and end at the first optimum."""
+        self.guess, self.state = pulse, State.start(self.program, self.method, pulse).final()
+        return self
+
+    @property
+    def objective(self) -> float:
+        """The best J so far; NaN before the start."""
+        return float(self.state.best.objective) if self.steps >= 0 else np.nan
+
     @property
     def algorithm(self) -> Algorithm:
         return self.stages[self.state.restarts.stage]
@@ -73,6 +83,14 @@ class Run:
     def done(self) -> bool:
         """Whether there is nothing more to do under the present settings."""
         return not self.settings.max_steps or bool(done(self.state, self.limits))
+
+    @property
+    def lanes(self) -> tuple[int, int]:
+        """How many are finished, and how many there are."""
+        return int(self.done), 1
+
+    def comparable(self, duration: float) -> Run:
+        return self
 
     def absorb(self, best: Incumbent, search: Search, table: Table) -> None:
         """Take in what a call of the loop returned."""
@@ -122,7 +140,8 @@ class Run:
 
     def _continuing(self, earlier: Solution) -> State:
         """A new search that starts where a result stands."""
-        held, pulse, steps = self.program.constraints, earlier.pulse.ravel(), earlier.steps
+        held, steps = self.program.constraints, earlier.steps
+        pulse = self.program.values_of(earlier.pulse)
         stated = np.array([c.multiplier for c in earlier.constraints[: len(held.names)]], float)
         multipliers = np.pad(
             stated if held.mixing is None else stated @ held.mixing[1],

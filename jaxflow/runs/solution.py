@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxflow.arrays import Scalar, is_traced
 from jaxflow.errors import InputError
@@ -19,7 +20,16 @@ from jaxflow.files.qobj import to_qutip
 from jaxflow.files.records import Record, describe, rebuild
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
-from jaxflow.model.values import ConstraintValue, Units, constraint_table, plain
+from jaxflow.model.values import (
+    ConstraintValue,
+    Durations,
+    Units,
+    constraint_table,
+    listed,
+    members_line,
+    plain,
+)
+from jaxflow.runs.robustness import Robustness, robustness
 from jaxflow.solvers.algorithm import Count, Flag, Status
 from jaxflow.solvers.history import History
 from jaxflow.solvers.method import Method
@@ -40,6 +50,7 @@ _NUMBERS = (
     "constraints",
     "projected_gradient",
     "grid",
+    "members",
 )
 
 
@@ -57,11 +68,13 @@ class Solution:
         rejected: how many were not.
         constraints: each constraint at `pulse`, with its Lagrange multiplier.
         projected_gradient: its size as a pure number: 0 at an optimum.
+        members: each member's J, if there is an ensemble.
         status: one word for how the run ended; after `vmap`, an array of them.
         message: the status in a sentence, with what to do about it.
         started: whether the solver has had a first pulse on the constraints that it holds.
         moved: whether the guess had to be moved onto the constraints or into the bounds.
         parameters: in a sweep, this run's place in it.
+        durations: from `shortest`, what was tried and found.
 
     Examples:
         >>> solution = jf.solve(jf.load_problem("two-level"))
@@ -76,6 +89,7 @@ class Solution:
     constraints: tuple[ConstraintValue, ...]
     projected_gradient: Scalar
     grid: Grid
+    members: Float[Any, " members"] | None
     names: tuple[str, ...]
     units: Units
     status: str
@@ -86,6 +100,7 @@ class Solution:
     history: History
     settings: Settings
     parameters: dict[str, Any]
+    durations: Durations | None
     _problem: Record
     _method: Record
     _checkpoint: dict[str, Any] | None
@@ -113,6 +128,12 @@ class Solution:
         """The method. None after loading one that holds an optax optimiser."""
         return self._method.value
 
+    @property
+    def merit(self) -> tuple[float, float]:
+        """What a sweep's best run has the most of: any duration found comes before J."""
+        found = self.durations.found if self.durations else ()
+        return -min(found, default=np.inf), np.nan_to_num(self.objective, nan=-np.inf)
+
     def constraint(self, name: str) -> ConstraintValue:
         """One constraint by its name, such as "fluence(E)", or by its kind if that is enough."""
         return self.constraints[find_constraint(name, [c.name for c in self.constraints])]
@@ -130,7 +151,10 @@ class Solution:
             "projected_gradient": plain(self.projected_gradient),
             "moved": self.moved,
             "notices": list(self.notices),
+            **listed(self.members),
         }
+        if self.durations is not None:
+            summary |= {"duration": self.grid.duration, "durations": list(self.durations.found)}
         if self.units != Units():
             controls = dict(zip(self.names, self.units.controls, strict=False))
             summary["units"] = {"time": self.units.time, "controls": controls}
@@ -145,6 +169,32 @@ class Solution:
         from jaxflow.plots import plot_solution
 
         return plot_solution(self, path)  # type: ignore[arg-type]
+
+    def robustness(
+        self,
+        *,
+        drift: Any = None,
+        control_scale: bool = False,
+        control: Any = None,
+        strengths: Any = None,
+    ) -> Robustness:
+        """J of the pulse and of the guess against one error or two, as a table that can be plotted.
+
+        The errors are as for `Robust`, and `drift` may be a list of two. By default they are those
+        of the problem's `Robust` constraints, or else the scale. Free phases stay where they are
+        best without the error.
+
+        `strengths` has a list of ε for each error, or the largest |ε|. By default that is 0.1 for
+        the scale, and for the drift what would add a radian of phase over the whole pulse.
+
+        Examples:
+            >>> solution = jf.solve(jf.load_problem("robust-gate"))
+            >>> solution.robustness(strengths=[0.1, 0.3]).objective.round(2)
+            array([1.  , 0.99])
+        """
+        if (problem := self.problem) is None or problem.program.objective.evolution is None:
+            raise InputError("robustness: this needs the problem, and one with a system.")
+        return robustness(problem, self.pulse, drift, control_scale, control, strengths)
 
     def to_qutip(self, member: int = 0) -> Any:
         """H(t) as a `qutip.QobjEvo` with step interpolation, for `sesolve` and `mesolve`."""
@@ -176,6 +226,8 @@ class Solution:
         lines = [
             f"{self.status}: {self.message}",
             f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected",
+            *members_line(self.members),
+            *(self.durations.sentence() if self.durations else []),
             *constraint_table(self.constraints),
             *self.units.sentence(self.names),
             *self.notices,
@@ -216,6 +268,7 @@ def from_stored(data: dict[str, Any]) -> Solution:
     # Format 1 has no `started`, and in place of a checkpoint a state that no longer fits.
     evaluated = not np.isnan(result["projected_gradient"])
     result.setdefault("started", evaluated and result["status"] != "infeasible")
+    result = {"members": None, "durations": None} | result
     problem, method = Record(description=data["problem"]), Record(description=data["method"])
     return Solution(**result, _problem=problem, _method=method, _checkpoint=data.get("checkpoint"))
 

@@ -12,17 +12,15 @@ import jax
 from equinox.internal import nondifferentiable
 from jax.extend.core import get_opaque_trace_state
 
-from jaxflow import limits
 from jaxflow.arrays import Scalar, is_traced
 from jaxflow.errors import InputError, Notice
 from jaxflow.files import folders
 from jaxflow.inputs import require_float64
 from jaxflow.model.problem import Problem
-from jaxflow.model.values import constraint_values
 from jaxflow.runs import batches, supervise
-from jaxflow.runs.report import solution_of
+from jaxflow.runs.report import solution_of, traced_solution
 from jaxflow.runs.run import Run, first_pulse
-from jaxflow.runs.solution import Solution, from_numbers, write_run
+from jaxflow.runs.solution import Solution, write_run
 from jaxflow.runs.table import load
 from jaxflow.solvers.auto import Auto, as_method
 from jaxflow.solvers.method import Method, restart_noise
@@ -74,17 +72,12 @@ def solve(
     """
     given = {"max_steps": max_steps, "target": target, "tol": tol, "seed": seed}
     if inside_jax(checked(problem), method, given):
-        for key, value in {"out": out, "resume": resume or None, "progress": progress}.items():
-            if value is not None:
-                raise InputError(
-                    f"{key}: it cannot be used inside jit, vmap or grad. Leave it out."
-                )
+        refuse_inside_jax(out, resume, progress)
         return _transformed(problem, method_for(method, None), settings_for(given, None))
     supervise.check_progress(progress)
     folder, earlier = open_folder(out, folders.RUN, resume, force, Solution)
     run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
-    if run.guess.size > 10_000 or (problem.system and problem.system.dimension > 4):
-        limits.check_memory(batches.working_bytes(run), "The run", "Use fewer slots or levels.")
+    batches.check_room(run)
     if earlier is not None:
         supervise.resume(run, earlier)
 
@@ -108,6 +101,12 @@ def inside_jax(*arguments: Any) -> bool:
     return get_opaque_trace_state() != outside and is_traced(arguments, jax.device_put(0))
 
 
+def refuse_inside_jax(out: Any, resume: Any, progress: Any) -> None:
+    for key, value in {"out": out, "resume": resume or None, "progress": progress}.items():
+        if value is not None:
+            raise InputError(f"{key}: it cannot be used inside jit, vmap or grad. Leave it out.")
+
+
 def _transformed(problem: Problem, method: Method, settings: Settings) -> Solution:
     program = problem.program_for(method)
     if settings.seed is not None and not (method.monotone and settings.max_steps):
@@ -120,11 +119,7 @@ def _transformed(problem: Problem, method: Method, settings: Settings) -> Soluti
     found = outcome(
         program, method, settings.filled(not method.monotone), first, noise, settings.max_steps
     )
-    multipliers = program.stated_multipliers(found.multipliers)
-    constraints = constraint_values(problem.program, found.pulse, multipliers)
-    counts, pulse = (found.steps, found.rejected, found.code), found.pulse.reshape(program.shape)
-    numbers = pulse, found.objective, *counts, constraints, found.projected_gradient, problem.grid
-    return from_numbers((problem.names, problem.units), numbers)
+    return traced_solution(problem, program, found)
 
 
 def checked(problem: Any) -> Problem:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.records import Record, describe, difference, holds_function
 from jaxflow.model.values import constraint_values
+from jaxflow.runs.durations import DurationSearch
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import Solution, stored
 
@@ -27,7 +28,7 @@ _CHECKPOINT_SECONDS = 2.0
 class Progress:
     """How far a run or a sweep is: the most steps and the best J of any run, and runs done.
 
-    `lanes` is the number of runs.
+    `lanes` is the number of runs. For `shortest`, each start counts as one.
 
     Examples:
         >>> seen = []
@@ -43,13 +44,16 @@ class Progress:
     lanes: int
 
 
+Work = Run | DurationSearch
+
+
 def check_progress(progress: Any) -> None:
     if progress is not None and not callable(progress):
         raise InputError("progress: give a function that takes a Progress, such as print.")
 
 
 def supervise(
-    runs: Sequence[Run],
+    runs: Sequence[Work],
     calls: Iterator[None],
     progress: Callable[[Progress], Any] | None,
     checkpoint: Callable[[], Any] | None,
@@ -70,8 +74,9 @@ def supervise(
                 due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
 
 
-def resume(run: Run, earlier: Solution) -> None:
+def resume(work: Work, earlier: Solution) -> None:
     """Put a run where an earlier run stopped, after checking that it is the same run."""
+    run = work.comparable(earlier.grid.duration)
     problem, method, checkpoint = map(stored(earlier).get, ("problem", "method", "checkpoint"))
     changed = (
         difference(problem, run.problem.derived("record", Record).description, "problem")
@@ -88,7 +93,7 @@ def resume(run: Run, earlier: Solution) -> None:
             f"max_steps: it counts all steps, and the saved run has taken {earlier.steps} already. "
             "Give at least that."
         )
-    run.resume(earlier, checkpoint)
+    work.resume(earlier, checkpoint)
 
 
 def _changed_function(run: Run, earlier: Solution) -> str | None:
@@ -109,15 +114,14 @@ def _changed_function(run: Run, earlier: Solution) -> str | None:
     return None
 
 
-def _progress(runs: Sequence[Run]) -> Progress:
+def _progress(runs: Sequence[Work]) -> Progress:
+    finished, lanes = map(sum, zip(*(run.lanes for run in runs), strict=True))
     return Progress(
         steps=max(0, *(run.steps for run in runs)),
         max_steps=runs[0].settings.max_steps,
-        objective=max(
-            (float(r.state.best.objective) for r in runs if r.steps >= 0), default=np.nan
-        ),
-        finished=sum(run.done for run in runs),
-        lanes=len(runs),
+        objective=float(np.fmax.reduce([run.objective for run in runs])),
+        finished=finished,
+        lanes=lanes,
     )
 
 

@@ -15,9 +15,10 @@ import numpy as np
 from jaxflow import limits
 from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import folders
-from jaxflow.inputs import as_count
+from jaxflow.inputs import as_count, as_flag
 from jaxflow.model.problem import Problem
 from jaxflow.runs import batches, supervise
+from jaxflow.runs.durations import DurationSearch
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import find_constraint
@@ -44,6 +45,7 @@ def sweep(
     progress: Callable[[supervise.Progress], Any] | None = None,
     devices: Sequence[Any] | None = None,
     batch: int | None = None,
+    shortest: bool = False,
     **axes: Any,
 ) -> Sweep:
     """Solve for every combination of the values in `axes`. Each run equals that of `solve`.
@@ -58,6 +60,8 @@ def sweep(
         devices: where to run. By default every device of this host.
         batch: how many runs a device runs side by side under `vmap`. By default one on a CPU,
             and as many as fit elsewhere.
+        shortest: find each run's shortest pulse instead, as `shortest` does. Then `starts` may be
+            an axis.
 
     The other arguments are those of `solve`. After `jax.distributed.initialize`, each process runs
     and returns its share of the runs; `jaxflow.load(out)` joins the shares.
@@ -91,29 +95,38 @@ def sweep(
     if earlier is not None and list(earlier.axes.items()) != list(values.items()):
         raise InputError(f"resume: the saved sweep has other axes: {earlier.axes}.")
     first = earlier.runs[0] if earlier else None
+    if first and as_flag(shortest, "shortest") != bool(first.durations):
+        raise InputError(f"resume: the saved sweep has shortest = {not shortest}. Give the same.")
     if method is None and first is None and {"eps", "step"} & values.keys() - _arguments(problem):
         method = Flow()
-    make = _RunMaker(problem, method_for(method, first), values, targets)
+    make = _RunMaker(
+        problem, method_for(method, first), values, targets, as_flag(shortest, "shortest")
+    )
     settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
 
     places = tuple(range(part, count, parts))
-    runs: list[Run] = []
+    runs: list[Any] = []
     for labels in itertools.islice(itertools.product(*values.values()), part, None, parts):
         runs.append(make(dict(zip(values, labels, strict=True)), settings))
         if len(runs) == 1:
-            make.check_memory(runs[0], len(places))
+            make.check_memory(runs[0].comparable(runs[0].problem.grid.duration), len(places))
     if earlier is not None:
         saved = dict(zip(earlier.places, earlier.runs, strict=True))
         for place, run in zip(places, runs, strict=True):
             supervise.resume(run, saved[place])
 
     def result() -> Sweep:
-        table = Sweep(values, tuple(map(solution_of, runs)), places)
+        table = Sweep(
+            values, tuple(map(DurationSearch.solution if shortest else solution_of, runs)), places
+        )
         if folder is not None:
             write_sweep(folder, table, part, parts)
         return table
 
-    calls = batches.advance(runs, list(dict.fromkeys(devices or local)), width)
+    used = list(dict.fromkeys(devices or local))
+    calls = batches.advance(runs, used, width)
+    if shortest:
+        calls = (call for search in runs for call in search.advance(used, width))
     supervise.supervise(runs, calls, progress, result if folder else None)
     return result()
 
@@ -122,16 +135,21 @@ class _RunMaker:
     """Gives each axis to what it belongs to. Runs with the same problem share it."""
 
     def __init__(
-        self, source: Any, method: Method, axes: dict[str, tuple], targets: dict[str, Any]
+        self,
+        source: Any,
+        method: Method,
+        axes: dict[str, tuple],
+        targets: dict[str, Any],
+        shortest: bool,
     ) -> None:
         self.source, self.method, self.axes = source, method, axes
-        self.targets = list(targets)
+        self.targets, self.shortest = list(targets), shortest
         arguments = _arguments(source)
         self.built = [name for name in axes if name in arguments and name not in targets]
         settings = [field.name for field in dataclasses.fields(method)]
-        known = [*arguments, *settings, "seed", "duration"]
+        known = [*arguments, *settings, "seed", "starts" if shortest else "duration"]
         for name in axes:
-            if name in _RESERVED:
+            if name in _RESERVED or (shortest and name in ("duration", "durations")):
                 raise InputError(f"{name}: a result has an entry of this name. Rename the axis.")
             if name not in known and name not in targets:
                 raise InputError(
@@ -151,7 +169,7 @@ class _RunMaker:
         self.shaping = [*self.built, *["duration"] * self.stretches, *self.targets]
         self.problems: dict[tuple, Problem] = {}
 
-    def __call__(self, labels: dict[str, Any], settings: Any) -> Run:
+    def __call__(self, labels: dict[str, Any], settings: Any) -> supervise.Work:
         key = tuple(labels[name] for name in self.shaping)
         if key not in self.problems:
             self.problems[key] = self._problem(labels)
@@ -159,6 +177,9 @@ class _RunMaker:
         method = dataclasses.replace(self.method, **options)
         if self.seeded:
             settings = dataclasses.replace(settings, seed=labels["seed"]).checked()
+        if self.shortest:
+            starts = None if "starts" in self.built else labels.get("starts")
+            return DurationSearch(self.problems[key], method, settings, starts, labels)
         return Run(self.problems[key], method, settings, labels)
 
     def check_memory(self, first: Run, runs: int) -> None:

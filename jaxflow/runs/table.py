@@ -51,28 +51,34 @@ class Sweep:
         return found[0]
 
     def best(self, **parameters: Any) -> Solution:
-        """The run with the highest J among those with these parameters.
+        """The run with the highest J, or the shortest, among those with these parameters.
 
         Runs that are infeasible, or were interrupted before they started, do not count.
         """
         if not (runs := _comparable(self._matching(parameters))):
             raise InputError(f"No run met its constraints{f' at {parameters}' * bool(parameters)}.")
-        return max(runs, key=lambda run: np.nan_to_num(run.objective, nan=-np.inf))
+        return max(runs, key=lambda run: run.merit)
 
     def curve(self, axis: str) -> xarray.DataArray:
-        """The best J at each value of one axis: a trade-off curve. NaN where none is feasible."""
+        """The best J at each value of one axis: a trade-off curve. NaN where none is feasible.
+
+        In a sweep of shortest pulses, it is the least duration.
+        """
         import xarray
 
         self._check_axis(axis)
         best = dict.fromkeys(self.axes[axis], np.nan)
-        for run in _comparable(self.runs):
-            best[run.parameters[axis]] = np.fmax(best[run.parameters[axis]], run.objective)
-        values = list(best.values())
-        return xarray.DataArray(values, {axis: _labels(self.axes[axis])}, [axis], "objective")
+        key = [*_durations(self), "objective"][0]
+        for run in sorted(_comparable(self.runs), key=lambda run: run.merit):
+            best[run.parameters[axis]] = _entry(run, key)
+        return xarray.DataArray(list(best.values()), {axis: _labels(self.axes[axis])}, [axis], key)
 
     @cached_property
     def table(self) -> xarray.Dataset:
-        """objective, status, steps, rejected, and the constraints' value and drift, labelled."""
+        """objective, status, steps, rejected, and the constraints' value and drift, labelled.
+
+        Shortest pulses have a `duration` too, which is NaN where the target was missed.
+        """
         import xarray
 
         shape = tuple(len(values) for values in self.axes.values())
@@ -86,8 +92,8 @@ class Sweep:
 
         data: dict[str, Any] = {}
         blanks = {"objective": np.nan, "steps": -1, "rejected": -1, "status": "on_another_host"}
-        for key, missing in blanks.items():
-            data[key] = (list(self.axes), spread([getattr(r, key) for r in self.runs], missing))
+        for key, missing in (blanks | dict.fromkeys(_durations(self), np.nan)).items():
+            data[key] = (list(self.axes), spread([_entry(r, key) for r in self.runs], missing))
         for key in ("value", "drift"):
             names, values = _by_constraint(self, key, np.nan)
             data[key] = ([*self.axes, "constraint"], spread(values, np.nan, len(names)))
@@ -122,9 +128,12 @@ class Sweep:
         return f"<Sweep: {len(self)} runs over {axes}>"
 
     def __str__(self) -> str:
-        cells = [[*self.axes, "status", "J", "steps", "rejected", "largest drift"]]
+        cells = [
+            [*self.axes, *_durations(self), "status", "J", "steps", "rejected", "largest drift"]
+        ]
         for run in self.runs:
             labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in run.parameters.values()]
+            labels += [f"{_entry(run, key):.7g}" for key in _durations(self)]
             worst = max(run.constraints, key=lambda c: c.error, default=None)
             drift = "" if worst is None else f"{worst.drift_text} {worst.name * bool(worst.drift)}"
             counts = [str(run.steps), str(run.rejected)]
@@ -148,10 +157,10 @@ def write_sweep(folder: Path, sweep: Sweep, part: int = 0, parts: int = 1) -> No
     files = {}
     if parts == 1:
         names, drifts = _by_constraint(sweep, "drift", "")
-        keys = ["status", "objective", "steps", "rejected"]
+        keys = [*_durations(sweep), "status", "objective", "steps", "rejected"]
         header = [*sweep.axes, *keys, *(f"drift of {name}" for name in names)]
         rows = [
-            [*run.parameters.values(), *(getattr(run, key) for key in keys), *row]
+            [*run.parameters.values(), *(_entry(run, key) for key in keys), *row]
             for run, row in zip(sweep, drifts, strict=True)
         ]
         files = {
@@ -183,6 +192,17 @@ def load(path: folders.Folder) -> Any:
         )
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{files[0]}: it is damaged, or not a saved run ({error!r}).") from None
+
+
+def _durations(sweep: Sweep) -> list[str]:
+    """The entry that only a sweep of shortest pulses has."""
+    return ["duration"] if sweep.runs and sweep.runs[0].durations else []
+
+
+def _entry(run: Solution, key: str) -> Any:
+    if key == "duration" and run.durations:
+        return min(run.durations.found, default=np.nan)
+    return getattr(run, key)
 
 
 def _by_constraint(sweep: Sweep, key: str, missing: Any) -> tuple[list[str], list[list[Any]]]:

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 9
     STATIONARY_START = 10
     PLATEAU = 11
+    UNBOUNDED = 12
 
 
 class Trial(NamedTuple):

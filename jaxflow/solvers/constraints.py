@@ -65,7 +65,7 @@ class Constraints(Module):
         scaled = self.quadratic * pulse
         h, jacobian = _dot(self.linear + scaled, pulse), self.linear + 2 * scaled
         for first, function in self.functions.items():
-            value, gradient = _value_and_gradient(function, pulse)
+            value, gradient = linearised(function, pulse)
             i = slice(first, first + len(value))
             if namespace(h) is np and not isinstance(value, jax.core.Tracer):
                 h[i], jacobian[i] = value, gradient
@@ -115,6 +115,7 @@ class Constraints(Module):
             **{key: xp.concatenate([getattr(self, key), getattr(other, key)]) for key in arrays},
             functions=self.functions | {count + i: f for i, f in other.functions.items()},
             inequalities=self.inequalities + other.inequalities,
+            propagates=self.propagates or other.propagates,
         )
 
     def orthonormalised(self, scaled: Rows, start: Vector) -> Constraints:
@@ -165,7 +166,10 @@ def _dot(rows: Rows, pulse: Vector) -> Column:
 
 
 @jax.jit
-def _value_and_gradient(function: Any, pulse: Array) -> tuple[Array, Array]:
+def linearised(function: Any, pulse: Array) -> tuple[Array, Array]:
+    """A function's values and Jacobian: its own if it has one, or by a reverse pass for each."""
+    if hasattr(function, "linearise"):
+        return function.linearise(pulse)
     values, pull = jax.vjp(lambda u: function(u).ravel(), pulse)
     if len(values) == 1:
         return values, pull(jax.numpy.ones(1))[0][None]

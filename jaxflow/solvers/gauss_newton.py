@@ -89,8 +89,8 @@ class GaussNewton(Method):
         if not squares:
             raise InputError(
                 "method 'gauss-newton' with this objective is not supported: it needs a sum of "
-                "squares, which strong decay, a running cost, a negative weight or a plain "
-                "function are not. Use 'auto' or 'lbfgs'."
+                "squares, which strong decay, a running cost, a negative weight, a worst case "
+                "or a plain function are not. Use 'auto' or 'lbfgs'."
             )
         what = f"A Jacobian of {squares:,} × {size:,}"
         limits.check_memory(step_bytes(program), what, "Use the method 'auto' or 'lbfgs'.")

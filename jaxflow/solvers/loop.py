@@ -127,6 +127,7 @@ def _trial(
     pulse, violation, fresh = search.candidate, jnp.zeros(()), search.fresh
     if algorithm.monotone:
         pulse, violation = restore_trial(program, pulse, fresh)
+        pulse = program.tight(pulse)
     elif algorithm.restores:
         pulse, violation = restore(program, pulse, jnp.where(fresh, 200, 20))
     trial, feasible = algorithm.evaluate(program, pulse), violation <= FEASIBLE

@@ -133,4 +133,4 @@ def _until(program: Program, method: Method, state: State, noise: Noise, steps: 
     state, _ = run(program, method, replace(settings, max_steps=steps), state, noise)
     best, code = state.best, status(program, settings, state)
     steps = jnp.maximum(best.steps, 0)
-    return Iterate(best.pulse.reshape(program.shape), best.objective, steps, code, state, noise)
+    return Iterate(program.pulse_of(best.pulse), best.objective, steps, code, state, noise)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import Any, Generic, Literal, Protocol, TypeVar
+from typing import Any, Generic, Literal, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -80,6 +81,7 @@ class Program(Module, Generic[J]):
         bounded: whether each control has bounds.
         limits: those on each sample. In an `interior` program the bounds are the last of them.
         vectors: vector-valued constraints, which `prepared` adds to the dense rows.
+        margins: in an epigraph form, the rows that keep t below every member's J; added likewise.
         pinned: the samples that must be zero. The envelope is zero there too.
         ends: the name and the controls of each constraint that pins the first and last samples.
         interior: whether subproblems go to the interior-point method.
@@ -98,6 +100,7 @@ class Program(Module, Generic[J]):
     bounded: tuple[bool, ...] = eqx.field(static=True)
     limits: tuple[Limit, ...] = ()
     vectors: tuple[Constraints, ...] = ()
+    margins: Constraints | None = None
     pinned: Bool[Any, " values"] | None = None
     ends: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, default=())
     interior: bool = eqx.field(static=True, default=False)
@@ -122,7 +125,7 @@ class Program(Module, Generic[J]):
         if not paper and len(constraints.affine) > 1:
             start = program.admit(self.guess)
             constraints = constraints.orthonormalised(program.pull(constraints.linear), start)
-        for vector in () if paper else self.vectors:
+        for vector in () if paper else filter(None, (*self.vectors, self.margins)):
             constraints = constraints.joined(vector)
         for subspace in self.subspaces:
             if subspace.by_rows:
@@ -168,6 +171,18 @@ class Program(Module, Generic[J]):
     def multipliers(self) -> int:
         """How many there are: for the dense rows, and then for the limits."""
         return len(self.constraints.lower) + sum(limit.upper.size for limit in self.limits)
+
+    def pulse_of(self, values: Vector) -> Float[Any, "*controls slots"]:
+        """The pulse in the guess's shape, without an epigraph's t."""
+        return values[: math.prod(self.shape)].reshape(self.shape)
+
+    def values_of(self, pulse: Float[Any, "*controls slots"]) -> Vector:
+        """The inverse of `pulse_of`, with t below every J."""
+        return namespace(self, pulse).append(pulse, self.guess[pulse.size :])
+
+    def tight(self, values: Vector) -> Vector:
+        """With an epigraph's t as high as it can be, so that it is J."""
+        return values if self.margins is None else cast(Any, self.objective).tight(values)
 
     def rows_of(self, values: Vector) -> Pulse:
         return values.reshape(self.envelope.shape)
@@ -245,7 +260,8 @@ class Program(Module, Generic[J]):
         if self.bounds is not None:
             ranges = (self.bounds[1] - self.bounds[0])[:: len(self.weights)]
             amplitudes = xp.minimum(amplitudes, ranges / 2)
-        return self.admit((rows + amplitudes[:, None] * noise).ravel())
+        noisy = rows[: len(noise)] + amplitudes[: len(noise), None] * noise
+        return self.admit(self.values_of(noisy))
 
     def _clipped(self, pulse: Vector) -> Vector:
         """Within the bounds. Of a control in a subspace, only round-off may be cut off."""

@@ -63,6 +63,10 @@ class State(NamedTuple):
             best, _searches(program, stages, stage, program.admit(pulse), np.True_), Restarts(stage)
         )
 
+    def final(self) -> State:
+        """The same with no restart left."""
+        return self._replace(restarts=self.restarts._replace(number=np.int64(len(SIZES))))
+
 
 def restart(
     program: Program,

@@ -51,6 +51,9 @@ def optimum_tangents(
     lengths = jnp.append(sizes, divide(1, Sides.around(base, start, True).inverse_lengths))
     at_upper = (upper - h <= tolerance * lengths) | (multipliers > 0)
     active = at_upper | (h - lower <= tolerance * lengths) | (multipliers < 0)
+    if base.margins is not None:  # At the ceiling the least J is the mean, which has no kink.
+        first = len(base.constraints.names) + sum(len(vector.lower) for vector in base.vectors)
+        active = active.at[first : first + len(base.margins.lower)].min(~arrived)
     low, high = base.step_bounds(start) or (-jnp.inf, jnp.inf)
     fixed, on_low, on_high = base.envelope.ravel() == 0, -low <= tolerance, high <= tolerance
 
@@ -78,6 +81,8 @@ def optimum_tangents(
         else:
             residuals, value = program.objective.residuals(moved(program, y))
             value += 2 * left @ residuals
+        if program.margins is not None:
+            value += arrived * program.margins.values(moved(program, y)).mean()
         return value - multipliers @ excess(program, y)
 
     def tangent(function: Callable[..., Any], by_program: Any, by_y: Any) -> Any:

@@ -12,7 +12,7 @@ from equinox.internal import while_loop
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar
-from jaxflow.solvers.algorithm import Count, Status
+from jaxflow.solvers.algorithm import Count, Flag, Status
 from jaxflow.solvers.constraints import Column, Vector
 from jaxflow.solvers.flow import Flow
 from jaxflow.solvers.loop import COLUMNS, columns
@@ -52,9 +52,8 @@ def outcome(
     """Run from the pulse `first`, with filled settings."""
     if not max_steps:  # No optimum, but J has a derivative of its own.
         nothing = jnp.full(program.multipliers, jnp.nan)
-        return Outcome(
-            first, program.objective.value(first), nothing, jnp.nan, 0, 0, int(Status.MAX_STEPS)
-        )
+        value = program.objective.value(program.tight(first))
+        return Outcome(first, value, nothing, jnp.nan, 0, 0, int(Status.MAX_STEPS))
     return _run(
         (program, method, first), *jax.lax.stop_gradient((settings, noise)), max_steps=max_steps
     )
@@ -95,11 +94,28 @@ def _differentiated(
         valid = ended & (
             at_ceiling(program, found.objective) | (found.projected_gradient <= OPTIMAL)
         )
-    # NaN times every tangent, so that reverse mode also gives it to all the inputs.
-    poison = jnp.where(valid, 0, jnp.nan) * sum(t.sum().real for t in jax.tree.leaves(tangents[0]))
-    pairs = zip(found[:4], changes, strict=True)
-    moved = Outcome(*(jnp.zeros_like(x) + (0 if t is None else t) + poison for x, t in pairs))
+    moved = _poisoned(found, changes, valid, tangents[0])
     return found._replace(rejections=found.rejections[:entries]), moved
+
+
+@eqx.filter_custom_jvp
+def at_optimum(program: Program, found: Outcome, valid: Flag) -> Outcome:
+    """An optimum that was found elsewhere, with its derivative by the program if it is `valid`."""
+    return found
+
+
+@at_optimum.def_jvp
+def _moved(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+    (program, _, valid), found = primals, at_optimum(*primals)
+    changes = (*optimum_tangents(program, tangents[0], *found[:3]), 0.0)
+    return found, _poisoned(found, changes, valid, tangents[0])
+
+
+def _poisoned(found: Outcome, changes: Any, valid: Flag, tangents: Any) -> Outcome:
+    """Unless valid, NaN times every tangent, so that reverse mode too gives it to all inputs."""
+    poison = jnp.where(valid, 0, jnp.nan) * sum(t.sum().real for t in jax.tree.leaves(tangents))
+    pairs = zip(found[:4], changes, strict=True)
+    return Outcome(*(jnp.zeros_like(x) + (0 if t is None else t) + poison for x, t in pairs))
 
 
 def _replayed(found: Outcome, max_steps: int, program: Program, flow: Flow, first: Vector) -> Any:

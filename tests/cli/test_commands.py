@@ -178,3 +178,37 @@ def test_reproduce_gets_a_fresh_folder(run, monkeypatch):
 
     monkeypatch.setattr("jaxflow.paper.reproduce", reproduce)
     assert run("reproduce").out == "the claims\nSaved in runs/001-paper\n"
+
+
+FLIP = """
+system.drift = [[0, 0], [0, 0]]
+time = { stop = 5, slots = 20 }
+controls = [{ operator = [[0, 0.5], [0.5, 0]], guess = 0.5, bounds = [-1, 1] }]
+objective = { kind = "state", initial = [1, 0], target = [0, 1] }
+"""
+
+
+def test_the_shortest_pulse_and_its_robustness(run):
+    Path("flip.toml").write_text(FLIP)
+    result = run("shortest flip.toml --target 0.5 --starts 4 --out run --json")
+    assert result.status == 0 and result.json["duration"] == pytest.approx(np.pi / 2, rel=1e-5)
+    assert run("shortest flip.toml --out run --resume --json --no-plot").json == result.json
+    table = run("robustness run --strengths 0.2 --json --plot errors.png").json
+    scales = 1 + np.linspace(-0.2, 0.2, 41)
+    np.testing.assert_allclose(table["objective"], np.sin(scales * np.pi / 4) ** 2, atol=1e-5)
+    assert Path("errors.png").read_bytes().startswith(b"\x89PNG")
+    runs = run("sweep flip.toml --shortest --seeds 2 --target 0.5 --json --no-plot").json["runs"]
+    assert [r["duration"] for r in runs] == pytest.approx([np.pi / 2] * 2, rel=1e-5)
+
+
+def test_a_file_states_robustness_and_the_worst_case(run):
+    more = """
+    worst_case = true
+    ensemble = [{ control_scale = 1 }, { control_scale = 0.8 }]
+    constraints = [{ kind = "robust", control_scale = true }]
+    """
+    Path("flip.toml").write_text(FLIP + more)
+    found = run("evaluate flip.toml --json").json
+    assert found["members"] == pytest.approx(np.sin([1.25, 1]) ** 2)
+    assert found["objective"] == pytest.approx(np.sin(1) ** 2)
+    assert found["constraints"][0]["value"] == pytest.approx(np.sqrt(2 * (1.25**2 + 1)))

@@ -71,3 +71,9 @@ def test_two_qubits_within_five_levels(dynamics):
         problem = case.problem(jf.Gate(target, levels, free_phases=True))
         expected = case.channel(case.guess).gate(target, levels, free=True)
         assert abs(problem.evaluate().objective - expected) < 1e-11
+
+
+def test_residuals_are_finite_where_the_target_is_a_compiled_constant():
+    objective = jf.load_problem("two-level").program.objective
+    residuals, value = jax.jit(lambda u: objective.residuals(u))(np.ones(objective.shape).ravel())
+    assert residuals @ residuals == pytest.approx(1 - value)

@@ -1,0 +1,237 @@
+"""The search for the least duration between calls of the compiled loop, and its result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxflow.errors import InputError, Notice
+from jaxflow.inputs import as_count
+from jaxflow.limits import MAX_LANES, check_count
+from jaxflow.model.problem import Problem
+from jaxflow.model.stretching import reachable, spiky, stretchable
+from jaxflow.model.values import Durations
+from jaxflow.runs import batches
+from jaxflow.runs.report import solution_of
+from jaxflow.runs.run import Run
+from jaxflow.runs.solution import WORDS, Solution, from_stored, stored
+from jaxflow.solvers.algorithm import Status
+from jaxflow.solvers.duration import BEATEN, LANES, SHORTEST, Bracketing, Goal, Lane, Result
+from jaxflow.solvers.method import Method
+from jaxflow.solvers.settings import Settings
+from jaxflow.version import VERSION
+
+STARTS = 16
+
+
+def prepared(
+    problem: Problem, method: Method, settings: Settings, starts: Any
+) -> tuple[Problem, Goal]:
+    """The checked problem in the form that is stretched, and what to search for."""
+    if not method.monotone:
+        raise InputError(
+            "method 'flow' with shortest is not supported: it neither holds the constraints nor "
+            "ends at an optimum. Use the method 'auto'."
+        )
+    if settings.tol is not None:
+        raise InputError("tol: the shortest pulse needs each optimum exactly. Leave it out.")
+    as_count(settings.max_steps, "max_steps", 1)
+    check_count(
+        starts := as_count(STARTS if starts is None else starts, "starts", 1), MAX_LANES, "starts"
+    )
+    problem = stretchable(problem)
+    target, guess = reachable(problem, settings.target), problem.program_for(method).guess
+    return problem, Goal(target, problem.grid.duration + np.float64(0), guess, starts)
+
+
+def starts_for(starts: int | None, earlier: Solution | None) -> int | None:
+    return earlier.durations.starts if starts is None and earlier and earlier.durations else starts
+
+
+class DurationSearch:
+    """Solves at the durations that `Bracketing` asks for, a round of all its lanes at a time."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        settings: Settings,
+        starts: int | None = None,
+        parameters: dict[str, Any] | None = None,
+    ) -> None:
+        self.problem, self.goal = prepared(problem, method, settings, starts)
+        self.method, self.parameters = method, parameters or {}
+        self.settings = replace(settings, target=float(self.goal.target))
+        self.program = self.problem.program_for(method)
+        self.search = Bracketing.start(self.program, self.goal)
+        self.log: list[Sequence[float]] = []  # The duration, J and start of each solve.
+        self.refusal = ""  # Why the problem could not be stated at some duration.
+        self.round: list[Run | None] = []
+        self.best: Run | Solution | None = None
+        self.latest = self.problem  # Lanes often ask for the same duration.
+
+    @property
+    def done(self) -> bool:
+        return bool(self.search.done)
+
+    @property
+    def steps(self) -> int:
+        return max([0, *(run.steps for run in self.round if run)])
+
+    @property
+    def objective(self) -> float:
+        values = [self.search.best.objective, *(run.objective for run in self.round if run)]
+        return float(np.fmax.reduce([np.nan, *(value for value in values if value > -np.inf)]))
+
+    @property
+    def lanes(self) -> tuple[int, int]:
+        """How many starts have ended, and how many there are."""
+        ended = int(self.search.begun) - sum(int(lane.start >= 0) for lane in self.search.lanes)
+        return self.goal.starts if self.done else ended, self.goal.starts
+
+    def advance(self, devices: Sequence[Any], width: int | None = None) -> Iterator[None]:
+        """Go on until done, yielding after each call of the compiled loop."""
+        while not self.done:
+            self.round = self.round or self._next_round()
+            runs = [run for run in self.round if run]
+            yield from batches.advance(runs, devices, width, min(LANES, self.goal.starts))
+            for run in self.round:
+                self._absorb(run)
+            self.round = []
+        yield
+
+    def solution(self) -> Solution:
+        """The shortest pulse so far or, if none has reached the target, the best."""
+        best = self.best or next(filter(None, self.round), None) or self._run(self.search.lanes[0])
+        found = best if isinstance(best, Solution) else solution_of(best)
+        spikes = spiky(self.problem.stretched(found.grid.duration), found.pulse)
+        code = Status(int(self.search.status(self.goal, spikes.any())))
+        duration, objective, start = np.reshape(self.log, (-1, 3)).T
+        durations = Durations(
+            self._found(), self.goal.starts, duration, objective, start.astype(int)
+        )
+        search = {
+            "settings": self._identity(),
+            "goal": self.goal[1:3],
+            "leaves": jax.tree.leaves(self.search),
+            "round": [run and stored(solution_of(run)) for run in self.round],
+        }
+        return replace(
+            found,
+            status=WORDS[code],
+            message=self._message(code, found, durations, spikes),
+            moved=False,
+            notices=(self.refusal,) if self.refusal else (),
+            settings=self.settings,
+            parameters=self.parameters,
+            durations=durations,
+            _checkpoint=(stored(found)["checkpoint"] or {"version": None}) | {"search": search},
+        )
+
+    def comparable(self, duration: float) -> Run:
+        """A run of which a result at this duration could be."""
+        return Run(self.problem.stretched(duration), self.method, self.settings)
+
+    def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
+        """Go on where an earlier search stood or, with other settings, from its pulse."""
+        saved, tried = (checkpoint or {}).get("search"), earlier.durations
+        if not (saved and tried and list(saved["settings"]) == self._identity()):
+            cause = "The saved run is no search with these settings by this release"
+            warnings.warn(f"{cause}, so a new one starts from its pulse.", Notice, 4)
+            pulse = self.program.values_of(earlier.pulse)
+            self.goal = self.goal._replace(duration=np.float64(earlier.grid.duration), guess=pulse)
+            self.search = Bracketing.start(self.program, self.goal)
+            return
+        self.goal = self.goal._replace(duration=saved["goal"][0], guess=saved["goal"][1])
+        leaves = [np.asarray(leaf)[()] for leaf in saved["leaves"]]
+        self.search = jax.tree.unflatten(jax.tree.structure(self.search), leaves)
+        self.log = [*zip(tried.duration, tried.objective, tried.start, strict=True)]
+        self.best, self.refusal = earlier if self.log else None, "".join(earlier.notices)
+        self.round = self._next_round() if saved["round"] else []
+        for run, data in zip(self.round, saved["round"], strict=True):
+            if run:
+                run.resume(from_stored(data), data["checkpoint"])
+
+    def _identity(self) -> list[Any]:
+        return [VERSION, self.settings.target, self.settings.max_steps, self.goal.starts]
+
+    def _run(self, lane: Lane) -> Run:
+        if self.latest.grid.duration != lane.duration:
+            self.latest = self.problem.stretched(float(lane.duration))
+        limits = self.goal.limits(self.program, lane, self.settings.max_steps)
+        return Run(self.latest, self.method, limits.checked())
+
+    def _next_round(self) -> list[Run | None]:
+        runs: list[Run | None] = [None] * len(self.search.lanes)
+        for i, lane in enumerate(self.search.lanes):
+            if lane.start < 0:
+                continue
+            try:
+                run = self._run(lane)
+            except InputError as error:
+                self.refusal = f"At a duration of {lane.duration:.6g}, {error}"
+                continue
+            pulse = lane.pulse
+            if lane.noise:
+                noise = run.problem.noise(self.goal.seed(self.settings.seed, lane), [0])[0]
+                pulse = lane.first_pulse(run.program, noise)
+            runs[i] = run.search_from(pulse)
+        return runs
+
+    def _absorb(self, run: Run | None) -> None:
+        lane = self.search.lanes[0]
+        result = Result(lane.duration, lane.pulse, lane.best.multipliers, settled=np.True_)
+        if run:
+            result = Result.of(run.program, self.goal, lane.duration, run.state)
+        if lane.start >= 0:
+            met = result.objective > -np.inf
+            self.log.append((lane.duration, result.objective if met else np.nan, lane.start))
+        self.search = self.search.after(self.goal, result)
+        if run and self.search.best is result:
+            self.best = run
+
+    def _found(self) -> tuple[float, ...]:
+        best, distinct = self.search.best, []
+        if best.objective >= self.goal.target:
+            distinct = [float(best.duration)]
+            for duration in np.sort(self.search.found).tolist():
+                distinct += [duration] * (duration * (1 - BEATEN) > distinct[-1])
+        return tuple(distinct)
+
+    def _message(self, code: Status, found: Solution, durations: Durations, spikes: Any) -> str:
+        unit = f" {found.units.time}" if found.units.time else ""
+        time, target = f"{found.grid.duration:.7g}{unit}", f"{self.settings.target:.12g}"
+        longest = f"{durations.duration.max(initial=0):.4g}{unit}, the longest duration tried"
+        match code:
+            case Status.RUNNING:
+                return "The search was stopped early. It can be resumed."
+            case Status.INFEASIBLE:
+                return f"The constraints were not met up to {longest}. {found.message}"
+            case Status.BELOW_TARGET:
+                cure = "Lower the target" if self.search.best.settled else "Raise the step limit"
+                return (
+                    f"The target of {target} was missed up to {longest}. J was highest at {time}. "
+                    f"{cure}, relax a limit or use more slots."
+                )
+            case Status.UNBOUNDED if found.grid.duration <= SHORTEST * self.goal.duration:
+                return (
+                    f"The duration shrinks without end: J reaches {target} even in {time}. Limit "
+                    "the controls or, if that is a plausible time, start nearer to it."
+                )
+            case Status.UNBOUNDED:
+                names = ", ".join(np.array(found.names)[spikes])
+                return (
+                    f"The pulse grows without end: at {time}, {names} has spikes that only the "
+                    "slots' width limits. Give it bounds."
+                )
+            case Status.CONVERGED:
+                return f"The least duration found in which J reaches {target} is {time}."
+        return (
+            f"J reaches {target} in {time}, but a shorter solve ended before its optimum, so less "
+            "may do. Resume with a higher step limit."
+        )
