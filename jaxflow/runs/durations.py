@@ -206,16 +206,19 @@ class DurationSearch:
     def _message(self, code: Status, found: Solution, durations: Durations, spikes: Any) -> str:
         unit = f" {found.units.time}" if found.units.time else ""
         time, target = f"{found.grid.duration:.7g}{unit}", f"{self.settings.target:.12g}"
-        longest = f"{durations.duration.max(initial=0):.4g}{unit}, the longest duration tried"
+        least, most = durations.duration.min(initial=np.inf), durations.duration.max(initial=0)
+        tried = f"every duration tried, from {least:.4g} to {most:.4g}{unit}"
+        if found.grid.start:
+            time += f" (from t = {found.grid.start:.7g} to {found.grid.stop:.7g})"
         match code:
             case Status.RUNNING:
                 return "The search was stopped early. It can be resumed."
             case Status.INFEASIBLE:
-                return f"The constraints were not met up to {longest}. {found.message}"
+                return f"The constraints were missed at {tried}. At {time}: {found.message}"
             case Status.BELOW_TARGET:
                 cure = "Lower the target" if self.search.best.settled else "Raise the step limit"
                 return (
-                    f"The target of {target} was missed up to {longest}. J was highest at {time}. "
+                    f"The target of {target} was missed at {tried}. J was highest at {time}. "
                     f"{cure}, relax a limit or use more slots."
                 )
             case Status.UNBOUNDED if found.grid.duration <= SHORTEST * self.goal.duration:

@@ -90,7 +90,9 @@ def robustness(
 ) -> Robustness:
     """See `Solution.robustness`."""
     errors = _errors(problem, drift, control_scale, control)
-    given = (len(errors) > 1 and as_list(strengths)) or [strengths] * len(errors)
+    given = as_list(strengths) or [strengths] * len(errors)
+    if len(errors) == 1 and not any(map(as_list, given)):
+        given = [strengths]
     if len(given) != len(errors):
         raise InputError(f"strengths: give one entry for each of {', '.join(errors)}.")
     axes = {
@@ -118,7 +120,9 @@ def _errors(problem: Problem, drift: Any, control_scale: bool, control: Any) -> 
     several = isinstance(drift, list | tuple) and all(is_qobj(h) or np.ndim(h) == 2 for h in drift)
     stated = [Robust(drift=h) for h in (drift if several else [] if drift is None else [drift])]
     if control_scale is not False or control is not None:
-        stated.append(Robust(control_scale=control_scale, control=control))
+        stated.append(
+            Robust(control_scale=control_scale is False or control_scale, control=control)
+        )
     stated = stated or [c for c in problem.constraints if isinstance(c, Robust)]
     errors: dict[str, Error] = {}
     for robust in stated or [Robust(control_scale=True)]:

@@ -3,7 +3,8 @@
 At a fixed T the loop finds φ(T) = max J. Up to the least T, √(ceiling − φ) falls almost linearly,
 so the secant method finds where it meets the target, within a bracket. Each solve starts from the
 pulse of the one before, and so follows one family of optima. Several lanes do that side by side.
-When one ends, a new start takes its place and tries to beat the best duration so far.
+When one ends, a new start takes its place and tries to beat the best duration so far. As φ may
+fall as well as rise, one start comes up from far shorter durations.
 
 The rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
 """
@@ -31,6 +32,8 @@ _TOLERANCE, BEATEN = 2e-6, 2e-4
 _FIRST_STEP, _LONGEST_STEP = 0.04, 0.5
 # The search stays within these multiples of the given duration.
 SHORTEST, LONGEST = 1e-4, 30.0
+# The start from below begins at the first share of the best duration, and rises by the second.
+_BELOW, _RISE = 1 / 3, 0.25
 # A peak of φ below the target is left once it is bracketed to this share.
 _PEAK = 0.03
 _MOST_TRIALS = 80
@@ -57,7 +60,7 @@ class Goal(NamedTuple):
 
     def limits(self, program: Program, lane: Lane, max_steps: int) -> Settings:
         """Those of a lane's next solve. A later start need not polish an optimum that loses."""
-        trying = (lane.start >= LANES) & (lane.trials == 0)
+        trying = (lane.until < np.inf) & ~(lane.best.objective >= self.target)
         return Settings(max_steps, self.stop(program), trying * _CREEP * program.objective.span)
 
     def excess(self, program: Program, value: Scalar) -> Scalar:
@@ -114,12 +117,13 @@ class Lane(NamedTuple):
     Attributes:
         start: its number, or −1 once it has ended.
         best: its shortest result that reached the target or, before any, its highest.
+        until: it ends rather than go to this duration without having reached the target.
         below, above: the nearest durations on either side of that which were worse; 0 and ∞.
         last: its latest result with an `excess`.
         step: the share by which T changes where there is no secant.
         streak: how many results in a row have reached the target.
         longest: the longest duration so far.
-        climbing: it has left a peak behind, and goes to ever longer durations.
+        climbing: it goes to ever longer durations, from below or having left a peak behind.
         firm: the solve at `below` had settled.
     """
 
@@ -129,6 +133,7 @@ class Lane(NamedTuple):
     noise: Scalar
     best: Result
     last: Result
+    until: Scalar = np.float64(np.inf)
     below: Scalar = np.float64(0)
     above: Scalar = np.float64(np.inf)
     step: Scalar = np.float64(_FIRST_STEP)
@@ -151,6 +156,7 @@ class Bracketing(NamedTuple):
         sure: whether an optimum shows that `best` cannot be shortened.
         begun: how many starts have been.
         found: the duration at which each start ended, or NaN.
+        searched_below: whether the start from below has begun.
     """
 
     lanes: tuple[Lane, ...]
@@ -158,6 +164,7 @@ class Bracketing(NamedTuple):
     sure: Flag
     begun: Count
     found: Float[Any, " starts"]
+    searched_below: Flag = np.False_
 
     @classmethod
     def start(cls, program: Program, goal: Goal) -> Bracketing:
@@ -176,7 +183,9 @@ class Bracketing(NamedTuple):
         """With the first lane's result taken in, and that lane last. An ended one has none."""
         lane, xp = self.lanes[0], namespace(self, result, goal)
         live = lane.start >= 0
-        best = select(live & _is_better(goal, result, self.best), result, self.best)
+        # If the constraints are never met, the result is that of the given duration.
+        counts = live & ((result.objective > -np.inf) | (result.duration == goal.duration))
+        best = select(counts & _is_better(goal, result, self.best), result, self.best)
         moved, arrived, proved = _advanced(lane, goal, result)
         succeeded, shortest = best.objective >= goal.target, best.duration
         leads = live & (moved.best.duration == shortest)
@@ -186,18 +195,35 @@ class Bracketing(NamedTuple):
         )
 
         hopeless = ~(moved.best.objective >= goal.target) & (
-            (lane.start >= LANES)
+            (moved.duration >= lane.until)
             | (result.duration >= select(succeeded, 1.5 * shortest, LONGEST * goal.duration))
         )
         endless = succeeded & (shortest <= SHORTEST * goal.duration)
         ended = ~live | arrived | hopeless | endless | (moved.trials >= _MOST_TRIALS)
-        begins = ended & xp.isfinite(found).any() & (self.begun < goal.starts) & ~endless
-        blank = result._replace(**Result._field_defaults)
-        centre = select(self.begun % 2 == 1, best.pulse, goal.guess)
-        size = xp.asarray(_SIZES)[1 + self.begun % 3]
-        new = Lane(self.begun, shortest * (1 - BEATEN), centre, size, blank, blank)
-        lane = select(begins, new, select(ended, lane._replace(start=np.int64(-1)), moved))
-        return Bracketing((*self.lanes[1:], lane), best, sure, self.begun + begins, found)
+        lanes = (*self.lanes[1:], select(ended, lane._replace(start=np.int64(-1)), moved))
+        search = self._replace(lanes=lanes, best=best, sure=sure, found=found)
+        more = xp.isfinite(found).any() & (self.begun < goal.starts) & ~endless
+        failed = search.done & ~succeeded & ~self.searched_below
+        return select(ended & (more | failed), search._with_new_start(goal), search)
+
+    def _with_new_start(self, goal: Goal) -> Bracketing:
+        """In place of the last lane. The first such start is the one from below."""
+        best, number, xp = self.best, self.begun, namespace(self, goal)
+        to_beat = best.duration * (1 - BEATEN)
+        centre = select(number % 2 == 1, best.pulse, goal.guess)
+        size = xp.asarray(_SIZES)[1 + number % 3]
+        first, until = select(
+            best.objective >= goal.target,
+            (_BELOW * to_beat, to_beat),
+            (goal.duration / LONGEST, goal.duration),
+        )
+        blank = Result(best.duration, best.pulse, best.multipliers)
+        single = Lane(number, to_beat, centre, size, blank, blank, until=np.float64(0))
+        blank = blank._replace(duration=first)
+        rising = Lane(number, first, goal.guess, _SIZES[0], blank, blank, until)
+        rising = rising._replace(step=np.float64(_RISE), climbing=np.True_)
+        lanes = (*self.lanes[:-1], select(self.searched_below, single, rising))
+        return self._replace(lanes=lanes, begun=number + 1, searched_below=np.True_)
 
     def status(self, goal: Goal, unresolved: Flag) -> Count:
         """How it ended. An `unresolved` pulse has grown until only the grid limits it."""
@@ -240,19 +266,20 @@ def _advanced(lane: Lane, goal: Goal, result: Result) -> tuple[Lane, Flag, Flag]
     doubted = (streak >= 3) & (below > 0)
     step = xp.where(doubted, 1 - below / now, lane.step)
     below = below * ~doubted
+    most = xp.where(~succeeded & (lane.until < np.inf), _RISE, _LONGEST_STEP)
     peaked = ~succeeded & (below > 0) & (above - below <= _PEAK * now)
     longest, climbing = xp.maximum(lane.longest, now), lane.climbing | peaked
     above = xp.where(climbing, np.inf, above)
     upward = ~succeeded & ((above == np.inf) | ((below > 0) & (above + below > 2 * best.duration)))
     near = xp.where(climbing & ~succeeded, longest, best.duration)
     far = xp.where(upward, above, below)
-    unknown, step = (far == 0) | (far == np.inf), xp.where(peaked, _LONGEST_STEP, step)
+    unknown, step = (far == 0) | (far == np.inf), xp.where(peaked, most, step)
     plain = xp.where(unknown, near * (1 + xp.where(upward, step, -step)), (near + far) / 2)
 
     # Past the root J is flat and tells nothing, so stay short of it by about the secant's error.
     error = abs(change) * xp.minimum(0.2, 2 * (abs(change) + abs(moved)) / now)
     root = now + change + xp.where(error > _TOLERANCE * now, -error, _TOLERANCE * now / 2)
-    root = xp.clip(root, now * (1 - _LONGEST_STEP), now * (1 + _LONGEST_STEP))
+    root = xp.clip(root, now * (1 - most), now * (1 + most))
     secant = (root - near) * (far - root) > 0
 
     # A pulse that has achieved nothing may be at a saddle, whatever the duration.
@@ -264,9 +291,10 @@ def _advanced(lane: Lane, goal: Goal, result: Result) -> tuple[Lane, Flag, Flag]
         noise=restarts * _SIZES[1],
         best=best,
         last=select(xp.isnan(result.excess), last, result),
+        until=lane.until,
         below=below,
         above=above,
-        step=xp.minimum(xp.where(unknown, 2 * step, step), _LONGEST_STEP),
+        step=xp.minimum(xp.where(unknown, 2 * step, step), most),
         streak=streak * ~doubted,
         trials=lane.trials + 1,
         longest=longest,

@@ -164,6 +164,8 @@ def test_the_table_of_a_gate_keeps_its_phases(tmp_path):
 def test_the_table_of_a_worst_case_has_the_guess_beside_it():
     solution = jf.solve(spread())
     table = solution.robustness(strengths=[0.2, 0])
+    same = solution.robustness(control=solution.names, strengths=[[0.2, 0]])
+    np.testing.assert_array_equal(same.objective, table.objective)
     for values, pulse in [(table.objective, solution.pulse), (table.guess, spread().guess)]:
         np.testing.assert_allclose(values, [each(s * pulse).min() for s in (1.2, 1)], atol=1e-13)
     np.testing.assert_allclose(table.plot().axes[0].lines[0].get_ydata(), 1 - table.objective[::-1])

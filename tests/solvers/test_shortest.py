@@ -6,6 +6,8 @@ import signal
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import expm
+from scipy.optimize import brentq
 
 import jaxflow as jf
 from tests.records import X, Z, infidelity, landau_zener, rydberg
@@ -73,8 +75,32 @@ def test_a_drift_that_depends_on_time_is_not_stretched():
     assert duration + duration**2 / 2 == pytest.approx(np.pi - SHORT, rel=1e-5)
 
 
-def test_where_the_constraints_alone_set_the_duration():
-    problem = flip(constraints=[jf.Area(equals=np.pi)])
+def test_a_grid_is_stretched_about_zero_and_the_message_says_so():
+    solution = jf.shortest(flip(grid=jf.Grid.slots(5, 10, 20)), starts=1)
+    assert solution.grid.start == pytest.approx(np.pi - SHORT, 1e-5)
+    assert "from t = 3.141" in solution.message
+
+
+def test_a_first_duration_at_which_dephasing_has_won():
+    system = jf.System(0 * X, [X / 2], jumps=[0.1**0.5 * Z])
+    solution = jf.shortest(flip(20, system=system), target=0.85, starts=1)
+    bloch = np.array([[-0.2, -1], [1, 0]])  # Of y and z, at the bound.
+    expected = brentq(lambda t: (1 - expm(bloch * t)[1, 1]) / 2 - 0.85, 1, np.pi)
+    assert solution.success and solution.grid.duration == pytest.approx(expected, 1e-5)
+
+
+def test_a_band_that_loses_a_bin_does_not_hide_shorter_pulses():
+    def banded(duration):
+        system, band = jf.System(Z / 2, [X / 2]), [jf.BandLimit(1.5)]
+        return flip(duration, system=system, guess=lambda t: np.cos(t) / 2, constraints=band)
+
+    solution = jf.shortest(banded(10), starts=5)
+    assert solution.grid.duration < 7 and infidelity(solution) <= 1e-8 + 1e-14
+
+
+@pytest.mark.parametrize(("duration", "least"), [(5, -1), (7, 0.5)])
+def test_where_the_constraints_alone_set_the_duration(duration, least):
+    problem = flip(duration, bounds=(least, 1), constraints=[jf.Area(equals=np.pi)])
     solution = jf.shortest(problem, starts=1)
     assert (solution.status, solution.grid.duration) == ("converged", pytest.approx(np.pi, 1e-5))
 
@@ -94,12 +120,13 @@ def test_it_says_that_the_target_was_missed():
     solution = jf.shortest(flip(objective=jf.StateTransfer([1, 0], [0.5**0.5] * 2)), starts=1)
     assert (solution.status, solution.objective) == ("below_target", pytest.approx(0.5))
     assert solution.durations.found == () and solution.durations.duration.max() >= 150
-    assert f"{solution.durations.duration.max():.4g}, the longest" in solution.message
+    assert f"from 0.1667 to {solution.durations.duration.max():.4g}" in solution.message
 
 
 def test_it_says_that_the_constraints_cannot_be_met():
     solution = jf.shortest(flip(constraints=[jf.Area(equals=1e4)]), starts=1)
     assert solution.status == "infeasible" and "area(u)" in solution.message
+    assert solution.grid.duration == 5
 
 
 def test_too_few_steps_are_no_success():
