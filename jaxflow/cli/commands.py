@@ -91,7 +91,7 @@ def shortest(
     use_compilation_cache()
     from jaxflow.cli.runs import run_solve
 
-    return 0 if run_solve(context.params) else 1
+    return 0 if run_solve(context.params, least=True) else 1
 
 
 @app.command()

@@ -23,14 +23,14 @@ from jaxflow.runs.table import load
 from jaxflow.solvers.flow import Flow
 
 
-def run_solve(options: Options) -> bool:
-    """Solve, for the shortest pulse if there is the option `starts`, and say if that succeeded."""
+def run_solve(options: Options, least: bool = False) -> bool:
+    """Solve, with `least` for the shortest pulse, and say whether that succeeded."""
     problem, table = read_problem_file(options["problem"])
     plot = not (table.pop("no_plot", False) | options["no_plot"])
     earlier = _earlier(options, RUN)
     method, settings = choose(_given(options), table, options["problem"], earlier)
-    work = partial(shortest, starts=options["starts"]) if "starts" in options else solve
-    if "starts" in options and settings.pop("tol", None) is not None:
+    work = partial(shortest, starts=options["starts"]) if least else solve
+    if least and settings.pop("tol", None) is not None:
         warnings.warn("[solver] tol is left out: it does not apply to shortest.", Notice, 2)
     return _carry_out(partial(work, problem, method, **settings), options, plot).success
 

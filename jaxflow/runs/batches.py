@@ -111,6 +111,12 @@ def advance(
             yield
 
 
+def default_devices() -> list[Any]:
+    """The one that `jax.default_device` has chosen, or else all of this process's."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [device] if device else jax.local_devices()
+
+
 def check_room(run: Run) -> None:
     if run.guess.size > 10_000 or (run.problem.system and run.problem.system.dimension > 4):
         limits.check_memory(working_bytes(run), "The run", "Use fewer slots or levels.")

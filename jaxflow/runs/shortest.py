@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -91,8 +90,7 @@ def shortest(
             write_run(folder, solution)
         return solution
 
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    calls = search.advance([device] if device else jax.local_devices())
+    calls = search.advance(batches.default_devices())
     supervise.supervise([search], calls, progress, result if folder else None)
     return result()
 

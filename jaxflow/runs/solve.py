@@ -87,10 +87,8 @@ def solve(
             write_run(folder, solution)
         return solution
 
-    device = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
-    supervise.supervise(
-        [run], batches.advance([run], [device]), progress, result if folder else None
-    )
+    calls = batches.advance([run], batches.default_devices())
+    supervise.supervise([run], calls, progress, result if folder else None)
     return result()
 
 

@@ -6,7 +6,7 @@ import dataclasses
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -95,13 +95,12 @@ def sweep(
     if earlier is not None and list(earlier.axes.items()) != list(values.items()):
         raise InputError(f"resume: the saved sweep has other axes: {earlier.axes}.")
     first = earlier.runs[0] if earlier else None
-    if first and as_flag(shortest, "shortest") != bool(first.durations):
+    shortest = as_flag(shortest, "shortest")
+    if first and shortest != bool(first.durations):
         raise InputError(f"resume: the saved sweep has shortest = {not shortest}. Give the same.")
     if method is None and first is None and {"eps", "step"} & values.keys() - _arguments(problem):
         method = Flow()
-    make = _RunMaker(
-        problem, method_for(method, first), values, targets, as_flag(shortest, "shortest")
-    )
+    make = _RunMaker(problem, method_for(method, first), values, targets, shortest)
     settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
 
     places = tuple(range(part, count, parts))
@@ -124,9 +123,11 @@ def sweep(
         return table
 
     used = list(dict.fromkeys(devices or local))
-    calls = batches.advance(runs, used, width)
+    calls: Iterator[None]
     if shortest:
         calls = (call for search in runs for call in search.advance(used, width))
+    else:
+        calls = batches.advance(runs, used, width)
     supervise.supervise(runs, calls, progress, result if folder else None)
     return result()
 

@@ -117,9 +117,9 @@ class Lane(NamedTuple):
     Attributes:
         start: its number, or −1 once it has ended.
         best: its shortest result that reached the target or, before any, its highest.
-        until: it ends rather than go to this duration without having reached the target.
         below, above: the nearest durations on either side of that which were worse; 0 and ∞.
         last: its latest result with an `excess`.
+        until: it ends rather than go to this duration without having reached the target.
         step: the share by which T changes where there is no secant.
         streak: how many results in a row have reached the target.
         longest: the longest duration so far.
