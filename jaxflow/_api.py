@@ -21,10 +21,10 @@ from jaxflow.model.samplewise import Amplitude, Ends, Pointwise, Slew
 from jaxflow.model.subspaces import BandLimit, Basis, Spline
 from jaxflow.model.system import Member, System
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
+from jaxflow.runs.progress import Progress
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import solve
-from jaxflow.runs.supervise import Progress
 from jaxflow.runs.sweep import sweep
 from jaxflow.runs.table import Sweep, load
 from jaxflow.solvers.auto import Auto

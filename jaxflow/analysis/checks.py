@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from jaxflow.analysis.report import Finding, Report
 from jaxflow.analysis.sources import span_of, value_at
 from jaxflow.analysis.spectrum import conditioning
 from jaxflow.analysis.steps import step_limits
+from jaxflow.analysis.truncation import truncation
 from jaxflow.errors import InputError
 from jaxflow.model.objectives import PulseFunction, WeightedSum
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import constraint_values
+from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import checked
 from jaxflow.solvers.flow import Flow, beyond_the_flow
 
@@ -23,18 +26,25 @@ _RESOLVED = 1e-4
 _MOST_HALVINGS = 30
 
 
-def check(problem: Problem) -> Report:
-    """Cross-check the gradient, and look at the conditioning, the flow's step and the grid.
+def check(problem: Problem | Solution) -> Report:
+    """Cross-check the gradient, and look at the conditioning, the step, the grid and the levels.
 
-    What does not apply to this problem is skipped, and the report says why.
+    Of a solution, the levels are judged under its pulse, and all else at its problem's guess. What
+    does not apply is skipped, and the report says why.
 
     Examples:
         >>> jf.analysis.check(jf.load_problem("two-level"))["adjoint"].status
         'ok'
     """
+    pulse = None
+    if isinstance(problem, Solution):
+        if problem.problem is None:
+            raise InputError("check: the run's functions were not saved. Give the problem itself.")
+        pulse, problem = problem.pulse, problem.problem
     findings = cross_checks(checked(problem))
     parts: dict[str, Callable[[Problem], Finding]]
     parts = {"conditioning": _conditioning, "step": _step, "grid": _grid}
+    parts["truncation"] = partial(truncation, pulse=pulse)
     for name, part in parts.items():
         try:
             findings.append(part(problem))

@@ -1,6 +1,6 @@
 """The commands. Each imports what it needs as it runs, so that `--help` does not wait for JAX."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,14 +10,25 @@ from jaxflow.cli import options as o
 from jaxflow.cli import output
 from jaxflow.cli.cache import use_compilation_cache
 from jaxflow.cli.folders import output_folder
-from jaxflow.cli.progress import progress_bar
 from jaxflow.errors import InputError
+from jaxflow.runs.progress import progress_bar
 
 app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _listed(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def _best(run: Any) -> Any:
+    """A saved run, or the best of a saved sweep."""
+    from jaxflow.runs.table import Sweep, load
+
+    return saved.best() if isinstance(saved := load(run), Sweep) else saved
 
 
 def _show_version(asked: bool) -> None:
@@ -99,6 +110,7 @@ def robustness(
     run: o.Run,
     as_json: o.Json = False,
     plot: o.Plot = None,
+    force: o.Replace = False,
     drift: o.Drifts = None,
     control_scale: o.ControlScale = False,
     control: o.Controls = None,
@@ -107,19 +119,58 @@ def robustness(
     """Print J of a run and of its guess against one error or two: by default, the problem's."""
     use_compilation_cache()
     from jaxflow.cli.axes import numbers
+    from jaxflow.files.atomic import check_new
     from jaxflow.files.matrices import read_matrix
-    from jaxflow.runs.table import Sweep, load
 
-    saved, sizes = load(run), [None] if strengths is None else numbers(strengths, "--strengths")
-    table = (saved.best() if isinstance(saved, Sweep) else saved).robustness(
-        drift=[read_matrix(path) for path in drift or ()],
+    if plot is not None and not force:
+        check_new(plot)
+    saved, sizes = _best(run), [None] if strengths is None else numbers(strengths, "--strengths")
+    dimension = saved.problem and saved.problem.system and saved.problem.system.dimension
+    table = saved.robustness(
+        drift=[read_matrix(path, dimension=dimension) for path in drift or ()],
         control_scale=control_scale,
-        control=control and [name.strip() for name in control.split(",")],
+        control=control and _listed(control),
         strengths=sizes if len(sizes) > 1 else sizes[0],
     )
     output.report(table, as_json)
     if plot is not None:
         table.plot(plot)
+
+
+@app.command()
+def export(
+    run: o.Run,
+    file: o.File,
+    format: o.Format = None,
+    as_json: o.Json = False,
+    force: o.Replace = False,
+    rate: o.Rate = None,
+    bits: o.Bits = None,
+    integers: o.Integers = False,
+    granularity: o.Granularity = 1,
+    full_scale: o.FullScale = None,
+    control: o.Exported = None,
+    quadratures: o.Quadratures = None,
+) -> None:
+    """Write a run's pulse for an instrument, and print J and the constraints as the file has it."""
+    use_compilation_cache()
+    from jaxflow.files.atomic import check_new
+
+    if not force:
+        check_new(file)
+    written = _best(run).export(
+        file,
+        format,
+        rate=rate,
+        bits=bits,
+        granularity=granularity,
+        full_scale=full_scale,
+        control=control and (control if control == "all" else _listed(control)),
+        quadratures=[*map(_listed, quadratures)] if quadratures else None,
+        integers=integers,
+        force=force,
+    )
+    output.report(written, as_json)
 
 
 @app.command()
@@ -132,30 +183,25 @@ def evaluate(
     span: o.Span = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
+    entry: o.Entry = None,
+    full_scale: o.FullScale = None,
 ) -> None:
     """Print J and the constraints of the guess, or of a pulse file."""
-    given = dict(columns=columns, times=times, span=span, decimal=decimal, encoding=encoding)
+    given: dict[str, Any] = dict(columns=columns, times=times, span=span, decimal=decimal)
+    given |= dict(encoding=encoding, entry=entry, full_scale=full_scale)
     if pulse is None and (unused := [key for key, value in given.items() if value is not None]):
-        raise InputError(f"--{unused[0]}: it describes a pulse file. Give one with --pulse.")
+        flag = unused[0].replace("_", "-")
+        raise InputError(f"--{flag}: it describes a pulse file. Give one with --pulse.")
     use_compilation_cache()
     from jaxflow.files.problems import read_problem_file
     from jaxflow.files.pulses import read_pulse
 
     loaded, values = read_problem_file(problem).problem, None
     if pulse is not None:
-        parts = [part.strip() for part in columns.split(",")] if columns else []
-        values = read_pulse(
-            pulse,
-            loaded.grid,
-            loaded.names,
-            columns=[int(part) if part.isdecimal() else part for part in parts] or None,
-            times=times,
-            span=span,
-            decimal=decimal,
-            encoding=encoding,
-            time_unit=loaded.units.time,
-            units=loaded.units.controls,
-        )
+        parts = _listed(columns) if columns else []
+        given["columns"] = [int(part) if part.isdecimal() else part for part in parts] or None
+        given |= dict(time_unit=loaded.units.time, units=loaded.units.controls)
+        values = read_pulse(pulse, loaded.grid, loaded.names, **given)
     output.report(loaded.evaluate(values), as_json)
     for line in loaded.units.sentence(loaded.names):
         (output.note if as_json else output.say)(line)
@@ -198,13 +244,14 @@ def sweep(
 
 
 @app.command()
-def check(problem: o.Problem, as_json: o.Json = False) -> int:
-    """Check the gradient, the conditioning, the safe step and the grid's resolution."""
+def check(problem: o.Checked, as_json: o.Json = False) -> int:
+    """Check the gradient, the conditioning, the safe step, the grid and the oscillators' levels."""
     use_compilation_cache()
     from jaxflow import analysis
+    from jaxflow.files.folders import holds_run
     from jaxflow.files.problems import read_problem_file
 
-    loaded = read_problem_file(problem).problem
+    loaded = _best(problem) if holds_run(problem) else read_problem_file(problem).problem
     with progress_bar("checking"):
         report = analysis.check(loaded)
     output.report(report, as_json)

@@ -96,6 +96,10 @@ ControlScale = Annotated[
 ]
 Controls = Annotated[Text, _option("--control", "A,B", "The controls that share it.", "Errors")]
 Strengths = Annotated[Text, _option("--strengths", "X,Y", "Each error's largest.", "Errors")]
+Checked = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A TOML file, a built-in name, or a saved run.")
+]
+Replace = Annotated[bool, _option("--force", None, "Replace the file if it exists.")]
 Plot = Annotated[Path | None, _option("--plot", "FILE", "Draw it into this file too.")]
 
 Pulse = Annotated[Path | None, _pulse("--pulse", "FILE", "Evaluate this instead of the guess.")]
@@ -104,5 +108,18 @@ Times = Annotated[
     Text, _pulse("--times", "KIND", "starts, midpoints, ends, edges, samples or none.")
 ]
 Span = Annotated[Text, _pulse("--span", "HOW", "stretch or crop a file that spans other times.")]
+Entry = Annotated[Text, _pulse("--entry", "NAME", "The sheet, or one of several arrays.")]
+FullScale = Annotated[Text, _option("--full-scale", "X", "The amplitude of 100% or of 1.")]
 Decimal = Annotated[Text, _pulse("--decimal", "MARK", "The decimal mark: . or ,")]
 Encoding = Annotated[Text, _pulse("--encoding", "NAME", "A code page other than Windows-1252.")]
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")]
+Format = Annotated[Text, _option("--format", "NAME", "awg, bruker or openpulse.")]
+Rate = Annotated[Text, _option("--rate", "X", "Samples per unit of time, or as in 2.4GHz.")]
+Bits = Annotated[Count, _option("--bits", "N", "awg: round to this depth.")]
+Integers = Annotated[bool, _option("--integers", None, "awg: write whole-number codes.")]
+Granularity = Annotated[int, _option("--granularity", "N", "Pad to a multiple of N samples.")]
+Exported = Annotated[Text, _option("--control", "A,B", "The controls to write (all).")]
+Quadratures = Annotated[
+    list[str] | None, _option("--quadratures", "I,Q", "Two controls of one drive. Repeatable.")
+]

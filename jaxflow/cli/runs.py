@@ -12,10 +12,10 @@ from jaxflow.cli import output
 from jaxflow.cli.axes import PAPER_AXES, PAPER_TARGET, Axes, read_axes
 from jaxflow.cli.choices import KEYS, Options, choose
 from jaxflow.cli.folders import output_folder
-from jaxflow.cli.progress import progress_bar
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.folders import RUN, sweep_name
 from jaxflow.files.problems import read_problem_file
+from jaxflow.runs.progress import progress_bar
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep

@@ -20,6 +20,7 @@ NAMES = (
     "orientation",
     "robust-gate",
     "decay",
+    "cnot",
     "cavity",
     "broadband",
     "atom-chain",

@@ -21,6 +21,15 @@ def write_atomic(path: FilePath, data: bytes | str) -> None:
         ) from None
 
 
+def check_new(path: FilePath) -> None:
+    """Refuse to replace a file that the user has not said may go."""
+    if os.path.lexists(path):
+        raise InputError(
+            f"{path}: it exists already. Choose another name, or replace it with --force "
+            "(force=True)."
+        )
+
+
 def _replace(target: str, data: bytes) -> None:
     # Not tempfile: its files are private to their owner, whatever the umask.
     temporary = os.path.join(os.path.dirname(target), f".jaxflow-{secrets.token_hex(8)}.tmp")

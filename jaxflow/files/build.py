@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +36,10 @@ class Builder:
         self.scales = Scales.find(time.unit, ends + edges[::-1])
         self.grid = _grid(time, self.scales.time)
         self.curves = Curves(folder, self.grid, self.scales)
-        self.operators = Operators(folder, self.scales, Subsystems(document.subsystems))
+        subsystems = Subsystems(document.subsystems)
+        self.operators = Operators(
+            folder, self.scales, subsystems, _dimension(document, subsystems)
+        )
 
         if not document.controls:
             raise InputError("controls: give at least one [[controls]] table.")
@@ -48,12 +53,14 @@ class Builder:
 
     def problem(self) -> Problem:
         document, controls, scales = self.document, self.controls, self.control_scales
-        system, units = self._system(), Units()
+        physics, units = self.physics(), Units()
         if time_unit := self.scales.time.unit:
-            units = Units(time_unit, tuple(scale.unit or None for scale in scales))
+            drift = document.system["drift"]
+            frequency = drift.get("unit") if isinstance(drift, dict) else None
+            units = Units(time_unit, tuple(scale.unit or None for scale in scales), frequency)
         held = ConstraintReader(self.operators, self.curves, self.names, scales)
-        return Problem(
-            system=system,
+        problem = Problem(
+            **physics,
             grid=self.grid,
             objective=read_objective(document.objective, "objective", self.operators),
             constraints=[
@@ -63,14 +70,18 @@ class Builder:
             envelope=self._curves("envelope", [self.scales.pure] * len(scales)),
             bounds=list(map(_bounds, controls, controls.values(), scales)),
             names=self.names,
-            ensemble=[
-                member
-                for key, table in schema.keyed(document.ensemble, "ensemble")
-                for member in read_members(table, key, system, self.operators)
-            ],
             worst_case=document.worst_case,
             units=units,
         )
+        if document.subsystems:  # `check` builds it again from these, with more levels.
+            problem.remembering(definition=json.dumps(dict(document)))
+        return problem
+
+    def physics(self) -> dict[str, Any]:
+        """The system and its ensemble."""
+        system, tables = self._system(), schema.keyed(self.document.ensemble, "ensemble")
+        members = [m for key, x in tables for m in read_members(x, key, system, self.operators)]
+        return {"system": system, "ensemble": members}
 
     def _control_scale(self, key: str, control: schema.Control) -> Scale:
         values = [*amplitudes(control.guess, f"{key}.guess")]
@@ -94,7 +105,7 @@ class Builder:
         table = schema.parse(schema.System, self.document.system, "system")
         if table.dims is not None and min(table.dims, default=0) < 1:
             raise InputError("system.dims: give the dimension of each subsystem, such as [2, 2].")
-        named = self.operators.subsystems.dims
+        named = {name: part.levels for name, part in self.operators.subsystems.parts.items()}
         if named and table.dims is not None:
             raise InputError("system.dims: [subsystems] already says it. Remove it.")
         jumps = schema.keyed(table.jumps, "system.jumps")
@@ -132,6 +143,19 @@ class Builder:
             terms["time_constant"] = self.scales.time.number(constant, f"{key}.time_constant")
         with schema.inside(key):
             return Drive(**terms)
+
+
+def _dimension(document: schema.Document, subsystems: Subsystems) -> int | None:
+    """As far as the subsystems or a typed matrix show it, for the files that do not state it."""
+    dims = subsystems.dims or document.system.get("dims")
+    if isinstance(dims, list) and all(type(size) is int for size in dims):
+        return math.prod(dims)
+    tables = [document.system, document.objective, *document.controls]
+    given = (
+        t.get(k) for t in tables if isinstance(t, dict) for k in ("drift", "operator", "initial")
+    )
+    matrices = (x.get("matrix") if isinstance(x, dict) else x for x in given)
+    return next((len(matrix) for matrix in matrices if isinstance(matrix, list)), None)
 
 
 def _grid(time: schema.Time, scale: Scale) -> Grid:

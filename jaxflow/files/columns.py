@@ -1,152 +1,270 @@
 """Which columns of a pulse file hold the times, and which hold the wanted controls."""
 
+from __future__ import annotations
+
 import numbers
-import warnings
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Inexact
 
-from jaxflow.errors import InputError, Notice
-from jaxflow.files.headers import Heading, fold
+from jaxflow.errors import InputError
+from jaxflow.files.formats.table import (
+    AMPLITUDE,
+    DURATIONS,
+    ENDS,
+    PARTS,
+    PHASE,
+    STARTS,
+    TIMES,
+    Heading,
+    Table,
+    fold,
+)
+from jaxflow.files.formats.waveforms import polar
 from jaxflow.files.text import FilePath
+from jaxflow.files.units import factor, measures
 
 Choice = str | int | Sequence[str | int]
 
-STARTS = ("tstart", "start", "starttime", "timestart")
-ENDS = ("tend", "end", "tstop", "stop", "endtime", "timeend")
-TIMES = ("t", "time", "times", "tlist", "tgrid", "tmid", "xaxis", "zeit", "temps", "tiempo")
+_ROLES = {"starts": STARTS, "ends": ENDS, "times": TIMES, "durations": DURATIONS}
 _COUNTERS = ("", "#", "i", "k", "n", "no", "index", "row", "slot", "step", "sample", "unnamed:0")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`number` counts from 1. The two quadratures of a complex column share theirs."""
+
+    values: Inexact[np.ndarray, " rows"]
+    heading: Heading
+    number: int
+
+    def __str__(self) -> str:
+        return repr(self.heading.label[:40]) if self.heading.label else f"column {self.number}"
+
+    def is_like(self, pattern: re.Pattern[str]) -> bool:
+        return bool(pattern.fullmatch(fold(self.heading.stem)))
+
+    def quadratures(self) -> list[Column]:
+        stem, unit = self.heading.stem, self.heading.unit
+        labels = (stem and f"{stem}_{part}" for part in "IQ")
+        headings = (Heading(label, label, unit, True, self.heading.label) for label in labels)
+        parts = self.values.real, self.values.imag
+        return [Column(x, h, self.number) for x, h in zip(parts, headings, strict=True)]
+
+
 class Columns:
-    """The columns of one file, by index from 0."""
+    """Gives each column of a table its part. All that was assumed or left out goes into `notices`.
 
-    path: FilePath
-    headings: Sequence[Heading]
-    values: Float[np.ndarray, "rows columns"]
+    Attributes:
+        clock: the columns of "starts", "ends", "times" and "durations" that there are.
+        controls: the column of each control.
+    """
 
-    def assign(
-        self, names: Sequence[str], choice: Choice | None, timed: bool
-    ) -> tuple[list[int], list[int]]:
-        """The time columns (none, one, or starts and ends), and the column of each control."""
-        clock = self._named_clock(names)
-        free = [i for i in range(len(self.headings)) if i not in clock]
-        if self._is_numbered() and self.headings[0].label not in names:
-            free = free[1:]
-        if choice is not None:
-            picked = self._chosen(choice, names, clock)
-        else:
-            picked = self._by_name(names, free)
-        if timed and not clock:
-            spare = [i for i in free if i not in picked] if picked else free[: -len(names)]
-            clock = self._unnamed_clock(spare[:2], free)
-        if not picked:
-            picked = self._in_order(names, [i for i in free if i not in clock])
-            if timed and not clock:
-                self._check_not_times(picked)
-        return clock if timed else [], picked
+    def __init__(
+        self, path: FilePath, table: Table, names: Sequence[str], units: Sequence[str | None]
+    ) -> None:
+        self.path, self.table = path, table
+        self.names = [" ".join(name.split()) for name in names]
+        self.notices: list[str] = []
+        self.angles = [
+            bool(PHASE.fullmatch(fold(name)) or measures(unit, "rad"))
+            for name, unit in zip(names, units, strict=True)
+        ]
+        pairs = enumerate(zip(table.values.T, table.headings, strict=True), 1 + table.indexed)
+        self.whole = [Column(values, heading, number) for number, (values, heading) in pairs]
+        self.clock = self._named_clock()
+        self.controls: list[Column] = []
 
-    def _named_clock(self, names: Sequence[str]) -> list[int]:
-        stems = [fold(heading.stem) for heading in self.headings]
-        if stems[:2] == ["tstart", "tend"]:
-            return [0, 1]
-        # A control may itself be called "T" or "start".
-        labels = [heading.label for heading in self.headings]
-        stems = ["" if label in names else stem for label, stem in zip(labels, stems, strict=True)]
-        starts, ends, times = (
-            [i for i, stem in enumerate(stems) if stem in kind][:1]
-            for kind in (STARTS, ENDS, TIMES)
-        )
-        return starts + ends or times
+    def assign(self, choice: Choice | None, timed: bool) -> None:
+        """`timed`: whether the times count."""
+        free = [c for c in self.whole if c not in self.clock.values() and not self._counts(c)]
+        if choice is None and not any(self._matches(name, free) for name in self.names):
+            free = self._from_polar(free)
+        free = self._real(free)
+        picked = self._by_name(free) if choice is None else self._chosen(choice, free)
+        if not self.clock:
+            spare = [c for c in free if c not in picked] if picked else free[: -len(self.names)]
+            self.clock = self._unnamed_clock(spare[:2], free)
+        free = [column for column in free if column not in self.clock.values()]
+        self.controls = picked or self._in_order(free)
+        unused = [column for column in free if column not in self.controls]
+        if timed and not self.clock and choice is None:
+            self._check_not_times(free[0], bool(picked), bool(unused))
+        if unused:
+            self.notices.append(f"no control takes {', '.join(map(str, unused[:12]))}.")
+        for column, name, angle in zip(self.controls, self.names, self.angles, strict=True):
+            if column.is_like(PHASE) and not angle:
+                self.notices.append(f"{name!r} takes {column} itself, and no sine or cosine of it.")
+        self.clock = self.clock if timed else {}
 
-    def _is_numbered(self) -> bool:
-        """Whether the first column only numbers the rows, as the index of a data frame does."""
-        if len(self.headings) < 2 or not self.headings[1].label:
+    def _named_clock(self) -> dict[str, Column]:
+        if [fold(c.heading.stem) for c in self.whole[:2]] == ["tstart", "tend"]:
+            others = self.whole[:2] + [c for c in self.whole if c.heading.label not in self.names]
+        else:  # A control may itself be called "T" or "start".
+            others = [
+                c for c in self.whole if not {c.heading.label, c.heading.stem} & {*self.names}
+            ]
+            others += [c for c in self.whole if self._is_second_time(c)]
+        clock = {
+            role: column
+            for role, words in _ROLES.items()
+            for column in reversed(others)
+            if fold(column.heading.stem) in words
+        }
+        if "starts" in clock or "ends" in clock:
+            clock.pop("times", None)
+        return clock
+
+    def _is_second_time(self, column: Column) -> bool:
+        """Whether this is `t (ns)`, beside a control that is called `t` itself."""
+        heading, labels = column.heading, [c.heading.label for c in self.whole]
+        return heading.label not in self.names and heading.stem in labels
+
+    def _counts(self, column: Column) -> bool:
+        """Whether this is a first column that only numbers the rows, as a data frame's index."""
+        heading, values = column.heading, column.values
+        if column is not self.whole[0] or len(self.whole) < 2 or not self.whole[1].heading.label:
             return False
-        first = self.values[:, 0]
-        counts = first[0] in (0, 1) and bool((np.diff(first) == 1).all())
-        return counts and fold(self.headings[0].label) in _COUNTERS
+        named = heading.label not in self.names and fold(heading.label) in _COUNTERS
+        return named and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
-    def _unnamed_clock(self, spare: list[int], free: list[int]) -> list[int]:
-        if not spare or spare[0] != free[0]:
-            return []
-        first, last = self.values[:, spare[0]], self.values[:, spare[-1]]
-        if (last > first).all() and np.array_equal(first[1:], last[:-1]):
-            return spare
+    def _from_polar(self, free: list[Column]) -> list[Column]:
+        """An amplitude and a phase are one complex drive, unless a control is itself an angle."""
+        sizes, phases = ([c for c in free if c.is_like(kind)] for kind in (AMPLITUDE, PHASE))
+        if any(self.angles) or len(sizes) != 1 or len(phases) != 1:
+            return free
+        (size,), (phase,) = sizes, phases
+        if not measures(unit := phase.heading.unit, "rad"):
+            raise self._refusal(
+                f"{size} and {phase} are an amplitude and a phase. To make quadratures of them, "
+                f"head the second '{phase.heading.stem} (deg)' or '{phase.heading.stem} (rad)'",
+                "Only if the controls are themselves an amplitude and a phase, set",
+            )
+        self.notices.append(f"{size} and {phase} were read as the complex drive A exp(iφ).")
+        values = polar(size.values.real, phase.values.real * factor(unit, "deg"))
+        drive = Column(values, Heading(unit=size.heading.unit), size.number)
+        return [drive if column is size else column for column in free if column is not phase]
+
+    def _real(self, free: list[Column]) -> list[Column]:
+        """The columns with each complex one as two. A drive may have no imaginary part."""
+        halves = 2 * len(free) == len(self.names)
+        real = []
+        for column in free:
+            if column.values.imag.any() or (halves and np.iscomplexobj(column.values)):
+                real += column.quadratures()
+                self.notices.append(f"{column} is complex: its real part, then its imaginary part.")
+            else:
+                real.append(replace(column, values=column.values.real))
+        return real
+
+    def _unnamed_clock(self, spare: list[Column], free: list[Column]) -> dict[str, Column]:
+        if not spare or spare[0] is not free[0] or spare[0].number == free[1].number:
+            return {}
+        first, last = spare[0].values, spare[-1].values
         # Times with one mistake in them are still times, and are refused by row later.
         rising = np.diff(first) > 0
-        return spare[:1] if rising.sum() >= 0.9 * rising.size else []
+        clock = {"times": spare[0]} if rising.sum() >= 0.9 * rising.size else {}
+        if (last > first).all() and np.array_equal(first[1:], last[:-1]):
+            clock = {"starts": spare[0], "ends": spare[1]}
+        if clock and spare[0].heading.label:
+            self.notices.append(f"{spare[0]} rises, and was taken for the times.")
+        return clock
 
-    def _matches(self, name: str, among: Sequence[int]) -> list[int]:
+    def _matches(self, name: str, among: Sequence[Column]) -> list[Column]:
         """The columns of that name: spelt exactly so if there are any, else loosely."""
-        name = " ".join(name.split())
         for spell in (str, fold):
             for part in ("label", "stem"):
-                found = [i for i in among if spell(getattr(self.headings[i], part)) == spell(name)]
+                found = [c for c in among if spell(getattr(c.heading, part)) == spell(name)]
                 if found and spell(name):
                     return found
         return []
 
-    def _by_name(self, names: Sequence[str], free: list[int]) -> list[int]:
-        found = [self._matches(name, free) for name in names]
+    def _is_loose(self, column: Column, name: str) -> bool:
+        return name not in (column.heading.label, column.heading.stem)
+
+    def _by_name(self, free: list[Column]) -> list[Column]:
+        found = [self._matches(name, free) for name in self.names]
         if not any(found):
             return []
-        for name, match in zip(names, found, strict=True):
+        for name, match in zip(self.names, found, strict=True):
             if len(match) != 1 or found.count(match) > 1:
                 raise self._refusal(f"{'no single' if match else 'no'} column is named {name!r}")
+            if self._is_loose(match[0], name):
+                self.notices.append(f"{match[0]} was taken for {name!r}.")
         return [match[0] for match in found]
 
-    def _in_order(self, names: Sequence[str], free: list[int]) -> list[int]:
-        wanted = ", ".join(map(repr, names))
-        named = [self.headings[i] for i in free if self.headings[i].label]
-        # A comment with as many words as there are columns need not be a header.
-        if len(free) != len(names) or (len(named) > 1 and not named[0].comment):
+    def _in_order(self, free: list[Column]) -> list[Column]:
+        wanted = ", ".join(map(repr, self.names))
+        named = [column for column in free if column.heading.label]
+        parts = [column for part in PARTS for column in free if column.is_like(part)]
+        if len(free) == len(parts) == 2 and parts[0].is_like(PARTS[0]):
+            free = parts
+        elif len(named) > 1 and not all(column.heading.weak for column in named):
+            free = []
+        if len(free) != len(self.names):
             raise self._refusal(f"cannot tell which of the columns to use for {wanted}")
-        if len(named) > 1 or (named and not named[0].comment):
-            used = ", ".join(repr(heading.label) for heading in named)
-            self._notice(f"no column is named {wanted}; using {used}. Set columns to confirm it.")
+        for line in self.table.above:
+            words = list(map(fold, re.findall(r"\w+", line.text)))
+            places = [words.index(fold(name)) for name in self.names if fold(name) in words]
+            if places != sorted(places):
+                raise self._refusal(f"{line} has the controls in another order than {wanted}")
+        if named:
+            self.notices.append(f"no column is named {wanted}; using {', '.join(map(str, free))}.")
         return free
 
-    def _check_not_times(self, picked: list[int]) -> None:
-        steps = np.diff(self.values[:, picked[0]])
-        if len(picked) > 1 and steps.size > 1 and (steps > 0).all():
+    def _check_not_times(self, first: Column, by_name: bool, others: bool) -> None:
+        """Refuse to take for a control what could be the times, unless it has just that name."""
+        steps = np.diff(first.values)
+        if first not in self.controls or steps.size < 2 or not (steps > 0).all():
+            return
+        loose = self._is_loose(first, self.names[self.controls.index(first)])
+        quadrature = sum(column.number == first.number for column in self.controls) > 1
+        if loose and not quadrature and (others if by_name else len(self.names) > 1):
             raise InputError(
-                f"{self.path}: column {picked[0] + 1} rises like a time, which leaves too few "
-                f'columns for {len(picked)} controls. If it is a control, set times to "none".'
+                f"{self.path}: {first} rises like a time, and would be taken for a control. If it "
+                'holds the times, head it t. If it is a control, set times to "none".'
             )
 
-    def _chosen(self, choice: Choice, names: Sequence[str], clock: list[int]) -> list[int]:
-        picked = [self._one(item) for item in np.array(choice, dtype=object).ravel()]
-        if len(picked) != len(names):
-            raise self._refusal(f"columns has {len(picked)} entries for {len(names)} control(s)")
-        if taken := set(picked) & set(clock):
-            raise self._refusal(f"column {min(taken) + 1} holds the times")
+    def _chosen(self, choice: Choice, free: list[Column]) -> list[Column]:
+        counter = [replace(c, values=c.values.real) for c in self.whole[:1] if self._counts(c)]
+        among = [*self.clock.values(), *counter, *free]
+        picked = [c for item in np.array(choice, object).ravel() for c in self._one(item, among)]
+        if taken := [column for column in picked if column in self.clock.values()]:
+            raise self._refusal(f"column {taken[0].number} holds the times")
+        if len(picked) != len(self.names):
+            raise self._refusal(f"columns gives {len(picked)} for {len(self.names)} control(s)")
         return picked
 
-    def _one(self, item: object) -> int:
-        everything = range(len(self.headings))
-        named = self._matches(str(item), everything)
-        counted = [i for i in everything if str(i + 1) == str(item).strip()]
+    def _one(self, item: object, among: list[Column]) -> list[Column]:
+        """The column that an entry of `columns` means, or all the parts of what it means."""
+        name = " ".join(str(item).split())
+        parts = [column for column in among if name and column.heading.whole == name]
+        named = parts or self._matches(name, among)
+        counted = [column for column in among if str(column.number) == name]
         found = counted if isinstance(item, numbers.Integral) else named or counted
-        if len(found) != 1:
+        if not found or (len(found) > 1 and found not in (parts, counted)):
             raise self._refusal(f"there is no {'single ' if found else ''}column {item!r}")
         if named and counted and named != counted:
-            self._notice(
+            self.notices.append(
                 f"{item!r} is both the name of a column and the number of another. Using column "
-                f"{found[0] + 1}, named {self.headings[found[0]].label!r}."
+                f"{found[0].number}, named {found[0]}."
             )
-        return found[0]
+        elif found is named and not parts and self._is_loose(found[0], name):
+            self.notices.append(f"{found[0]} was taken for {name!r}.")
+        return found
 
-    def _notice(self, message: str) -> None:
-        warnings.warn(f"{self.path}: {message}", Notice, stacklevel=2)
-
-    def _refusal(self, cause: str) -> InputError:
-        labels = [heading.label[:30] for heading in self.headings]
+    def _refusal(self, cause: str, lead: str = "Set") -> InputError:
+        labels = [column.heading.label[:30] for column in self.whole]
         listed = ", ".join(map(repr, labels[:12])) if any(labels) else "without names"
+        if (imaginary := self.table.values.imag.any(axis=1)).any():
+            row = self.table.rows[int(imaginary.argmax())]
+            listed += f". A column is complex (row {row}), and gives two quadratures"
+        if any(column.is_like(PHASE) for column in self.whole) and lead == "Set":
+            listed += ". An amplitude and a phase give two quadratures, so they need two controls"
         return InputError(
-            f"{self.path}: {cause}. The file has {len(labels)} column(s): {listed}. Set columns "
-            "to one name, or number from 1, for each control."
+            f"{self.path}: {cause}. The file has {len(labels)} column(s): {listed}. {lead} columns "
+            f"to one name, or number from {1 + self.table.indexed}, for each control."
         )

@@ -54,10 +54,9 @@ class Curves:
                 curves[k] = self._inline(values[k], keys[k], scales[k])
             elif k not in curves:
                 # Read together: a file without a header has one column for each of them, in order.
-                group = [j for j, other in enumerate(files) if other == file]
-                group = group if file.columns is None else [k]
+                group = {j: x for j, x in enumerate(files) if x and _together(file, x)}
                 wanted = [(names[j], scales[j], keys[j]) for j in group]
-                curves.update(zip(group, self._from_file(file, wanted), strict=True))
+                curves.update(zip(group, self._from_file([*group.values()], wanted), strict=True))
         return [curves[k] for k in range(len(values))]
 
     def one(self, value: Any, key: str, scale: Scale) -> Any:
@@ -65,22 +64,29 @@ class Curves:
         (curve,) = self.read([value], [key], [key.rpartition(".")[2]], [scale])
         return curve.item() if np.shape(curve) == (1, 1) else curve
 
-    def _from_file(self, file: schema.PulseFile, wanted: list[tuple[str, Scale, str]]) -> Any:
-        for _, scale, key in wanted:
+    def _from_file(
+        self, files: list[schema.PulseFile], wanted: list[tuple[str, Scale, str]]
+    ) -> Any:
+        for file, (_, scale, key) in zip(files, wanted, strict=True):
+            column = (
+                file.columns[0]
+                if isinstance(file.columns, list) and len(file.columns) == 1
+                else file.columns
+            )
+            if column is not None and type(column) not in (str, int):
+                raise InputError(f"{key}.columns: give a column's name, or its number from 1.")
             if not scale.bare:
                 raise InputError(
                     f"{key}: say which unit the file's values are in, with unit = "
                     f'"{scale.unit}" or another on this control.'
                 )
         names, scales, keys = zip(*wanted, strict=True)
-        options = file.model_dump(exclude={"file"})
-        if file.columns is not None and not isinstance(file.columns, list):
-            options["columns"] = [file.columns]
-        if any(type(column) not in (str, int) for column in options["columns"] or ()):
-            raise InputError(f"{keys[0]}.columns: give a column's name, or its number from 1.")
+        options = files[0].model_dump(exclude={"file"})
+        if options["columns"] is not None:
+            options["columns"] = [np.array(x.columns, object).ravel()[0] for x in files]
         with under(keys[0]):
             return read_pulse(
-                self.folder / file.file,
+                self.folder / files[0].file,
                 self.grid,
                 names,
                 time_unit=self.scales.time.unit or None,
@@ -114,6 +120,12 @@ class Curves:
         }
         with schema.inside(key):
             return shapes.SHAPES[name](**arguments)
+
+
+def _together(a: schema.PulseFile, b: schema.PulseFile) -> bool:
+    """Whether they differ at most in which column they choose."""
+    first, second = (x.model_dump() | {"columns": x.columns is None} for x in (a, b))
+    return first == second
 
 
 def _pulse_file(value: Any, key: str) -> schema.PulseFile | None:

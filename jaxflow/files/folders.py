@@ -70,6 +70,11 @@ def read_folder(path: Folder) -> dict[Path, Any]:
     return {archive: read_archive(archive) for archive in archives}
 
 
+def holds_run(path: Folder) -> bool:
+    """Whether this is an archive, or a folder with one."""
+    return bool(_archives(Path(path))) or (Path(path).suffix == ".npz" and os.path.isfile(path))
+
+
 def json_text(data: Any) -> str:
     return json.dumps(data, indent=2, allow_nan=False) + "\n"
 

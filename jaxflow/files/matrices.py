@@ -1,32 +1,115 @@
-"""Matrices and vectors from .npy or text files."""
+"""Matrices and vectors from files: dense, or sparse."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
 
 from jaxflow import limits
 from jaxflow.errors import InputError
-from jaxflow.files import cells
-from jaxflow.files.cells import parse_complex
-from jaxflow.files.tables import read_table
+from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
+from jaxflow.files.formats import arrays, read_file
+from jaxflow.files.formats.cells import parse_complex
+from jaxflow.files.formats.table import Table
 from jaxflow.files.text import FilePath
+from jaxflow.inputs import SPARSE_FROM
 
 __all__ = ["parse_complex", "read_matrix"]
 
+_INDICES = [["row", "col"], ["row", "column"], ["rows", "cols"], ["i", "j"]]
+
 
 def read_matrix(
-    path: FilePath, *, decimal: str | None = None, encoding: str | None = None
-) -> Complex[np.ndarray, "rows *columns"]:
-    """The matrix in a file. A single row or column, of two entries or more, is a vector."""
-    table = read_table(path, decimal=decimal, encoding=encoding)
-    values = table.values
-    limits.check_count(max(values.shape), limits.MAX_DIMENSION, f"{path}: the dimension")
-    if values.shape[1] == 1:
-        # A vector has no second cell to show that its first line was meant as a number.
-        for line in table.above:
-            if not line.comment and cells.is_number(line.text.strip(" (+-.")[:1]):
-                raise InputError(
-                    f"{path}, row {line.row}: {line.text.strip()[:40]!r} is not a number. "
-                    "Correct it, or start a remark with #."
-                )
-    vector = 1 in values.shape and values.size > 1
-    return (values.ravel() if vector else values).astype(complex)
+    path: FilePath,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    entry: str | None = None,
+    dimension: int | None = None,
+    first_index: int | None = None,
+) -> Any:
+    """The matrix in a file. A single row or column, of two entries or more, is a vector.
+
+    A list of rows, columns and values does not state its `dimension`, or its `first_index`.
+    """
+    content = read_file(path, decimal, encoding, entry)
+    notices: list[str] = []
+    if isinstance(content, Table):
+        width = content.values.shape[1]
+        headed, listing = _has_index_header(content), _is_listing(content)
+        if not listing:
+            content, notices = without_numbering(content, lambda n: n == width or 1 in (n, width))
+        check_finite(content, path)
+        matrix: Any = content.values
+        if headed or first_index is not None or (listing and len(matrix) != width):
+            content = replace(content, above=content.above[: -1 if headed else None])
+            matrix, notices = _from_listing(content, path, dimension, first_index)
+        notices += unread_notice([*content.above, *content.unread])
+    else:
+        key, matrix = _only_array(content, path, entry)
+        others = [f"the entry {other[:40]!r}" for other in content if other != key]
+        notices = unread_notice([] if entry else others)
+    notify(path, notices)
+    if hasattr(matrix, "tocsr") and min(matrix.shape) >= SPARSE_FROM:
+        return matrix.tocsr().astype(complex)
+    limits.check_count(max(matrix.shape), limits.MAX_DIMENSION, f"{path}: the dimension")
+    matrix = matrix.toarray() if hasattr(matrix, "tocsr") else matrix
+    vector = 1 in matrix.shape and matrix.size > 1
+    return (matrix.ravel() if vector else matrix).astype(complex)
+
+
+def _only_array(content: arrays.Arrays, path: FilePath, entry: str | None) -> tuple[str, Any]:
+    found = arrays.numbers_in(content, path, entry)
+    keys = [entry] if entry in found else [key for key, x in found.items() if x.ndim] or [*found]
+    if len(keys) > 1:
+        raise InputError(f"{path}: set entry to the one to be read, of {arrays.listed(found)}.")
+    matrix = found[keys[0]] if found[keys[0]].ndim else found[keys[0]].reshape(1, 1)
+    if matrix.ndim > 2:
+        raise InputError(f"{path}: the array has shape {matrix.shape}. Save a vector or a matrix.")
+    if not np.isfinite(matrix.tocoo().data if hasattr(matrix, "tocoo") else matrix).all():
+        raise InputError(f"{path}: an entry is not finite. Give a number.")
+    return keys[0], matrix
+
+
+def _has_index_header(table: Table) -> bool:
+    text = table.above[-1].text.lower() if table.above else ""
+    words = "".join(c if c.isalnum() else " " for c in text).split()
+    return words[:2] in _INDICES and len(words) > 2
+
+
+def _is_listing(table: Table) -> bool:
+    """Whether each row could be a row's index, a column's, and a value or its two parts."""
+    indices = table.values[:, :2]
+    whole = (indices == abs(indices.real).round()).all()
+    return table.values.shape[1] in (3, 4) and len(indices) > 1 and bool(whole)
+
+
+def _from_listing(
+    table: Table, path: FilePath, dimension: int | None, first: int | None
+) -> tuple[Any, list[str]]:
+    from scipy.sparse import coo_array
+
+    if not _is_listing(replace(table, values=table.values.repeat(2, axis=0))):
+        raise InputError(
+            f"{path}: each row of a sparse matrix holds two whole indices, and then a value or its "
+            "real and imaginary parts."
+        )
+    indices, parts = table.values[:, :2].real, table.values[:, 2:]
+    limits.check_count(int(indices.max()), limits.MAX_SPARSE_DIMENSION, f"{path}: an index")
+    indices = indices.astype(int)
+    if first is None and indices.min() and indices.max() != dimension:
+        raise InputError(f"{path}: its indices could count from 0 or from 1. Set first_index.")
+    first = min(1, indices.min()) if first is None else first
+    size = dimension or indices.max() + 1 - first
+    if first not in (0, 1) or indices.min() < first or indices.max() - first >= size:
+        raise InputError(
+            f"{path}: its indices run from {indices.min()} to {indices.max()}, which does not fit "
+            f"the dimension {size} with first_index {first}."
+        )
+    _, places, counts = np.unique(indices, axis=0, return_index=True, return_counts=True)
+    if counts.max() > 1:
+        row = table.rows[places[counts.argmax()]]
+        raise InputError(f"{path}, row {row}: a later row has the same indices. Keep one of them.")
+    values = parts @ [1, 1j][: parts.shape[1]]
+    notice = f"it was read as the entries of a {size} × {size} matrix, with indices from {first}."
+    return coo_array((values, tuple(indices.T - first)), (size, size)), [notice]

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from typing import Any
 
-from jaxflow.errors import InputError, Notice
-from jaxflow.files import schema
+import numpy as np
+
+from jaxflow import limits
+from jaxflow.errors import InputError, Notice, suggest
+from jaxflow.files import gates, schema
 from jaxflow.files.operators import Operators
 from jaxflow.inputs import as_number
 from jaxflow.model.gates import Gate
@@ -35,8 +39,11 @@ def _term(key: str, data: Any, operators: Operators, held: bool) -> Objective:
     kind, table = schema.parse_kind(schema.OBJECTIVES, data, key)
     arguments, pure = dict(table), operators.scales.pure
     weight = as_number(arguments.pop("weight"), f"{key}.weight")
+    if kind == "gate":
+        with schema.inside(key):
+            arguments |= _on_qubits(arguments.pop("on"), arguments, operators)
     for name in ("initial", "target", "operator"):
-        if name in arguments:
+        if name in arguments and not isinstance(arguments[name], np.ndarray):
             arguments[name] = operators.array(arguments[name], f"{key}.{name}", pure)
     if arguments.get("subspace"):
         arguments["subspace"] = [
@@ -53,3 +60,31 @@ def _term(key: str, data: Any, operators: Operators, held: bool) -> Objective:
     with schema.inside(key):
         term = _KINDS[kind](**arguments)
     return term if weight == 1 else weight * term
+
+
+def _on_qubits(on: list[str] | None, given: dict[str, Any], operators: Operators) -> dict[str, Any]:
+    """A gate's matrix from its name, and its subspace from the subsystems that it acts `on`."""
+    target, subsystems, found = given["target"], operators.subsystems, {}
+    if on is not None and given["subspace"] is not None:
+        raise InputError("on: the subspace says it already. Give one of the two.")
+    is_word = isinstance(target, str) and target.isalpha()
+    named = is_word and not os.path.isfile(operators.folder / target)
+    if on is not None or (named and subsystems.parts and given["subspace"] is None):
+        found["subspace"] = subsystems.qubit_levels(on)
+    if not named:
+        return found
+    name = next((name for name in gates.NAMES if name.lower() == target.lower()), None)
+    if name is None:
+        raise InputError(
+            f"target: there is no gate or file {target!r}. {suggest(target, gates.NAMES)}"
+        )
+    size = len(found.get("subspace") or given["subspace"] or ()) or operators.dimension
+    if name == "QFT":
+        limits.check_count(size or 2, limits.MAX_DIMENSION, "target: the gate's size")
+    matrix = gates.fourier(size or 2) if name == "QFT" else gates.GATES[name]
+    if found and len(matrix) != size:
+        raise InputError(
+            f"on: {name} acts on {len(matrix).bit_length() - 1} qubit(s). Name that many "
+            f"subsystems, from {', '.join(subsystems.parts)}."
+        )
+    return found | {"target": matrix}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ from jaxflow.inputs import as_complex, as_number
 
 Entries = Complex[np.ndarray, "rows *columns"]
 
+_KET = re.compile(r"\s*\|([^|]*)[>⟩]\s*")
+_OF_FILES = ("decimal", "encoding", "entry", "dimension", "first_index")
+
 
 class Operators(NamedTuple):
     """Reads the matrices and vectors of one file."""
@@ -25,6 +29,7 @@ class Operators(NamedTuple):
     folder: Path
     scales: Scales
     subsystems: Subsystems
+    dimension: int | None
 
     def array(self, value: Any, key: str, scale: Scale) -> Entries:
         """A matrix or a vector, converted to `scale`."""
@@ -45,12 +50,15 @@ class Operators(NamedTuple):
     def _entries(self, table: schema.Matrix, key: str) -> Entries:
         if sum(form is not None for form in (table.matrix, table.terms, table.kets)) != 1:
             raise InputError(f"{key}: give one of matrix, terms and kets.")
+        options = {name: x for name in _OF_FILES if (x := getattr(table, name)) is not None}
+        if isinstance(table.matrix, str) and (labels := _KET.fullmatch(table.matrix)):
+            return self.subsystems.ket({labels[1]: 1}, key)
         if isinstance(table.matrix, str):
             with under(key):
                 path = self.folder / table.matrix
-                return read_matrix(path, decimal=table.decimal, encoding=table.encoding)
-        if table.decimal or table.encoding:
-            raise InputError(f"{key}: decimal and encoding apply only to a file. Remove them.")
+                return read_matrix(path, **{"dimension": self.dimension, **options})
+        if options:
+            raise InputError(f"{key}: {' and '.join(options)} can apply only to a file. Remove it.")
         if table.terms is not None:
             return self.subsystems.operator(_factors(table.terms, f"{key}.terms"), f"{key}.terms")
         if table.kets is not None:

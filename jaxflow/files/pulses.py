@@ -1,21 +1,23 @@
 """Read a pulse as other programs write it, and write pulse.csv."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxflow.errors import InputError, Notice, suggest
-from jaxflow.files.columns import ENDS, STARTS, TIMES, Choice, Columns
-from jaxflow.files.headers import Heading, find_headings, fold, format_header
+from jaxflow.errors import InputError, suggest
+from jaxflow.files.columns import Choice, Column, Columns
+from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
+from jaxflow.files.formats import arrays, read_file
+from jaxflow.files.formats.cells import format_header
+from jaxflow.files.formats.table import CLOCKS, Table, fold
+from jaxflow.files.headings import with_headings
 from jaxflow.files.resample import Placement, Pulse, Times, Values
-from jaxflow.files.tables import Table, read_table
 from jaxflow.files.text import FilePath
-from jaxflow.files.units import factor
-from jaxflow.inputs import as_real
+from jaxflow.files.units import factor, in_unit, measures
+from jaxflow.inputs import as_number, as_real
 from jaxflow.model.grid import Grid
 
 __all__ = ["SPANS", "TIME_KINDS", "format_header", "format_pulse", "read_pulse"]
@@ -36,8 +38,13 @@ def read_pulse(
     encoding: str | None = None,
     time_unit: str | None = None,
     units: Sequence[str | None] | None = None,
+    entry: str | None = None,
+    full_scale: float | str | None = None,
 ) -> Pulse:
-    """The controls called `names`, from a text or .npy file, with one value per slot of `grid`.
+    """The controls called `names`, with one value per slot of `grid`.
+
+    The file is a text table, .npy, .npz, .mat, .xlsx, JSON, a Bruker shape or an export. A `Notice`
+    names whatever in it was not used, or was matched loosely.
 
     Args:
         columns: for each control, the name of its column or its number, counted from 1.
@@ -48,6 +55,8 @@ def read_pulse(
         encoding: for a file in a code page other than Windows-1252.
         time_unit, units: the units of the grid and of each control. Units that the file states
             are converted to these.
+        entry: the sheet of a workbook, or one of several arrays.
+        full_scale: the controls' value where the file has 1, or 100% in a Bruker shape.
 
     Examples:
         >>> np.savetxt("pulse.txt", [1, 2, 3, 4])
@@ -57,22 +66,24 @@ def read_pulse(
     names = _as_names(names)
     units = [units] if isinstance(units, str) else units or [None] * len(names)
     _check_options(path, grid, names, units, times, span)
-    table = read_table(path, decimal=decimal, encoding=encoding, notes=True)
-    table = _upright(table, grid, columns, path)
-    headings = find_headings(table, names, STARTS + ENDS + TIMES, path)
+    content = read_file(path, decimal, encoding, entry)
+    notices: list[str] = []
     # Overflow ends as a value that is not finite, and that is refused below.
     with np.errstate(all="ignore"):
-        clock, picked = Columns(path, headings, table.values.real).assign(
-            names, columns, timed=times != "none"
-        )
-        wanted = [*((i, time_unit) for i in clock), *zip(picked, units, strict=True)]
-        data = _in_units(table, headings, wanted, path)
-        if len(clock) == 1 and times is None:
-            stem = fold(headings[clock[0]].stem)
-            times = "starts" if stem in STARTS else "ends" if stem in ENDS else None
-        pulse = _place(Placement(path, grid, span), data, len(clock), times, table.rows)
+        chosen = [*map(str, np.array(() if columns is None else columns, object).ravel())]
+        if not isinstance(content, Table):
+            content = arrays.as_table(content, path, entry, names, chosen, len(grid))
+        elif not content.headings:
+            content, notices = without_numbering(content, (len(grid) + (times == "edges")).__eq__)
+            content = _with_time_down(content, path, grid, names, chosen, notices)
+        check_finite(content, path)
+        found = Columns(path, content, names, units)
+        found.assign(columns, timed=times != "none")
+        clock, data = _in_units(found, time_unit, units, full_scale)
+        pulse = _place(Placement(path, grid, span), found, clock, data, times)
     if not np.isfinite(pulse).all():
         raise InputError(f"{path}: its numbers are too large to work with. Check their units.")
+    notify(path, [*notices, *found.notices, *unread_notice([*content.above, *content.unread])])
     return np.ascontiguousarray(pulse)
 
 
@@ -108,48 +119,70 @@ def _check_options(
             raise InputError(f"{path}: {key} cannot be {value!r}. {suggest(str(value), known)}")
 
 
-def _upright(table: Table, grid: Grid, columns: Choice | None, path: FilePath) -> Table:
-    """The table with time running down it: arrays are often saved with one row per control."""
-    height, width = table.values.shape
-    fitting = (len(grid), len(grid) + 1)
-    if table.binary and height == width == len(grid) > 1 and columns is None:
-        raise InputError(
-            f"{path}: the array is square, so its rows could be slots or controls. Save one "
-            "column per control, and set columns."
-        )
-    if height in fitting or height >= width or any(not line.comment for line in table.above):
-        return table
-    if not table.binary:
-        if width not in fitting:
-            return table
-        warnings.warn(f"{path}: time was taken to run along its rows.", Notice, stacklevel=3)
-    return replace(table, values=table.values.T, rows=range(1, width + 1), above=())
+def _with_time_down(
+    table: Table,
+    path: FilePath,
+    grid: Grid,
+    names: list[str],
+    chosen: list[str],
+    notices: list[str],
+) -> Table:
+    """A plain table with its headings. It is turned if it has one row for each control."""
+    (height, width), fitting = table.values.shape, (len(grid), len(grid) + 1)
+    upright = with_headings(table, names, chosen, path)
+    if height >= width or any(h.label and not h.weak for h in upright.headings):
+        return upright
+    # Unless they are named or chosen, only two columns more than the controls have a use: as times.
+    known = {*CLOCKS, *map(fold, names + chosen)} & {fold(h.stem) for h in upright.headings}
+    too_wide = width > len(names) + 2 and not known
+    rises = (np.diff(table.values[0].real) > 0).all()
+    if height in fitting:
+        turned = too_wide and rises and not chosen
+    else:
+        turned = width in fitting or (too_wide and (rises or not chosen))
+    if not turned:
+        return upright
+    notices.append("time was taken to run along its rows.")
+    table = replace(table, values=table.values.T, rows=range(1, width + 1), indexed=False)
+    return with_headings(replace(table, filled=range(height)), names, chosen, path)
 
 
 def _in_units(
-    table: Table, headings: list[Heading], wanted: list[tuple[int, str | None]], path: FilePath
-) -> Values:
-    """The wanted columns, as rows, each in the unit that the problem has for it."""
-    data = table.values.T[[column for column, _ in wanted]]
-    if np.iscomplexobj(data) and data.imag.any():
-        row = table.rows[int(data.imag.any(axis=0).argmax())]
-        raise InputError(
-            f"{path}, row {row}: a value is complex. Use "
-            "two quadratures: one control for the real part and one for the imaginary part."
+    found: Columns, time_unit: str | None, units: Sequence[str | None], full_scale: Any
+) -> tuple[dict[str, Times], Values]:
+    """The times by their part, and the controls as rows, each in the problem's unit for it."""
+    table, unchecked = found.table, {}
+
+    def converted(column: Column, unit: str | None) -> Times:
+        if column.values.imag.any():
+            raise InputError(f"{found.path}: {column} holds times, and is complex. Correct it.")
+        if column.heading.unit and not unit:
+            unchecked[column.heading.unit] = True
+        return column.values.real * _factor(column, unit, found.path)
+
+    def control(column: Column, unit: str | None, angle: bool) -> Times:
+        if full_scale is None or angle or measures(column.heading.unit, "rad"):
+            return converted(column, unit)
+        scale = as_number(in_unit(full_scale, unit, "full_scale"), "full_scale", above=0)
+        return column.values * (scale / table.full_scale)
+
+    clock = {role: converted(column, time_unit) for role, column in found.clock.items()}
+    data = np.array(list(map(control, found.controls, units, found.angles)))
+    if unchecked:
+        found.notices.append(
+            f"it states units ({', '.join(unchecked)}) where the problem has none, so those "
+            "numbers are used as they stand."
         )
-    stated = [headings[column].unit for column, unit in wanted if not unit]
-    if unchecked := ", ".join(dict.fromkeys(filter(None, stated))):
-        warnings.warn(
-            f"{path}: it states units ({unchecked}) where the problem has none, so those numbers "
-            "are used as they stand.",
-            Notice,
-            stacklevel=3,
+    if table.percent and full_scale is None:
+        found.notices.append(
+            "its amplitudes are percentages, and are used as they stand. Set full_scale to the "
+            "amplitude of 100%."
         )
-    return data.real * [[_factor(headings[i].unit, unit, i, path)] for i, unit in wanted]
+    return clock, data
 
 
-def _factor(stated: str, unit: str | None, column: int, path: FilePath) -> float:
-    if not stated or not unit or stated == unit:
+def _factor(column: Column, unit: str | None, path: FilePath) -> float:
+    if not (stated := column.heading.unit) or not unit or stated == unit:
         return 1.0
     if re.fullmatch(r"a\.? ?u\.?", stated) and re.fullmatch(r"au_\w+|hartree", unit):
         return 1.0
@@ -157,28 +190,67 @@ def _factor(stated: str, unit: str | None, column: int, path: FilePath) -> float
         return factor(stated, unit)
     except InputError as error:
         raise InputError(
-            f"{path}: column {column + 1} is in {stated!r}, and the problem has it in {unit!r}. "
-            f"{error}"
+            f"{path}: column {column.number} is in {stated!r}, and the problem has it in "
+            f"{unit!r}. {error}"
         ) from None
 
 
 def _place(
-    placement: Placement, data: Values, clocks: int, kind: str | None, rows: Sequence[int]
+    placement: Placement, found: Columns, clock: dict[str, Times], data: Values, kind: str | None
 ) -> Pulse:
-    if not clocks:
-        return placement.untimed(data, kind)
-    _check_rising(data[0], rows, placement.path)
-    if clocks == 1:
-        return placement.points(data[0], data[1:], kind)
-    starts, ends = data[:2]
-    edges = np.append(starts, ends[-1])
-    if (apart := (ends <= starts) | (np.abs(ends - edges[1:]) > 0.1 * np.diff(edges))).any():
-        i = int(np.argmax(apart))
+    table, grid = found.table, placement.grid
+    if not clock:
+        span = placement.span or ("stretch" if table.stretches else None)
+        return replace(placement, span=span).untimed(data, kind)
+    durations = clock.pop("durations", None)
+    role, times = next(iter(clock.items()), ("", None))
+    if times is not None:
+        _check_rising(times, table.rows, placement.path)
+    if durations is not None and clock and found.clock["durations"].heading.weak:
+        found.notices.append(f"it has times, so {found.clock['durations']} was not used.")
+        durations = None
+    if len(clock) == 2:
+        starts, ends = clock["starts"], clock["ends"]
+    elif durations is None and times is not None:
+        return placement.points(times, data, kind or (None if role == "times" else role))
+    else:
+        assert durations is not None
+        starts, ends = _around(times, durations, kind or role, grid.start)
+        if times is None and not durations.all():  # A segment that takes no time does nothing.
+            kept = durations != 0
+            starts, ends, data, durations = starts[kept], ends[kept], data[:, kept], None
+    edges = np.append(starts, ends[-1:])
+    apart = (ends <= starts) | (np.abs(ends - edges[1:]) > 0.1 * np.diff(edges))
+    if durations is not None:
+        apart |= np.abs(ends - starts - durations) > 0.1 * durations
+    if apart.any() or not apart.size:
+        i = int(np.argmax(apart)) if apart.size else 0
+        span = f"from {starts[i]:.9g} to {ends[i]:.9g}" if apart.size else "for no time"
         raise InputError(
-            f"{placement.path}, row {rows[i]}: the slot runs from {starts[i]:.9g} to "
-            f"{ends[i]:.9g}. Each slot must end after it starts, and where the next one starts."
+            f"{placement.path}, row {table.rows[i]}: the slot runs {span}. Each slot must end "
+            "after it starts, when any stated duration is over, and where the next one starts."
         )
-    return placement.slots(edges, data[2:])
+    unpadded = edges[-1] - table.padding * (edges[-1] - edges[0])
+    if table.padding and np.allclose(
+        [edges[0], unpadded], grid.edges[[0, -1]], 0, 1e-9 * grid.duration
+    ):
+        placement = replace(placement, span=placement.span or "crop")
+    return placement.slots(edges, data)
+
+
+def _around(times: Times | None, durations: Times, kind: str, start: float) -> tuple[Times, Times]:
+    """The starts and ends of slots that last so long. `kind` is what the times mark, if known."""
+    if times is None:
+        edges = start + np.append(0, durations.cumsum())
+        return edges[:-1], edges[1:]
+    shares = {"starts": 0.0, "ends": 1.0, "midpoints": 0.5}
+
+    def misfit(share: float) -> float:
+        starts = times - share * durations
+        return abs(np.append(start, (starts + durations)[:-1]) - starts).round(12).sum()
+
+    starts = times - shares.get(kind, min(shares.values(), key=misfit)) * durations
+    return starts, starts + durations
 
 
 def _check_rising(times: Times, rows: Sequence[int], path: FilePath) -> None:
@@ -186,5 +258,5 @@ def _check_rising(times: Times, rows: Sequence[int], path: FilePath) -> None:
         i = int(np.argmin(rising)) + 1
         raise InputError(
             f"{path}, row {rows[i]}: the time {times[i]:.9g} is not later than {times[i - 1]:.9g} "
-            'in the row before. Put the rows in order, or set times to "none" to ignore the times.'
+            "in the row before. Correct it, or put the rows in order."
         )

@@ -1,7 +1,8 @@
 """Problems and methods as plain data: dicts, lists, numbers, strings and arrays.
 
-An object is described by its class's name and its constructor's arguments, so a saved run depends
-on the public interface alone. A user's function is described by its name, and is never stored.
+An object is described by its class's name and its constructor's arguments, so those of the
+classes in `_CLASSES` must stay, public or not. A user's function is described by its name, and is
+never stored. A problem whose file names subsystems keeps that file's tables, as its `definition`.
 """
 
 from __future__ import annotations
@@ -75,7 +76,10 @@ def describe(value: Any) -> Any:
         arguments = {"edges": value.edges} if value.kind == "edges" else span
         return {"type": f"Grid.{value.kind}", "arguments": arguments}
     if _CLASSES.get(type(value).__name__) is type(value):
-        return {"type": type(value).__name__, "arguments": _each(arguments_of(value))}
+        described = {"type": type(value).__name__, "arguments": _each(arguments_of(value))}
+        if isinstance(value, Problem) and "definition" in value.sources:
+            described["definition"] = value.sources["definition"]
+        return described
     if isinstance(value, dict):
         return {"type": "dict", "arguments": _each(value)}
     if type(value) in (list, tuple):
@@ -98,7 +102,10 @@ def rebuild(description: Any) -> Any:
     if (kind := description["type"]) == "function":
         raise _NotStored
     arguments = {key: rebuild(value) for key, value in description["arguments"].items()}
-    return arguments if kind == "dict" else {**_CLASSES, **_FACTORIES}[kind](**arguments)
+    value: Any = arguments if kind == "dict" else {**_CLASSES, **_FACTORIES}[kind](**arguments)
+    if "definition" in description:
+        value.remembering(definition=description["definition"])
+    return value
 
 
 def holds_function(description: Any) -> bool:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.text import FilePath
 from jaxflow.model.grid import Grid
+from jaxflow.model.regrid import slot_means
 
 Times = Float[np.ndarray, " times"]
 Values = Float[np.ndarray, "controls rows"]
@@ -35,7 +36,7 @@ class Placement:
             return values
         if self.span == "stretch" and kind in (None, "none"):
             return self.slots(np.linspace(grid.start, grid.stop, count + 1), values)
-        cure = 'span to "stretch" to spread them over the grid'
+        cure = 'span to "stretch" if they are equal slots that fill the duration'
         if count == len(grid) + 1:
             cure = 'times to "edges" if they are values at the edges of the slots'
         raise InputError(
@@ -117,9 +118,13 @@ class Placement:
         )
         if not self._same_span(edges):
             if self.span is None:
+                counted = ' If they only count the rows, set times to "none".' * (
+                    len(grid) in (len(edges), len(edges) - 1)
+                )
                 raise InputError(
-                    f'{self.path}: {spans}. Check the time unit, or set span to "stretch" (fit the '
-                    'pulse to the grid) or "crop" (cut it, and fill with zeros).'
+                    f"{self.path}: {spans}. If its times are in another time unit, head them with "
+                    f'that, as in "t (us)".{counted} To change the pulse, set span to "stretch" '
+                    '(fit it to the grid) or "crop" (cut it, and fill with zeros).'
                 )
             if self.span == "crop" and (edges[0] >= grid.stop or edges[-1] <= grid.start):
                 raise InputError(
@@ -138,7 +143,7 @@ class Placement:
         )
         if left is right and _coincide(edges, grid.edges):
             return left
-        return np.array([_slot_means(edges, a, b, grid) for a, b in zip(left, right, strict=True)])
+        return np.array([slot_means(edges, a, b, grid) for a, b in zip(left, right, strict=True)])
 
     def _notice(self, message: str) -> None:
         warnings.warn(f"{self.path}: {message}", Notice, stacklevel=2)
@@ -185,23 +190,3 @@ def _may_be_ringing(values: Float[np.ndarray, " rows"], pulse: Float[np.ndarray,
     flat = ((np.diff(values) == 0) & (size[1:] > 0)).any()
     symmetric = np.abs(size - size[::-1]).max() <= _KROTOV_TOLERANCE * size.max()
     return bool((flat or symmetric) and np.abs(pulse).max() > 1.1 * size.max())
-
-
-def _slot_means(
-    edges: Times, left: Float[np.ndarray, " rows"], right: Float[np.ndarray, " rows"], grid: Grid
-) -> Float[np.ndarray, " slots"]:
-    """Means over the slots of a curve that runs straight from `left` to `right` between edges.
-
-    Means keep the pulse's area, and do not alias a fine file as point samples would.
-    """
-    cuts = np.union1d(edges.clip(grid.start, grid.stop), grid.edges)
-    piece = np.searchsorted(edges, cuts[:-1], side="right") - 1
-    inside = (piece >= 0) & (piece < len(left))
-    piece = piece.clip(0, len(left) - 1)
-    widths = np.diff(cuts)
-    along = (cuts[:-1] + widths / 2 - edges[piece]) / np.diff(edges)[piece]
-    heights = np.where(inside, left[piece] + along * (right - left)[piece], 0)
-    first = np.searchsorted(cuts, grid.edges[:-1])
-    means = np.add.reduceat(heights * widths, first) / np.diff(grid.edges)
-    # Round-off must not carry a pulse that sits on a bound across it.
-    return means.clip(heights.min(), heights.max())

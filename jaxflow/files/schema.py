@@ -123,6 +123,9 @@ class Matrix(Table):
     unit: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    entry: str | None = None
+    dimension: int | None = None
+    first_index: int | None = None
 
 
 class Jump(Matrix):
@@ -136,6 +139,8 @@ class PulseFile(Table):
     span: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    entry: str | None = None
+    full_scale: Any = None
 
 
 class Shape(Table):
@@ -169,6 +174,7 @@ class State(Objective):
 
 class Gate(Objective):
     target: Any
+    on: list[str] | None = None
     subspace: list[Any] | None = None
     free_phases: Any = False
 

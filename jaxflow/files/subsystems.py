@@ -14,12 +14,14 @@ from jaxtyping import Complex
 from jaxflow import limits
 from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import schema
-from jaxflow.files.cells import parse_complex
+from jaxflow.files.formats.cells import parse_complex
 from jaxflow.inputs import SPARSE_FROM, as_count
 
 Ket = Complex[np.ndarray, " d"]
 # The share of a coherent state that may lie above an oscillator's last level.
 _CUT_OFF = 1e-6
+_PHASES = {"+": 1, "-": -1, "+i": 1j, "-i": -1j}
+_LETTERS = {"g": 0, "e": 1, "f": 2}
 
 
 class Subsystem(NamedTuple):
@@ -44,7 +46,7 @@ class Subsystem(NamedTuple):
         """A standard operator, as a sparse matrix."""
         from scipy import sparse
 
-        if pair := re.fullmatch(r"\|(\d+)><(\d+)\|", name):
+        if pair := re.fullmatch(r"\|(\w+)><(\w+)\|", name):
             row, column = ([self._level(label)] for label in pair.groups())
             return sparse.csr_array(([1.0], (row, column)), shape=(self.levels,) * 2)
         k = np.arange(self.levels, dtype=float)
@@ -64,7 +66,9 @@ class Subsystem(NamedTuple):
         return known[name].tocsr()
 
     def ket(self, label: str) -> Ket:
-        """A level by its number, or an oscillator's coherent state by "alpha=…"."""
+        """A level, a superposition of the lowest two, or a coherent state by "alpha=…"."""
+        if label in _PHASES:
+            return np.pad([1, _PHASES[label]], (0, self.levels - 2)) / np.sqrt(2)
         if self.kind != "oscillator" or not label.startswith("alpha="):
             return np.eye(1, self.levels, self._level(label), complex)[0]
         alpha, k = parse_complex(label.removeprefix("alpha=")), np.arange(1, self.levels)
@@ -75,6 +79,8 @@ class Subsystem(NamedTuple):
         return ket
 
     def _level(self, label: str) -> int:
+        words = {"up": 0, "down": self.levels - 1} if self.kind == "spin" else _LETTERS
+        label = str(words[label]) if words.get(label, self.levels) < self.levels else label
         if not re.fullmatch(r"[0-9]{1,9}", label) or int(label) >= self.levels:
             raise InputError(f"{label!r:.40} is no level. They run from 0 to {self.levels - 1}.")
         return int(label)
@@ -88,6 +94,7 @@ class Subsystems:
             if not name.isidentifier():
                 raise InputError(f"subsystems: name each by one word, not {name!r:.40}.")
         self.parts = {n: Subsystem.read(table, f"subsystems.{n}") for n, table in tables.items()}
+        self.by_level: set[str] = set()  # those for which an operator has named single levels
         self.dims = [part.levels for part in self.parts.values()]
         dimension = math.prod(self.dims)
         limits.check_count(dimension, limits.MAX_SPARSE_DIMENSION, "subsystems: the dimension")
@@ -118,6 +125,19 @@ class Subsystems:
             raise InputError(f"{key}: they add up to zero. Correct their amplitudes.")
         return total / size
 
+    def qubit_levels(self, names: list[str] | None) -> list[int]:
+        """The states with these subsystems in 0 or 1, in binary order, and all others in 0."""
+        names = list(self.parts) if names is None else names
+        self._require(dict.fromkeys(names, 0), "on")
+        if len(set(names)) < len(names) or not set(names) <= set(self.parts):
+            raise InputError(f"on: name different subsystems, from {', '.join(self.parts)}.")
+        strides = [math.prod(self.dims[list(self.parts).index(name) + 1 :]) for name in names]
+        return (
+            reduce(np.add.outer, [[0, stride] for stride in strides], np.zeros(1, int))
+            .ravel()
+            .tolist()
+        )
+
     def _require(self, entries: Mapping[str, complex], key: str) -> None:
         if not self.parts:
             raise InputError(f"{key}: the file has no [subsystems] for these to refer to.")
@@ -136,5 +156,6 @@ class Subsystems:
             name, _, operator = word.partition(".")
             if name not in self.parts:
                 raise InputError(f"{name!r:.40} is no subsystem. {suggest(name, self.parts)}")
+            self.by_level |= {name} if operator.startswith("|") else set()
             factors[name] = factors[name] @ self.parts[name].operator(operator)
         return reduce(lambda left, right: sparse.kron(left, right, "csr"), factors.values()).tocsr()

@@ -49,7 +49,7 @@ def read_bytes(path: FilePath) -> bytes:
 def decode(data: bytes, path: FilePath, *, encoding: str | None = None) -> str:
     """The text in `data`. A byte-order mark overrides `encoding`; `path` is for messages."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path}: this is a workbook or an archive. Save it as CSV or plain text.")
+        raise InputError(f"{path}: this is a workbook or an archive. Give a text file.")
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _wide_encoding(data)
     try:

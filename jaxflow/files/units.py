@@ -12,7 +12,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from jaxflow.errors import InputError, suggest
+from jaxflow.errors import InputError, suggest, under
 
 _MAX_LENGTH = 100
 _PREFIXES = {
@@ -110,6 +110,25 @@ def is_unit(text: str) -> bool:
     except InputError:
         return False
     return bool(text.strip())
+
+
+def measures(unit: str | None, like: str) -> bool:
+    """Whether `unit` is stated, and converts to `like`."""
+    try:
+        return bool(unit and factor(unit, like))
+    except InputError:
+        return False
+
+
+def in_unit(value: float | str, unit: str | None, key: str) -> float:
+    """A number, which is in `unit` already, or a quantity such as "10 kHz"."""
+    if not isinstance(value, str):
+        return value
+    with under(key):
+        number, stated = split(value)
+        if stated and not unit:
+            raise InputError(f"the problem has no unit to convert {stated} to. Give a bare number.")
+        return number * factor(stated, unit) if stated and unit else number
 
 
 def energy_factor(unit: str, time_unit: str) -> float:

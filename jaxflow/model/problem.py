@@ -26,9 +26,11 @@ from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, as_objective, first_state
 from jaxflow.model.operators import check_factors, factors_of
+from jaxflow.model.overview import overview
 from jaxflow.model.program import build_program
 from jaxflow.model.robust import Error, Sensitivity
 from jaxflow.model.system import Member, System, member_index, shares, without_decay
+from jaxflow.model.tables import as_html
 from jaxflow.model.values import Evaluation, Units, constraint_values
 from jaxflow.module import Module, arguments_of, check_keys, checks_keywords, on_host
 from jaxflow.solvers.algorithm import Algorithm
@@ -239,7 +241,8 @@ class Problem(Module):
         new = Problem(**arguments | changes)
         omitted = new._omitted | (self._omitted - changes.keys())
         vars(new).update(_omitted=omitted, _formulas=new._formulas | formulas)
-        return new.remembering(**{key: f for key, f in self.sources.items() if key in formulas})
+        kept = {*formulas, "definition"}
+        return new.remembering(**{key: f for key, f in self.sources.items() if key in kept})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A problem cannot be changed. Use problem.replace({name}=...).")
@@ -248,6 +251,9 @@ class Problem(Module):
         levels = f"{self.system.dimension} levels, " if self.system else ""
         held = ", ".join(c.label(self.names) for c in self.constraints) or "no constraints"
         return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {held}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(overview(self))
 
     # The rest is for the package's own use.
 
@@ -303,7 +309,8 @@ class Problem(Module):
                 c.fixed(grid, self.names, self.guess.shape) for c in self.constraints
             ),
             _formulas=frozenset(),
-            _sources={"plans": plans},
+            _sources={"plans": plans}
+            | {k: x for k, x in self.sources.items() if k == "definition"},
         )
         return new
 

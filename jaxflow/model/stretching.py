@@ -19,7 +19,7 @@ _SPIKE = 0.3
 
 
 def stretchable(problem: Problem) -> Problem:
-    """The problem with a stated target wherever a constraint keeps the guess's value."""
+    """The problem in a form that means the same at any duration."""
     if not problem.has_grid:
         raise InputError("grid: the problem has none, so it has no duration to shorten.")
     if problem.system is not None and problem.system.has_samples:
@@ -27,6 +27,11 @@ def stretchable(problem: Problem) -> Problem:
             "system.drift: samples of a term that depends on time say nothing of other durations. "
             "Give it as a function of time."
         )
+    return with_stated_targets(problem)
+
+
+def with_stated_targets(problem: Problem) -> Problem:
+    """The problem with a stated target wherever a constraint keeps the guess's value."""
     program, names, stated = problem.program, problem.names, []
     scalars, vectors = iter(program.constraints.lower), (v.lower for v in program.vectors)
     for constraint in problem.constraints:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -64,7 +64,8 @@ class System(HoldsOperators):
         lossy: allow a non-Hermitian drift, whose anti-Hermitian part removes population.
         coefficients: a JAX function of the pulse, shaped (controls, slots), and the sample times.
             It returns what multiplies each operator in `controls`, shaped (operators, slots).
-        dims: the dimensions of the subsystems, for `Solution.to_qutip`. QuTiP objects bring theirs.
+        dims: the dimensions of the subsystems, as a list or by name: {"qubit": 2, "cavity": 30}.
+            QuTiP objects bring theirs.
 
     Examples:
         >>> x, z, lower = [[0, 1], [1, 0]], np.diag([1, -1]), np.array([[0, 1], [0, 0]])
@@ -78,6 +79,7 @@ class System(HoldsOperators):
     lossy: bool = eqx.field(static=True)
     coefficients: UserFunction | None
     dims: tuple[int, ...] = eqx.field(static=True)
+    subsystems: tuple[str, ...] = eqx.field(static=True)  # their names, if they have any
     # The terms that depend on time. In a problem they are sampled, and `_formulas` says whether
     # functions among the `sources` gave them.
     _terms: tuple[hamiltonians.Term, ...]
@@ -91,7 +93,7 @@ class System(HoldsOperators):
         jumps: Sequence[Any] = (),
         lossy: bool = False,
         coefficients: Callable[..., Any] | None = None,
-        dims: Sequence[int] | None = None,
+        dims: Sequence[int] | Mapping[str, int] | None = None,
     ) -> None:
         self.lossy = as_flag(lossy, "system.lossy")
         controls, jumps = _listed(controls, "controls"), _listed(jumps, "system.jumps")
@@ -117,7 +119,9 @@ class System(HoldsOperators):
         self.jumps = tuple(as_matrix(jump, f"system.jumps[{i}]") for i, jump in enumerate(jumps))
         for i, jump in enumerate(held(self, "jumps")):
             check_dimension(jump, self.dimension, f"system.jumps[{i}]")
-        self.dims = _tensor_dims(dims, operators, self.dimension)
+        self.subsystems = tuple(map(str, dims)) if isinstance(dims, Mapping) else ()
+        sizes = list(dims.values()) if isinstance(dims, Mapping) else dims
+        self.dims = _tensor_dims(sizes, operators, self.dimension)
         self.coefficients = (
             None if coefficients is None else UserFunction.of(coefficients, "system.coefficients")
         )
@@ -149,9 +153,12 @@ class System(HoldsOperators):
     @property
     def restated(self) -> dict[str, Any]:
         """The constructor's arguments that are not kept as they were given."""
+        named = (
+            {"dims": dict(zip(self.subsystems, self.dims, strict=True))} if self.subsystems else {}
+        )
         if self._terms and self._terms[0][0] is None:
-            return {"drift": self._terms[0][1]}
-        return {"drift": [held(self, "drift"), *self._terms]} if self._terms else {}
+            return {"drift": self._terms[0][1], **named}
+        return {"drift": [held(self, "drift"), *self._terms], **named} if self._terms else named
 
     def fixed(self, grid: Grid, shape: Shape) -> System:
         """With its functions traced or sampled, for a pulse of this shape."""

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number, root
 from jaxflow.errors import InputError
 from jaxflow.model.robust import Sensitivity
+from jaxflow.model.tables import Report, Rows
 from jaxflow.module import checks_keywords, on_host
 from jaxflow.solvers.constraints import Column, Constraints, Vector
 from jaxflow.solvers.local import Limit, Samples
@@ -87,7 +88,10 @@ class ConstraintValue:
 @checks_keywords
 @dataclass(frozen=True)
 class Units:
-    """The names of the units that a problem's numbers are in. They label results, nothing more.
+    """The names of the units that a problem's numbers are in. They convert nothing.
+
+    Results are labelled and exported in them. Spectra are drawn in `frequency`, such as "GHz";
+    by default in a control's unit.
 
     Examples:
         >>> jf.Units("ns", ["MHz", "MHz"]).controls
@@ -96,11 +100,14 @@ class Units:
 
     time: str | None = None
     controls: tuple[str | None, ...] = ()
+    frequency: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         listed = isinstance(self.controls, list | tuple)
         object.__setattr__(self, "controls", tuple(self.controls) if listed else (self.controls,))
-        if not all(isinstance(unit, str | None) for unit in (self.time, *self.controls)):
+        if not all(
+            isinstance(unit, str | None) for unit in (self.time, self.frequency, *self.controls)
+        ):
             raise InputError("units: give each as text, such as 'ns', or None.")
 
     def of_control(self, index: int) -> str | None:
@@ -115,7 +122,7 @@ class Units:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Report):
     """The objective and the constraints at one pulse; with an ensemble, each member's J too.
 
     Examples:
@@ -132,9 +139,9 @@ class Evaluation:
         rows = [constraint.summary() for constraint in self.constraints]
         return {"objective": plain(self.objective), "constraints": rows, **listed(self.members)}
 
-    def __str__(self) -> str:
-        lines = [*members_line(self.members), *constraint_table(self.constraints)]
-        return "\n".join([f"J = {self.objective:.12g}", *lines])
+    def parts(self) -> list[str | Rows]:
+        head = f"J = {self.objective:.12g}"
+        return [head, *members_line(self.members), *constraint_table(self.constraints)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,8 +265,8 @@ def members_line(members: Any) -> list[str]:
     return [f"The members' J ranges from {' to '.join(ends)}."]
 
 
-def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[str]:
-    """The constraints as aligned lines of text."""
+def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[Rows]:
+    """The constraints as one table, or none if there are none."""
     if not constraints:
         return []
     priced = any(c.multiplier is not None for c in constraints)
@@ -271,10 +278,4 @@ def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[str]:
         cost = "" if c.multiplier is None else f"{c.multiplier:.3g}"
         numbers = f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, cost
         cells.append([c.name, *numbers, c.samples_text])
-    return [f"  {line}" for line in aligned(cells)]
-
-
-def aligned(cells: list[list[str]]) -> list[str]:
-    """Rows of cells as lines whose columns line up."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return [Rows(cells)]

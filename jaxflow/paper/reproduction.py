@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxflow.files.atomic import write_atomic
 from jaxflow.files.folders import Folder, prepare
-from jaxflow.model.values import aligned
+from jaxflow.model.tables import aligned
 from jaxflow.paper import data, figures
 from jaxflow.paper.experiments import run_experiments
 from jaxflow.paper.results import result_claims

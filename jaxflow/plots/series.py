@@ -1,4 +1,4 @@
-"""The numbers that the figures draw."""
+"""What the figures draw, and against what."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.axes import Axes
 
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import ConstraintValue, Durations, Units
+from jaxflow.plots import style
 from jaxflow.solvers.history import History
 from jaxflow.solvers.settings import Settings
 
@@ -74,17 +76,10 @@ def spectrum(grid: Grid, pulse: Rows) -> tuple[Values, Rows]:
     return 2 * np.pi * cycles / width, np.abs(np.fft.rfft(areas, padded)) * np.sinc(cycles)
 
 
-def populations(problem: Problem, pulse: Rows) -> tuple[Rows, int | None]:
-    """Each level's population at every edge; for a gate, also the level that it starts from."""
-    assert problem.system is not None
-    d, initial, level = problem.system.dimension, None, None
-    first = next((part for _, part in problem.objective.terms() if part.starts(d)), None)
-    if first is not None and hasattr(first, "subspace"):
-        # The highest level shows the most: it is the one that leaks, or that a control acts on.
-        initial = first.starts(d)[-1]
-        level = int(abs(initial).argmax()) if np.count_nonzero(initial) == 1 else None
-    states = np.asarray(problem.states(pulse, initial))
-    return (np.abs(states) ** 2 if states.ndim == 2 else np.einsum("tii->ti", states).real).T, level
+def time_axis(axes: Axes, solution: Solution) -> None:
+    axes.set_xlabel(style.label("time", solution.units.time))
+    axes.set_xlim(solution.grid.start, solution.grid.stop)
+    axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
 
 
 def ceiling(solution: Solution) -> float | None:

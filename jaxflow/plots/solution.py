@@ -11,29 +11,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxflow.errors import InputError
-from jaxflow.plots import series, style
+from jaxflow.files.units import factor, measures
+from jaxflow.plots import series, states, style
 from jaxflow.plots.series import Solution
 
-# The states at all edges are held at once; beyond this many entries they would take gigabytes.
-_MOST_ENTRIES = 30_000_000
 _MOST_LIMITS = 8
 
 
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
     """The pulse, its spectrum, the populations and the convergence; saved if given a path.
 
-    Populations need the problem and its system; without them that panel is left out. Each limit on
-    the samples gets a panel too. For a shortest pulse, the durations take the convergence's place.
+    Populations need the problem and its system. A gate, and each limit on the samples, get a panel
+    too. For a shortest pulse, the durations take the convergence's place.
     """
     problem = solution.problem
-    drawers: list[Any] = [_pulse, _spectrum, _durations if solution.durations else _convergence]
-    if problem is not None and problem.system is not None:
-        drawers.insert(2, _populations)
+    progress = _durations if solution.durations else _convergence
+    drawers: list[Any] = [_pulse, _spectrum, *states.panels(solution), progress]
     for i in range(0 if problem is None else min(len(problem.program.limits), _MOST_LIMITS)):
         drawers.append(partial(_limit, index=i))
-    rows, columns = (1, 3) if len(drawers) == 3 else (-(-len(drawers) // 2), 2)
-    figure, axes = style.figure(rows, columns, size=(14, 4) if rows == 1 else (11, 3.5 * rows))
+    columns = 2 if len(drawers) == 4 else 4 if len(drawers) in (7, 8) else 3
+    rows = -(-len(drawers) // columns)
+    figure, axes = style.figure(rows, columns, size=(1 + 5 * columns, 0.5 + 3.3 * rows))
     for draw, panel in zip(drawers, axes.flat, strict=False):
         draw(panel, solution)
     for panel in axes.flat[len(drawers) :]:
@@ -67,7 +65,7 @@ def _pulse(axes: Axes, solution: Solution) -> None:
     for dashes, meaning in (("--", "guess"), (":", "bound")):
         if any(line.get_linestyle() == dashes for line in axes.lines):
             axes.plot([], [], dashes, color=style.GREY, label=meaning)
-    _time_axis(axes, solution)
+    series.time_axis(axes, solution)
     axes.set_ylabel(style.label("control", unit))
     axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     style.finish(axes, "Pulse")
@@ -85,7 +83,7 @@ def _limit(axes: Axes, solution: Solution, index: int) -> None:
     ends = [end[0] for end in (limit.upper, limit.lower) if np.isfinite(end).all()]
     for i, end in enumerate(ends):
         axes.plot(*series.thinned(times, end), ":", color=style.GREY, label="_" * i + "limit")
-    _time_axis(axes, solution)
+    series.time_axis(axes, solution)
     units, order = {solution.units.of_control(k) for k in limit.stencil.controls}, len(shares) - 1
     unit = units.pop() if len(units) == 1 and limit.exact else None  # A function has its own.
     if order:
@@ -102,39 +100,25 @@ def _spectrum(axes: Axes, solution: Solution) -> None:
     margin = max(0.15 * (high - low), 6 * np.pi / solution.grid.duration)
     shown = (low - margin <= frequencies) & (frequencies <= high + margin)
     (unit, labels), time = _control_labels(solution), solution.units.time
+    own, scale = _frequency_unit(solution)
     for row, label in zip(sizes, labels, strict=True):
-        axes.plot(*series.thinned(frequencies[shown], row[shown]), label=label)
+        axes.plot(*series.thinned(scale * frequencies[shown], row[shown]), label=label)
     axes.margins(x=0)
     axes.set_ylim(bottom=0)
-    axes.set_xlabel(style.label("angular frequency ω", time and f"rad/{time}"))
+    angular = own is None or "rad" in own
+    axes.set_xlabel(style.label("angular frequency ω" if angular else "frequency", own))
     axes.set_ylabel(style.label("|Fourier transform|", unit and time and f"{unit} · {time}"))
     style.finish(axes, "Spectrum", legend=len(labels) > 1)
 
 
-def _populations(axes: Axes, solution: Solution) -> None:
-    problem = solution.problem
-    assert problem is not None and problem.system is not None
-    system, parts = problem.system, [part for _, part in problem.objective.terms()]
-    mixed = system.jumps or any(x.ndim == 2 for p in parts for x in p.starts(system.dimension)[:1])
-    try:
-        if len(problem.grid) * system.dimension ** (2 if mixed else 1) > _MOST_ENTRIES:
-            raise InputError("There are too many slots and levels to hold all the states.")
-        rows, start = series.populations(problem, solution.pulse)
-    except InputError as error:
-        axes.set_axis_off()
-        axes.text(0.5, 0.5, style.literal(f"No populations. {error}"), ha="center", wrap=True)
-        return
-    peaks = rows.max(axis=1)
-    order = np.argsort(-peaks, kind="stable")
-    shown = np.sort([k for k in order[: len(style.COLOURS)] if len(rows) <= 4 or peaks[k] > 1e-6])
-    for level in shown:
-        axes.plot(*series.thinned(solution.grid.edges, rows[level]), label=f"level {level}")
-    if (rest := np.delete(rows, shown, axis=0).sum(axis=0)).max() > 1e-6:
-        axes.plot(*series.thinned(solution.grid.edges, rest), "--", c=style.GREY, label="others")
-    _time_axis(axes, solution)
-    axes.set(ylabel="population", ylim=(-0.03, 1.03))
-    title = "Populations" + (f" from level {start}" if start is not None else "")
-    style.finish(axes, title + ", first member" * bool(problem.ensemble))
+def _frequency_unit(solution: Solution) -> tuple[str | None, float]:
+    """The problem's own, or else a control's; and how many of it a radian per time unit is."""
+    units = solution.units
+    angular = units.time and f"rad/{units.time}"
+    for unit in (units.frequency, *units.controls):
+        if angular and unit and measures(unit, angular):
+            return unit, factor(angular, unit)
+    return angular, 1.0
 
 
 def _convergence(axes: Axes, solution: Solution) -> None:
@@ -183,12 +167,6 @@ def _durations(axes: Axes, solution: Solution) -> None:
     axes.set_xlabel(style.label("duration", solution.units.time))
     axes.set_ylabel("J" if top is None else series.gap_label(top))
     style.finish(axes, "Durations")
-
-
-def _time_axis(axes: Axes, solution: Solution) -> None:
-    axes.set_xlabel(style.label("time", solution.units.time))
-    axes.set_xlim(solution.grid.start, solution.grid.stop)
-    axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
 
 
 def _scales(solution: Solution) -> series.Values:

@@ -22,7 +22,8 @@ from jaxflow.model.operators import added, check_factors, compact, held, spectru
 from jaxflow.model.problem import Problem
 from jaxflow.model.robust import Error, Robust
 from jaxflow.model.system import Member, shares
-from jaxflow.model.values import aligned, plain
+from jaxflow.model.tables import Report, Rows
+from jaxflow.model.values import plain
 from jaxflow.solvers.program import Pulse
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ _BLOCK = 2**22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Robustness:
+class Robustness(Report):
     """J against the strength ε of one error, or of two. `Solution.robustness` makes it.
 
     Attributes:
@@ -73,7 +74,7 @@ class Robustness:
     def __repr__(self) -> str:
         return f"<Robustness: {' × '.join(f'{len(v)} of {k}' for k, v in self.axes.items())}>"
 
-    def __str__(self) -> str:
+    def parts(self) -> list[Rows]:
         label, values = "J", np.stack([self.objective.ravel(), self.guess.ravel()], 1)
         if self.ceiling is not None:
             label, values = f"{self.ceiling:.7g} − J", self.ceiling - values
@@ -82,7 +83,7 @@ class Robustness:
             [*(f"{x:.6g}" for x in place), *(format(x, form) for x in row)]
             for place, row in zip(itertools.product(*self.axes.values()), values, strict=True)
         ]
-        return "\n".join(aligned([[*self.axes, label, "of the guess"], *cells]))
+        return [Rows([[*self.axes, label, "of the guess"], *cells], indent="")]
 
 
 def robustness(

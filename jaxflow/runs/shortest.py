@@ -14,6 +14,7 @@ from jaxflow.model.problem import Problem
 from jaxflow.model.stretching import spiky
 from jaxflow.runs import batches, supervise
 from jaxflow.runs.durations import DurationSearch, prepared, starts_for
+from jaxflow.runs.progress import Progress, check_progress
 from jaxflow.runs.report import traced_solution
 from jaxflow.runs.solution import Solution, write_run
 from jaxflow.runs.solve import (
@@ -43,7 +44,7 @@ def shortest(
     out: folders.Folder | None = None,
     resume: bool | Solution = False,
     force: bool = False,
-    progress: Callable[[supervise.Progress], Any] | None = None,
+    progress: Callable[[Progress], Any] | bool | None = None,
 ) -> Solution:
     """Find the least duration T at which J reaches the target under all the constraints.
 
@@ -76,7 +77,7 @@ def shortest(
     if inside_jax(checked(problem), method, given):
         refuse_inside_jax(out, resume, progress)
         return _transformed(problem, method_for(method, None), settings_for(given, None), starts)
-    supervise.check_progress(progress)
+    check_progress(progress)
     folder, earlier = open_folder(out, folders.RUN, resume, force, Solution)
     method, settings = method_for(method, earlier), settings_for(given, earlier)
     search = DurationSearch(problem, method, settings, starts_for(starts, earlier))

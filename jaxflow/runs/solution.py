@@ -20,6 +20,7 @@ from jaxflow.files.qobj import to_qutip
 from jaxflow.files.records import Record, describe, rebuild
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
+from jaxflow.model.tables import Report, Rows
 from jaxflow.model.values import (
     ConstraintValue,
     Durations,
@@ -29,6 +30,8 @@ from jaxflow.model.values import (
     members_line,
     plain,
 )
+from jaxflow.runs.export import Export, export
+from jaxflow.runs.neutral_atoms import to_pulser
 from jaxflow.runs.robustness import Robustness, robustness
 from jaxflow.solvers.algorithm import Count, Flag, Status
 from jaxflow.solvers.history import History
@@ -55,7 +58,7 @@ _NUMBERS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Report):
     """A pulse, how good it is, and how the run that found it ended.
 
     It is a pytree. `code`, `success` and the attributes up to `units` exist inside a JAX
@@ -202,6 +205,70 @@ class Solution:
             raise InputError("to_qutip: this needs the problem, and one with a system.")
         return to_qutip(problem.system, problem.ensemble, self.grid, self.pulse, member)
 
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        format: str | None = None,
+        *,
+        rate: float | str | None = None,
+        bits: int | None = None,
+        granularity: int = 1,
+        full_scale: float | str | None = None,
+        control: Any = None,
+        quadratures: Any = None,
+        integers: bool = False,
+        force: bool = False,
+    ) -> Export:
+        """Write the pulse for an instrument, and report J and the constraints as the file holds it.
+
+        A `Notice` gives the cure if that is worse than the solution.
+
+        Args:
+            format: "awg", "bruker" or "openpulse". By default by the suffix: .csv, .shape, .qasm.
+            rate: samples per unit of time, or as in "2.4 GHz". By default one for each slot.
+            bits: a generator's depth, to which the samples are rounded.
+            granularity: the number of samples is made a multiple of this.
+            full_scale: the amplitude of 100% or of 1. By default the pulse's largest.
+            control: the controls to write. By default all.
+            quadratures: pairs of controls that are I and Q, where their operators do not show it.
+            integers: write a generator's whole-number codes.
+            force: replace a file that is not an earlier export.
+
+        Examples:
+            >>> solution = jf.solve(jf.load_problem("transmon-x"))
+            >>> written = solution.export("gate.csv", format="awg", rate="5 GHz", bits=14)
+            >>> len(written.grid), written.objective > 1 - 1e-7
+            (50, True)
+        """
+        samples = {"rate": rate, "bits": bits, "granularity": granularity, "integers": integers}
+        channels = {"full_scale": full_scale, "control": control, "quadratures": quadratures}
+        options: Any = {"format": format, "force": force, **samples, **channels}
+        return export(self._problem_for("export"), self.pulse, path, **options)
+
+    def to_pulser(
+        self,
+        *,
+        amplitude: str | float,
+        detuning: str | float = 0.0,
+        phase: str | float = 0.0,
+        granularity: int = 1,
+    ) -> Any:
+        """The pulse as a `pulser.Pulse`, whose duration is a multiple of `granularity` ns.
+
+        Each of Pulser's Ω, δ and φ is a control's name, or a constant: a quantity such as "2 MHz",
+        or a number in rad/µs or rad. A `Notice` gives the cure if J suffers on samples of 1 ns.
+        """
+        given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
+        return to_pulser(self._problem_for("to_pulser"), self.pulse, given, granularity)
+
+    def _problem_for(self, key: str) -> Problem:
+        if (problem := self.problem) is None:
+            raise InputError(
+                f"{key}: this needs the problem, whose functions were not saved. Give it again, "
+                "with jaxflow.solve(problem, resume=solution)."
+            )
+        return problem
+
     def __getattr__(self, name: str) -> Any:
         if name not in self.__dataclass_fields__:
             raise AttributeError(f"'Solution' object has no attribute {name!r}")
@@ -219,11 +286,12 @@ class Solution:
             return f"<Solution: code {self.code}, J = {self.objective} after {self.steps} steps>"
         return f"<Solution: {self.status}, J = {self.objective:.12g} after {self.steps} steps>"
 
-    def __str__(self) -> str:
+    def parts(self) -> list[str | Rows]:
+        """What is printed, and shown in a notebook."""
         if "message" not in vars(self):
-            return repr(self)
+            return [repr(self)]
         gap = f"  (1 − J = {1 - self.objective:.2e})" if 0.99 < self.objective <= 1 else ""
-        lines = [
+        return [
             f"{self.status}: {self.message}",
             f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected",
             *members_line(self.members),
@@ -232,7 +300,6 @@ class Solution:
             *self.units.sentence(self.names),
             *self.notices,
         ]
-        return "\n".join(lines)
 
 
 def from_numbers(labels: tuple[tuple[str, ...], Units], numbers: Any) -> Solution:

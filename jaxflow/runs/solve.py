@@ -18,6 +18,7 @@ from jaxflow.files import folders
 from jaxflow.inputs import require_float64
 from jaxflow.model.problem import Problem
 from jaxflow.runs import batches, supervise
+from jaxflow.runs.progress import Progress, check_progress
 from jaxflow.runs.report import solution_of, traced_solution
 from jaxflow.runs.run import Run, first_pulse
 from jaxflow.runs.solution import Solution, write_run
@@ -39,7 +40,7 @@ def solve(
     out: folders.Folder | None = None,
     resume: bool | Solution = False,
     force: bool = False,
-    progress: Callable[[supervise.Progress], Any] | None = None,
+    progress: Callable[[Progress], Any] | bool | None = None,
 ) -> Solution:
     """Maximise the problem's objective under its constraints.
 
@@ -54,7 +55,7 @@ def solve(
         resume: go on from this solution or, if True, from the run in `out`. The method and
             settings that are not given are the earlier run's.
         force: replace a run in `out`.
-        progress: called with a `Progress` about twice a second.
+        progress: True draws a bar. A function is called with a `Progress` about twice a second.
 
     Ctrl-C ends the run with the status "interrupted" and the best pulse so far.
 
@@ -74,7 +75,7 @@ def solve(
     if inside_jax(checked(problem), method, given):
         refuse_inside_jax(out, resume, progress)
         return _transformed(problem, method_for(method, None), settings_for(given, None))
-    supervise.check_progress(progress)
+    check_progress(progress)
     folder, earlier = open_folder(out, folders.RUN, resume, force, Solution)
     run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
     batches.check_room(run)
@@ -100,7 +101,7 @@ def inside_jax(*arguments: Any) -> bool:
 
 
 def refuse_inside_jax(out: Any, resume: Any, progress: Any) -> None:
-    for key, value in {"out": out, "resume": resume or None, "progress": progress}.items():
+    for key, value in {"out": out, "resume": resume or None, "progress": progress or None}.items():
         if value is not None:
             raise InputError(f"{key}: it cannot be used inside jit, vmap or grad. Leave it out.")
 

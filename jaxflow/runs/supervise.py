@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from jaxflow.errors import InputError, Notice
 from jaxflow.files.records import Record, describe, difference, holds_function
 from jaxflow.model.values import constraint_values
 from jaxflow.runs.durations import DurationSearch
+from jaxflow.runs.progress import Progress, shown
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import Solution, stored
 
@@ -24,46 +24,21 @@ from jaxflow.runs.solution import Solution, stored
 _CHECKPOINT_SECONDS = 2.0
 
 
-@dataclass(frozen=True)
-class Progress:
-    """How far a run or a sweep is: the most steps and the best J of any run, and runs done.
-
-    `lanes` is the number of runs. For `shortest`, each start counts as one.
-
-    Examples:
-        >>> seen = []
-        >>> _ = jf.solve(jf.load_problem("two-level"), progress=seen.append)
-        >>> seen[-1].finished, seen[-1].lanes
-        (1, 1)
-    """
-
-    steps: int
-    max_steps: int
-    objective: float
-    finished: int
-    lanes: int
-
-
 Work = Run | DurationSearch
-
-
-def check_progress(progress: Any) -> None:
-    if progress is not None and not callable(progress):
-        raise InputError("progress: give a function that takes a Progress, such as print.")
 
 
 def supervise(
     runs: Sequence[Work],
     calls: Iterator[None],
-    progress: Callable[[Progress], Any] | None,
+    progress: Callable[[Progress], Any] | bool | None,
     checkpoint: Callable[[], Any] | None,
 ) -> None:
     """Make the calls until they end or Ctrl-C is pressed."""
     due = time.monotonic() + _CHECKPOINT_SECONDS
-    with _deferred_interrupt() as interrupted:
+    with _deferred_interrupt() as interrupted, shown(progress) as report:
         for _ in calls:
-            if progress is not None:
-                progress(_progress(runs))
+            if report is not None:
+                report(_progress(runs))
             if all(run.done for run in runs):
                 break
             if interrupted.is_set():

@@ -19,6 +19,7 @@ from jaxflow.inputs import as_count, as_flag
 from jaxflow.model.problem import Problem
 from jaxflow.runs import batches, supervise
 from jaxflow.runs.durations import DurationSearch
+from jaxflow.runs.progress import Progress, check_progress
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import find_constraint
@@ -42,7 +43,7 @@ def sweep(
     out: folders.Folder | None = None,
     resume: bool | Sweep = False,
     force: bool = False,
-    progress: Callable[[supervise.Progress], Any] | None = None,
+    progress: Callable[[Progress], Any] | bool | None = None,
     devices: Sequence[Any] | None = None,
     batch: int | None = None,
     shortest: bool = False,
@@ -76,7 +77,7 @@ def sweep(
             "sweep: it cannot be used inside jit, vmap or grad. Use jax.vmap of solve."
         )
     part, parts = jax.process_index(), jax.process_count()
-    supervise.check_progress(progress)
+    check_progress(progress)
     if not isinstance(targets, Mapping | None):
         raise InputError("targets: give lists of values by name, as in {'fluence': [1, 2]}.")
     targets, local = dict(targets or {}), jax.local_devices()

@@ -16,7 +16,7 @@ import numpy as np
 from jaxflow.errors import InputError, suggest
 from jaxflow.files import folders
 from jaxflow.files.records import describe, rebuild
-from jaxflow.model.values import aligned
+from jaxflow.model.tables import Report, Rows
 from jaxflow.runs.solution import Solution, from_stored, pulse_text, stored
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Report):
     """One `Solution` for each combination of the values in `axes`; the last axis runs fastest.
 
     Across several hosts, each holds only its own share of the runs; `places` has their numbers.
@@ -127,7 +127,7 @@ class Sweep:
         axes = " × ".join(f"{len(values)} {name}" for name, values in self.axes.items())
         return f"<Sweep: {len(self)} runs over {axes}>"
 
-    def __str__(self) -> str:
+    def parts(self) -> list[Rows]:
         cells = [
             [*self.axes, *_durations(self), "status", "J", "steps", "rejected", "largest drift"]
         ]
@@ -138,7 +138,7 @@ class Sweep:
             drift = "" if worst is None else f"{worst.drift_text} {worst.name * bool(worst.drift)}"
             counts = [str(run.steps), str(run.rejected)]
             cells.append([*labels, run.status, f"{run.objective:.12g}", *counts, drift])
-        return "\n".join(aligned(cells))
+        return [Rows(cells, indent="")]
 
     def _check_axis(self, name: str) -> None:
         if name not in self.axes:

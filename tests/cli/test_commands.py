@@ -212,3 +212,15 @@ def test_a_file_states_robustness_and_the_worst_case(run):
     assert found["members"] == pytest.approx(np.sin([1.25, 1]) ** 2)
     assert found["objective"] == pytest.approx(np.sin(1) ** 2)
     assert found["constraints"][0]["value"] == pytest.approx(np.sqrt(2 * (1.25**2 + 1)))
+
+
+def test_a_run_is_exported_read_back_and_checked(run):
+    run("solve transmon-x --out gate --no-plot")
+    line = "export gate gate.csv --format awg --rate 5GHz --bits 8 --json"
+    written = run(line)
+    assert written.status == 0 and written.json["samples"] == 50 and "more bits" in written.err
+    replayed = run("evaluate transmon-x --pulse gate.csv --json")
+    assert replayed.json["objective"] == written.json["objective"] < 1 - 1e-7
+    assert "exists already" in run(line).err and run(f"{line} --force").status == 0
+    found = run("check gate --json").json["findings"][-1]
+    assert "run's pulse" in found["message"] and found["values"]["top_level"]["the system"] > 1e-3

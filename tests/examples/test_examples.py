@@ -175,6 +175,16 @@ def test_decay(solved):
     assert result.states[-1].full()[2, 2].real == pytest.approx(solution.objective, abs=1e-6)
 
 
+def test_cnot(solved):
+    _, widths, pulse = solved("cnot")
+    a = np.diag(np.sqrt([1, 2]), 1)
+    a, b = np.kron(a, np.eye(3)), np.kron(np.eye(3), a)
+    drift = 100 * b.T @ b - 150 * (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b) + 10 * (a.T @ b + b.T @ a)
+    drives = [h / 2 for c in (a, b) for h in (c + c.T, 1j * (c.T - c))]
+    whole = propagator(drift, drives, pulse, 2e-3 * np.pi * widths)
+    assert abs(whole[[0, 1, 3, 4], [0, 1, 4, 3]].sum() / 4) ** 2 > 1 - 1e-10
+
+
 def test_cavity(solved):
     _, widths, pulse = solved("cavity")
     n = np.arange(30)

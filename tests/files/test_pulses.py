@@ -54,6 +54,7 @@ def table(*columns):
     ],
 )
 def test_layouts(read, text):
+    warnings.filterwarnings("ignore", ".*(not read|no control takes|was taken for)")
     assert_array_equal(read(text), PULSE)
 
 
@@ -87,6 +88,7 @@ def test_refusals(read, text, message):
 
 
 def test_options_settle_doubt(read):
+    warnings.filterwarnings("ignore", ".*(no control takes|was taken for)")
     with pytest.raises(InputError, match="Set decimal"):
         read(text := "0,5\n1,25\n2,75", "x")
     assert_array_equal(read(text, "x", decimal=","), [[0.5, 1.25, 2.75]])

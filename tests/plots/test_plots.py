@@ -10,7 +10,11 @@ from tests.reference import hermitian, propagator
 
 
 def panels(figure):
-    return {axes.get_title("left").split()[0].rstrip(","): axes for axes in figure.axes}
+    return {axes.get_title("left").split()[0].rstrip(","): axes for axes in titled(figure)}
+
+
+def titled(figure):
+    return [axes for axes in figure.axes if axes.get_title("left")]
 
 
 def guess_of(drift, operator, initial, jumps=(), slots=20, **more):
@@ -38,9 +42,8 @@ def test_the_panels_show_the_run_in_its_units(bell, tmp_path):
     assert shown["Pulse"].lines[0].get_ydata().max() == bell.pulse.max()
     assert shown["Populations"].lines[1].get_ydata()[-1] == pytest.approx(bell.objective)
     frequencies, sizes = shown["Spectrum"].lines[0].get_data()
-    assert frequencies[sizes.argmax()] == pytest.approx(
-        jf.convert("6302 cm^-1", "rad/fs"), rel=0.01
-    )
+    assert frequencies[sizes.argmax()] == pytest.approx(6302, rel=0.01)
+    assert shown["Spectrum"].get_xlabel() == "frequency (cm^-1)"
     assert shown["Convergence"].lines[0].get_ydata()[0] == 1 - bell.history.objective[0]
     assert [path.name for path in tmp_path.iterdir()] == ["plot.png"]
 
@@ -66,6 +69,32 @@ def test_many_levels_are_gathered_and_still_add_up():
     np.testing.assert_allclose(sum(line.get_ydata() for line in lines), 1)
     final = abs(propagator(drift, [operator], [[0.5]], [4])[0, 0]) ** 2
     assert lines[0].get_ydata()[-1] == pytest.approx(final)
+
+
+def test_levels_are_named_by_subsystem_and_a_gate_shows_its_matrix():
+    problem = jf.load_problem("cnot")
+    shown = panels(jf.solve(problem, max_steps=0).plot())
+    assert "q1 ⊗ q2 from |1 1⟩" in shown["Populations"].get_title("left")
+    assert "|1 0⟩" in [line.get_label() for line in shown["Populations"].lines]
+    operators, levels = [drive.operator for drive in problem.system.controls], [0, 1, 3, 4]
+    whole = propagator(problem.system.drift, operators, problem.guess, problem.grid.widths)
+    chances = abs(whole[np.ix_(levels, levels)]) ** 2
+    np.testing.assert_allclose(shown["Gate"].images[0].get_array(), chances, atol=1e-10)
+
+
+def test_many_levels_are_shown_by_subsystem():
+    flip = np.kron([[0, 1], [1, 0]], np.eye(8))
+    problem = jf.Problem(
+        system=jf.System(0 * flip, [flip], dims={"qubit": 2, "cavity": 8}),
+        grid=jf.Grid.slots(0, 4, 20),
+        objective=jf.StateTransfer(np.eye(16)[3], np.eye(16)[11]),
+        guess=0.5,
+    )
+    _, _, qubit, cavity, _ = titled(jf.solve(problem, max_steps=0).plot())
+    times, excited = qubit.lines[1].get_data()
+    np.testing.assert_allclose(excited, np.sin(times / 2) ** 2, atol=1e-12)
+    assert cavity.get_title("left") == "Populations of cavity"
+    np.testing.assert_allclose(cavity.collections[0].get_array().mean(1), np.eye(8)[3])
 
 
 def test_a_density_matrix_shows_its_diagonal():

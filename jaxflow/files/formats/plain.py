@@ -1,104 +1,83 @@
-"""A rectangle of numbers from a text or .npy file, with whatever text stood above it."""
+"""The plain table: rows of numbers in text, with whatever text stands above and beside them."""
 
-import io
 import re
-import warnings
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxflow import limits
 from jaxflow.errors import InputError
-from jaxflow.files import cells
-from jaxflow.files.text import FilePath, decode, read_bytes
+from jaxflow.files.formats import cells
+from jaxflow.files.formats.table import Line, Table
+from jaxflow.files.text import FilePath
 
 _SAMPLE_ROWS = 100
 _BLANK = ' \t\xa0,;|"'
+_WHOLE = re.compile(r"\s*[-+]?\d+\s*")
+# What starts as a number does, unless it is a date or a name such as 13C.
+_LIKE_A_NUMBER = re.compile(r"(?!\d+[-/.]\d+[-/.]\d|\d+[^\W\d]\w*$)[({]*[-+−]?\.?\d")
 
 
-class Line(NamedTuple):
-    """A line of text above the numbers, without its comment sign."""
-
-    row: int
-    text: str
-    comment: bool
-
-
-@dataclass(frozen=True)
-class Table:
-    """Finite numbers, and where in the file they were."""
-
-    values: Inexact[np.ndarray, "rows columns"]
-    rows: Sequence[int]  # the line of each row, counted from 1
-    filled: Sequence[int] = ()  # the cell of each column: empty columns are left out
-    separator: str | None = None
-    above: Sequence[Line] = ()
-    binary: bool = False
-
-
-def read_table(
-    path: FilePath, *, decimal: str | None = None, encoding: str | None = None, notes: bool = False
+def read_plain(
+    lines: list[str], path: FilePath, decimal: str | None, separator: str | None = None
 ) -> Table:
-    """The table in a file. It is complex only if some entry has an imaginary part.
-
-    With `notes`, columns of words to the right of the numbers are ignored.
-    """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-    data = read_bytes(path)
-    if data.startswith(b"\x93NUMPY"):
-        table = _from_npy(data, path)
-    else:
-        lines = decode(data, path, encoding=encoding).split("\n")
-        table = _from_text(cells.without_notes(lines) if notes else lines, path, decimal)
-    if not (finite := np.isfinite(table.values)).all():
-        row, column = np.argwhere(~finite)[0]
-        raise InputError(
-            f"{path}, row {table.rows[row]}: column {column + 1} is not finite "
-            f"({table.values[row, column]}). Give a number."
-        )
-    return table
-
-
-def _from_npy(data: bytes, path: FilePath) -> Table:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            values = np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception:  # NumPy's header parser raises many kinds on a damaged file
-        raise InputError(
-            f"{path}: the .npy file is damaged, or holds Python objects, which are never loaded. "
-            "Save an array of numbers with numpy.save."
-        ) from None
-    if values.dtype.kind not in "biufc" or values.ndim not in (1, 2) or not values.size:
-        raise InputError(
-            f"{path}: it holds an array of {values.dtype} with shape {values.shape}. Save a "
-            "vector or a matrix of numbers."
-        )
-    limits.check_memory(32 * values.size, f"Reading {path}", "Use a smaller array.")
-    values = values.astype(complex) if values.imag.any() else values.real.astype(float)
-    return Table(values.reshape(len(values), -1), range(1, len(values) + 1), binary=True)
-
-
-def _from_text(lines: list[str], path: FilePath, decimal: str | None) -> Table:
+    """The table in some lines. It is complex only if some entry has an imaginary part."""
+    lines, note = cells.without_notes(lines)
     above, start = _text_above(lines, path)
-    rows, body = array("q"), []
+    rows, body, remarks = array("q"), [], []
     for row, line in enumerate(lines[start:], start + 1):
-        if line.strip(_BLANK) and not cells.COMMENT.match(line):
+        if sign := cells.COMMENT.match(line):
+            remarks.append(Line(row, line[sign.end() :], True))
+        elif line.strip(_BLANK):
             rows.append(row)
             body.append(cells.tidy(line))
-    separator = cells.find_separator(body[:_SAMPLE_ROWS], decimal)
+            if remark := cells.end_comment(line):
+                remarks.append(Line(row, remark, True))
+    separator = separator or cells.find_separator(body[:_SAMPLE_ROWS], decimal)
     if decimal is None:
         separator = _settle_lone_comma(body, separator, above, f"{path}, row {rows[0]}")
         decimal = _find_decimal(body, separator, rows, path)
+    first = cells.split_row(body[0], separator)
+    # pandas leaves the corner empty, above its index and beside its names 0, 1, ….
+    if corner := len(body) > 1 and _has_corner(first, cells.split_row(body[1], separator)):
+        del rows[0], body[0]
     filled = _filled(cells.split_row(body[0], separator))
     values = _parse_rows(_split_rows(body, rows, separator, filled, path), decimal, path)
-    table = Table(values.reshape(len(rows), -1), rows, filled, separator, above)
+    unread: list[Line | str] = [*remarks]
+    unread += [f"the notes beside the numbers ({note.strip()[:40]!r})"] * bool(note)
+    table = Table(values.reshape(len(rows), -1), rows, (), above, filled, separator, unread)
     _check_no_row_lost(table, path)
-    return table
+    return _without_index(table, body) if corner else _with_numbering(table, body)
+
+
+def _counts(row: Sequence[str]) -> bool:
+    return [cell.strip() for cell in row] == list(map(str, range(len(row))))
+
+
+def _has_corner(first: list[str], second: list[str]) -> bool:
+    filled, below = _filled(first), _filled(second)
+    return filled == below[1:] and _counts([first[i] for i in filled])
+
+
+def _without_index(table: Table, body: list[str]) -> Table:
+    """Without the first column, if that counts the rows. Any other index may be the times."""
+    if not _counts([cells.split_row(line, table.separator)[table.filled[0]] for line in body]):
+        return table
+    return replace(table, values=table.values[:, 1:], filled=table.filled[1:], indexed=True)
+
+
+def _with_numbering(table: Table, body: list[str]) -> Table:
+    """Without an index, pandas' names show only by being the one row with no decimal point."""
+    rows = (cells.split_row(line, table.separator) for line in body[:_SAMPLE_ROWS])
+    first, *others = ([row[i] for i in table.filled] for row in rows)
+    if not others or not _counts(first) or any(_WHOLE.fullmatch(c) for row in others for c in row):
+        return table
+    if any(not line.comment and line.row == table.rows[0] - 1 for line in table.above):
+        return table  # It has a header already.
+    rest = table.values[1:].real
+    return replace(table, numbering="likely" if (rest == rest.round()).any() else "perhaps")
 
 
 def _text_above(lines: list[str], path: FilePath) -> tuple[list[Line], int]:
@@ -116,15 +95,18 @@ def _text_above(lines: list[str], path: FilePath) -> tuple[list[Line], int]:
 
 
 def _check_no_row_lost(table: Table, path: FilePath) -> None:
-    """Refuse a first row with a typing error in it, which would otherwise pass for a title."""
-    for line in [line for line in table.above if not line.comment][-1:]:
-        row = [cell.strip() for cell in cells.split_row(line.text, table.separator) if cell.strip()]
-        numbers = [cell for cell in row if cells.is_number(cell)]
+    """Refuse first rows that cannot be read, and would otherwise pass for titles."""
+    for line in reversed([line for line in table.above if not line.comment]):
+        row = [cell.strip() for cell in cells.split_row(cells.tidy(line.text), table.separator)]
+        row = [cell for cell in row if cell]
+        numeric = [cell for cell in row if _LIKE_A_NUMBER.match(cell)]
+        faulty = [cell for cell in row if not cells.is_number(cell)]
         # Whole numbers after a name are channel numbers, as in "time,1,2".
-        if len(row) == len(table.filled) > len(numbers) > 0 and (
-            cells.is_number(row[0]) or not all(re.fullmatch(r"\d+", cell) for cell in numbers)
-        ):
-            raise _not_a_number(next(c for c in row if c not in numbers), path, line.row)
+        channels = all(map(str.isdecimal, numeric)) and row[:1] != numeric[:1]
+        if faulty and len(row) == len(table.filled) and not channels:
+            raise _not_a_number(faulty[0], path, line.row)
+        if not numeric:  # A header, above which there are only titles.
+            return
 
 
 def _settle_lone_comma(

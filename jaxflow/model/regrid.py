@@ -1,0 +1,128 @@
+"""A pulse, and a problem, on other slots than those it was solved on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxflow.errors import InputError
+from jaxflow.model.constraints import AbstractConstraint, Constraint
+from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.objectives import Objective, PulseFunction, WeightedSum
+from jaxflow.model.problem import Problem
+from jaxflow.model.samplewise import HasCurves
+from jaxflow.model.stretching import with_stated_targets
+from jaxflow.model.subspaces import Span
+from jaxflow.model.system import System
+from jaxflow.model.values import Evaluation, constraint_values
+from jaxflow.module import arguments_of
+from jaxflow.solvers.program import Pulse
+
+Rows = Float[np.ndarray, " rows"]
+
+
+def slot_means(edges: Float[np.ndarray, " rows+1"], left: Rows, right: Rows, grid: Grid) -> Samples:
+    """Means over the slots of a curve that runs straight from `left` to `right` between edges.
+
+    It is zero outside them. Means keep the area, and do not alias as point samples would.
+    """
+    cuts = np.union1d(edges.clip(grid.start, grid.stop), grid.edges)
+    piece = np.searchsorted(edges, cuts[:-1], side="right") - 1
+    inside = (piece >= 0) & (piece < len(left))
+    piece = piece.clip(0, len(left) - 1)
+    widths = np.diff(cuts)
+    along = (cuts[:-1] + widths / 2 - edges[piece]) / np.diff(edges)[piece]
+    heights = np.where(inside, left[piece] + along * (right - left)[piece], 0)
+    first = np.searchsorted(cuts, grid.edges[:-1])
+    means = np.add.reduceat(heights * widths, first) / np.diff(grid.edges)
+    # Round-off must not carry a pulse that sits on a bound across it.
+    return means.clip(heights.min(), heights.max())
+
+
+def same_slots(old: Grid, new: Grid) -> bool:
+    """Whether two grids differ by round-off alone."""
+    return len(old) == len(new) and abs(old.edges - new.edges).max() <= 1e-12 * old.duration
+
+
+def resampled(row: Samples, old: Grid, new: Grid, hold: bool = False) -> Samples:
+    """Means over the new slots. After the old ones it is zero or, with `hold`, its last value."""
+    if same_slots(old, new):
+        return row
+    edges = np.append(old.edges[:-1], max(old.stop, new.stop) if hold else old.stop)
+    # An edge that differs by round-off would leave a trace of one slot in the next.
+    nearest = new.edges[np.searchsorted(new.edges[:-1] + new.widths / 2, edges)]
+    edges = np.where(abs(edges - nearest) < 1e-9 * old.widths.min(), nearest, edges)
+    return slot_means(edges, row, row, new)
+
+
+class Regridded:
+    """Evaluates pulses on a grid that starts with the problem's, and may last longer.
+
+    A function of the bare samples, a basis, a spline or a band means nothing on other slots. These
+    are given the pulse's means over the problem's own slots.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        self.grid, self.problem, self.moved = grid, problem, None
+        if same_slots(problem.grid, grid):
+            return
+        self.problem = problem = with_stated_targets(problem)
+        terms = [term for term in problem.objective.terms() if not _of_samples(term[1])]
+        guess = np.atleast_2d(problem.guess)
+        changes = {
+            "objective": WeightedSum(tuple(terms)) if terms else lambda u: 0 * u.sum(),
+            "constraints": [self._moved(c) for c in problem.constraints if not _of_samples(c)],
+            "guess": np.array([resampled(u, problem.grid, grid) for u in guess]),
+        }
+        try:
+            self.moved = problem.replace(
+                grid=grid, system=self._system(), envelope=1, names=problem.names, **changes
+            )
+        except (InputError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The problem cannot be put on {len(grid):,} other slots, so J there is not known "
+                f"({error}). Solve it on those slots."
+            ) from error
+
+    def evaluate(self, pulse: Pulse) -> Evaluation:
+        problem = self.problem
+        if self.moved is None:
+            return problem.evaluate(pulse)
+        found = self.moved.evaluate(pulse)
+        own = np.array([resampled(u, self.grid, problem.grid) for u in pulse])
+        values = {value.name: value for value in found.constraints}
+        if len(self.moved.constraints) < len(problem.constraints):
+            values = {c.name: c for c in constraint_values(problem.program, own.ravel())} | values
+        rest = 0.0
+        if terms := tuple(term for term in problem.objective.terms() if _of_samples(term[1])):
+            rest = float(problem.replace(objective=WeightedSum(terms), constraints=()).value(own))
+        members = None if found.members is None else found.members + rest
+        return Evaluation(found.objective + rest, tuple(values.values()), members)
+
+    def _curve(self, value: Any) -> Any:
+        sampled = np.shape(value) == (len(self.problem.grid),)
+        return resampled(value, self.problem.grid, self.grid, hold=True) if sampled else value
+
+    def _moved(self, constraint: AbstractConstraint) -> AbstractConstraint:
+        if not isinstance(constraint, HasCurves):
+            return constraint
+        keys = [key for key in ("equals", "at_least", "at_most") if hasattr(constraint, key)]
+        given = {key: constraint.sources.get(key, getattr(constraint, key)) for key in keys}
+        return replace(constraint, **{key: self._curve(value) for key, value in given.items()})
+
+    def _system(self) -> System | None:
+        if (system := self.problem.system) is None or not system.has_samples:
+            return system
+        constant, *terms = (arguments := arguments_of(system))["drift"]
+        arguments["drift"] = [constant, *((h, self._curve(f)) for h, f in terms)]
+        return System(**arguments)
+
+
+def _of_samples(part: Any) -> bool:
+    if isinstance(part, Constraint):
+        held = part.function
+        return not isinstance(held, Objective) or any(_of_samples(x) for _, x in held.terms())
+    return isinstance(part, PulseFunction | Span)
