@@ -1,23 +1,75 @@
-"""JAX's process-wide settings, made without importing JAX if it is not yet loaded."""
+"""JAX's process-wide settings, made once JAX is imported. The environment is left as it is."""
 
 import contextlib
+import importlib.util
 import os
 import sys
+from typing import Any
+
+from jaxflow.limits import cores
 
 
 def configure() -> None:
-    """Turn on float64, and make each core a CPU device unless the user has chosen a count."""
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    jax = sys.modules.get("jax")
-    if jax is None:
-        os.environ["JAX_ENABLE_X64"] = "1"
-        if not chosen:
-            os.environ["JAX_NUM_CPU_DEVICES"] = str(cores or 1)
-        return
+    """Now if JAX is loaded, and otherwise right after its import, which is slow."""
+    if "jax" in sys.modules:
+        _configure(sys.modules["jax"])
+    else:
+        sys.meta_path.insert(0, _AfterImport())
+
+
+class _AfterImport:
+    """A finder that lets the usual ones find JAX, and adds a step to its loader."""
+
+    searching = False
+
+    def find_spec(self, name: str, *_: Any) -> Any:
+        if name != "jax" or self.searching:
+            return None
+        self.searching = True
+        try:
+            spec: Any = importlib.util.find_spec(name)
+        finally:
+            self.searching = False
+        if spec is not None:
+            execute = spec.loader.exec_module
+
+            def configured(module: Any) -> None:
+                del spec.loader.exec_module
+                execute(module)
+                if module.__name__ == "jax":
+                    with contextlib.suppress(ValueError):
+                        sys.meta_path.remove(self)
+                    _configure(module)
+
+            spec.loader.exec_module = configured
+        return spec
+
+
+def _configure(jax: Any) -> None:
+    """Turn on float64, and make each core a CPU device unless the user chooses a count.
+
+    They may choose until JAX starts, so the default goes into the CPU back end's factory. JAX has
+    no public way to do that: where the private one is gone, the choice must be made before this.
+    """
     jax.config.update("jax_enable_x64", True)
-    if not chosen and jax.config.jax_num_cpu_devices < 0:
+
+    def unchosen() -> bool:
+        flags = os.environ.get("XLA_FLAGS", "")
+        return jax.config.jax_num_cpu_devices < 0 and "device_count" not in flags
+
+    try:
+        bridge = sys.modules["jax._src.xla_bridge"]
+        registration, choose = bridge._backend_factories["cpu"], bridge.num_cpu_devices.set_global
+        start = registration.factory
+    except (KeyError, AttributeError):
         with contextlib.suppress(RuntimeError):  # JAX has started, and keeps the devices it has.
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            if unchosen():
+                jax.config.update("jax_num_cpu_devices", cores())
+        return
+
+    def started(*arguments: Any, **options: Any) -> Any:
+        if unchosen():
+            choose(int(os.environ.get("JAX_NUM_CPU_DEVICES") or cores()))
+        return start(*arguments, **options)
+
+    registration.factory = started

@@ -1,4 +1,4 @@
-"""The package's one error and its one warning."""
+"""The package's one error and its warning."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -27,6 +27,10 @@ class Notice(UserWarning):
         >>> seen[0].category is jf.Notice
         True
     """
+
+
+class NotSaved(Notice):
+    """A result is in memory only. The command then ends with an error."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

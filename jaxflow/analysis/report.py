@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from jaxflow.errors import InputError, suggest
 from jaxflow.model.values import plain
+from jaxflow.printing import printable
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Report:
     def __str__(self) -> str:
         blocks = []
         for finding in self.findings:
-            lines = textwrap.wrap(finding.message, 76, break_on_hyphens=False)
+            lines = textwrap.wrap(printable(finding.message), 76, break_on_hyphens=False)
             heading = f"{finding.name.replace('_', ' ')}: {finding.status}"
             blocks.append("\n  ".join([heading, *lines]))
         return "\n".join(blocks)

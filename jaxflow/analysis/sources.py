@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxflow.analysis.matrices import Gram
+from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
 from jaxflow.model.problem import Problem
@@ -111,7 +111,7 @@ def span_of(problem: Problem) -> float:
     return np.asarray(problem.program.objective.span).item()
 
 
-@jax.jit
+@Compiled
 def _linearise(program: Program, values: Any, gradient: Any) -> Linearisation:
     # J itself is left out: Γ and v do not depend on it.
     return linearise(program, Point(values, 0.0 * values[0], program.pull(gradient)))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from jaxflow.analysis import matrices
 from jaxflow.analysis.sources import Place, place_of
+from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
 from jaxflow.model.problem import Problem
@@ -123,12 +124,12 @@ def _operator_norm(product: Callable[[Values], Values], size: int) -> float:
     return float(scale * abs(eigsh(operator, 1, v0=start, tol=1e-6, return_eigenvectors=False)[0]))
 
 
-@jax.jit
+@Compiled
 def _velocity(program: Program, flow: Flow, here: Linearisation) -> Any:
     direction, pivot = flow.velocity(here, flow.eps)
     return program.push(direction), here.point.gradient @ direction, pivot
 
 
-@jax.jit
+@Compiled
 def _hessian_product(objective: Objective, pulse: Any, vector: Any) -> Any:
     return jax.jvp(jax.grad(objective.value), (pulse,), (vector,))[1]

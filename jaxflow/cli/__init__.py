@@ -1,14 +1,18 @@
 """The `jaxflow` command. Nothing heavy is imported until a command needs it."""
 
 import gc
+import os
 import sys
+import threading
 from collections.abc import Sequence
 
 import typer
 
 from jaxflow.cli import output
+from jaxflow.cli.cache import prune_cache
 from jaxflow.cli.commands import app
 from jaxflow.errors import InputError
+from jaxflow.limits import within_memory
 
 __all__ = ["main"]
 
@@ -25,19 +29,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
     gc.set_threshold(200_000)
     status = _run(sys.argv[1:])
     gc.freeze()
+    # A run that was stopped does not wait for its compiler. All output has been flushed.
+    if any(thread.name == "jaxflow-compiler" for thread in threading.enumerate()):
+        os._exit(status)
     return status
 
 
 def _run(arguments: list[str]) -> int:
     with output.plain_streams():
+        status = 2
         try:
-            return app(arguments or ["--help"], prog_name="jaxflow", standalone_mode=False) or 0
+            with within_memory():
+                status = (
+                    app(arguments or ["--help"], prog_name="jaxflow", standalone_mode=False) or 0
+                )
         except InputError as error:
-            output.note(f"error: {error}")
-        except MemoryError:
-            output.note("error: the machine ran out of memory. Use fewer slots, levels or lanes.")
+            output.failures.append(str(error))
         except Exception as error:
             if not isinstance(error, _UsageError):
                 raise
-            output.note(f"error: {error.format_message()} See --help.")  # type: ignore[attr-defined]
-    return 2
+            output.failures.append(f"{error.format_message()} See --help.")  # type: ignore[attr-defined]
+        for failure in output.failures:
+            output.note(f"error: {failure}")
+        prune_cache()
+    return 2 if output.failures else status

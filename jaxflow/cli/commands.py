@@ -61,6 +61,7 @@ def solve(
     no_plot: o.NoPlot = False,
     seed: o.Seed = None,
     max_steps: o.MaxSteps = None,
+    max_time: o.MaxTime = None,
     target: o.Target = None,
     tol: o.Tol = None,
     method: o.Method = None,
@@ -95,6 +96,7 @@ def shortest(
     starts: o.Starts = None,
     seed: o.Seed = None,
     max_steps: o.MaxSteps = None,
+    max_time: o.MaxTime = None,
     target: o.Target = None,
     method: o.Method = None,
 ) -> int:
@@ -222,7 +224,9 @@ def sweep(
     duration: o.Durations = None,
     constraint: o.Targets = None,
     shortest: o.Shortest = False,
+    share: o.Share = None,
     max_steps: o.MaxSteps = None,
+    max_time: o.MaxTime = None,
     target: o.Target = None,
     tol: o.Tol = None,
     method: o.Method = None,
@@ -259,14 +263,14 @@ def check(problem: o.Checked, as_json: o.Json = False) -> int:
 
 
 @app.command()
-def reproduce(out: o.Out = None, as_json: o.Json = False) -> None:
+def reproduce(out: o.Out = None, as_json: o.Json = False, force: o.Replace = False) -> None:
     """Draw the paper's five figures, and set its claims against our numbers."""
     use_compilation_cache()
     from jaxflow import paper
 
     with output_folder(out, "paper") as folder:
         with progress_bar("starting") as progress:
-            result = paper.reproduce(folder, progress=progress)
+            result = paper.reproduce(folder, progress=progress, force=force)
         output.report(result, as_json)
         (output.note if as_json else output.say)(f"Saved in {folder}")
 

@@ -74,6 +74,7 @@ Memory = Annotated[Count, _method("--memory", "N", "lbfgs: the steps that it rem
 Optimizer = Annotated[Text, _method("--optimizer", "NAME", "optax: its name in optax (adam).")]
 
 MaxSteps = Annotated[Count, _stop("--max-steps", "N", "After N steps, resumed ones too (1000).")]
+MaxTime = Annotated[Number, _stop("--max-time", "SECONDS", "After so long. It can be resumed.")]
 Target = Annotated[Number, _stop("--target", "J", "Once J is this high.")]
 Tol = Annotated[Number, _stop("--tol", "X", "Once a step changes J by X or less; 0 is off.")]
 
@@ -81,6 +82,7 @@ EpsList = Annotated[Text, _axis("--eps", "A,B", "Values of the flow's Tikhonov p
 StepList = Annotated[Text, _axis("--step", "A,B", "Values of the flow's step.")]
 Seeds = Annotated[Count, _axis("--seeds", "N", "Start from N seeded variations of the guess.")]
 Durations = Annotated[Text, _axis("--duration", "A,B", "Stretch the grid and the guess to these.")]
+Share = Annotated[Text, _option("--share", "I/N", "Make only the I-th of N parts of the runs.")]
 Shortest = Annotated[bool, _option("--shortest", None, "Find each run's least duration.", "Axes")]
 Targets = Annotated[
     list[str] | None, _axis("--constraint", "NAME=A,B", "Targets of a constraint. Repeatable.")
@@ -99,7 +101,7 @@ Strengths = Annotated[Text, _option("--strengths", "X,Y", "Each error's largest.
 Checked = Annotated[
     str, typer.Argument(metavar="PROBLEM", help="A TOML file, a built-in name, or a saved run.")
 ]
-Replace = Annotated[bool, _option("--force", None, "Replace the file if it exists.")]
+Replace = Annotated[bool, _option("--force", None, "Replace files that exist.")]
 Plot = Annotated[Path | None, _option("--plot", "FILE", "Draw it into this file too.")]
 
 Pulse = Annotated[Path | None, _pulse("--pulse", "FILE", "Evaluate this instead of the guess.")]

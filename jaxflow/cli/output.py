@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import json
 import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
-from jaxflow.errors import Notice
+from jaxflow.errors import Notice, NotSaved
+from jaxflow.printing import HANDLER
 
-_ASCII = {
-    "−": "-", "–": "-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "≈": "~", "²": "^2", "…": "...",
-    "ε": "eps", "Δ": "d", "Γ": "Gamma", "α": "alpha", "π": "pi", "γ": "gamma", "†": "^H",
-}  # fmt: skip
+# What went wrong without stopping the work. The command ends with an error if there is anything.
+failures: list[str] = []
 
 
 def say(text: str) -> None:
@@ -38,14 +36,17 @@ def report(result: Any, as_json: bool) -> None:
 @contextmanager
 def plain_streams() -> Iterator[None]:
     """Let the streams take any character, and print each warning once, as one line."""
-    codecs.register_error("jaxflow", _spelt_out)
+    failures.clear()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="jaxflow")
+            stream.reconfigure(errors=HANDLER)
     seen = set()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if (line := " ".join(str(message).split())) not in seen:
+        line = " ".join(str(message).split())
+        if category is NotSaved:
+            failures.append(line)
+        elif line not in seen:
             seen.add(line)
             note(f"{'note' if issubclass(category, Notice) else 'warning'}: {line}")
 
@@ -54,17 +55,14 @@ def plain_streams() -> Iterator[None]:
         yield
 
 
-def _spelt_out(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    text = "".join(_ASCII.get(c, c) for c in error.object[error.start : error.end])
-    return text.encode("ascii", "backslashreplace").decode(), error.end
-
-
 def _write(stream: TextIO | None, text: str) -> None:
     if stream is None:  # The process was started with this stream closed.
         return
     try:
         print(text, file=stream, flush=True)
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. The work goes on, and Python's last flush must pass.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    except OSError as error:
+        # A reader may go, as `head` does. The work goes on, and Python's last flush must pass.
+        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+            failures.append(f"standard output cannot be written ({error.strerror}).")
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

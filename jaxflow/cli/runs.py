@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +17,7 @@ from jaxflow.cli.folders import output_folder
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.folders import RUN, sweep_name
 from jaxflow.files.problems import read_problem_file
+from jaxflow.runs.hosts import as_share
 from jaxflow.runs.progress import progress_bar
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solve import solve
@@ -26,20 +29,21 @@ from jaxflow.solvers.flow import Flow
 def run_solve(options: Options, least: bool = False) -> bool:
     """Solve, with `least` for the shortest pulse, and say whether that succeeded."""
     problem, table = read_problem_file(options["problem"])
-    plot = not (table.pop("no_plot", False) | options["no_plot"])
+    options = _with_own(options, table)
     earlier = _earlier(options, RUN)
     method, settings = choose(_given(options), table, options["problem"], earlier)
     work = partial(shortest, starts=options["starts"]) if least else solve
     if least and settings.pop("tol", None) is not None:
         warnings.warn("[solver] tol is left out: it does not apply to shortest.", Notice, 2)
-    return _carry_out(partial(work, problem, method, **settings), options, plot).success
+    return _carry_out(partial(work, problem, method, **settings), options).success
 
 
 def run_sweep(options: Options) -> bool:
     """Sweep, and say whether every run ended and at least one succeeded."""
     problem, table = read_problem_file(options["problem"])
-    plot = not (table.pop("no_plot", False) | options["no_plot"])
-    earlier = _earlier(options, sweep_name(0, 1))
+    options = _with_own(options, table)
+    share = _share(options)
+    earlier = _earlier(options, sweep_name(*share or ()))
     given = _given(options)
     axes, targets = read_axes(options, problem.units.time)
     if not (axes or targets):
@@ -51,16 +55,41 @@ def run_sweep(options: Options) -> bool:
     tuned = {key: axes[key][0] for key in ("eps", "step") if key in axes}
     if tuned and earlier is None:
         given.setdefault("method", "flow")
-    first = earlier.runs[0] if earlier else None
+    first = next(iter(earlier or ()), None)
     method, settings = choose(given | tuned, table, options["problem"], first)
     if tuned and isinstance(method, Flow):
         axes = _flow_axes(method) | axes
     if (seed := settings.pop("seed", None)) is not None:
         axes.setdefault("seed", [seed])
     least = options["shortest"] or bool(first and first.durations)
-    work = partial(sweep, problem, method, targets=targets, shortest=least, **axes, **settings)
-    runs = _carry_out(work, options, plot).runs
-    return any(run.success for run in runs) and all(run.status != "interrupted" for run in runs)
+    work = partial(
+        sweep, problem, method, targets=targets, shortest=least, share=share, **axes, **settings
+    )
+    runs = _carry_out(work, options).runs
+    ended = all(run.status not in ("interrupted", "max_time") for run in runs)
+    return ended and (any(run.success for run in runs) or not runs)
+
+
+def _with_own(options: Options, table: Options) -> Options:
+    """With the options of the [solver] table that a saved run does not keep, which leave it."""
+    no_plot, max_time = table.pop("no_plot", False), table.pop("max_time", None)
+    return options | {
+        # The tasks of a job array have one folder, and none has the whole sweep to draw.
+        "no_plot": no_plot or options["no_plot"] or options.get("share") not in (None, "1/1"),
+        "max_time": max_time if options["max_time"] is None else options["max_time"],
+    }
+
+
+def _share(options: Options) -> tuple[int, int] | None:
+    if options["share"] is None:
+        return None
+    if not (found := re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", options["share"])):
+        raise InputError(
+            f"--share: give a part and their number, as in 2/8, not {options['share']!r}."
+        )
+    if options["out"] is None:
+        raise InputError("--share: say which folder all the shares go into, with --out.")
+    return as_share((int(found[1]), int(found[2])))
 
 
 def _given(options: Options) -> Options:
@@ -96,15 +125,16 @@ def _flow_axes(flow: Flow) -> Axes:
     return {"eps": [flow.eps or 0.0], "step": [flow.step]}
 
 
-def _carry_out(work: Callable[..., Any], options: Options, plot: bool) -> Any:
+def _carry_out(work: Callable[..., Any], options: Options) -> Any:
     with output_folder(options["out"], Path(options["problem"]).stem) as folder:
         with progress_bar("compiling") as progress:
-            result = work(
-                out=folder, resume=options["resume"], force=options["force"], progress=progress
-            )
+            given = {key: options[key] for key in ("resume", "force", "max_time")}
+            result = work(out=folder, progress=progress, **given)
+        if output.failures:  # The folder failed after the start, so try the only other place.
+            result.save(folder := Path(tempfile.mkdtemp(prefix="jaxflow-")))
         output.report(result, options["as_json"])
         (output.note if options["as_json"] else output.say)(f"Saved in {folder}")
-        if plot:
+        if not options["no_plot"]:
             try:
                 result.plot(folder / "plot.png")
             except Exception as error:  # The result is saved, and its exit status must stand.

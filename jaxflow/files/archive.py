@@ -59,7 +59,11 @@ def read_archive(path: Path) -> Any:
     except OSError as error:
         raise InputError(f"{path}: it cannot be read ({error.strerror or error}).") from None
     except Exception as error:  # A damaged zip file fails in a dozen ways.
-        raise InputError(f"{path}: it is damaged, or not a saved run ({error!r:.100}).") from None
+        raise InputError(
+            f"{path}: it is damaged, or not a saved run ({error!s:.100}). Copy it again, or start "
+            "anew with --force (force=True) in place of resuming. Any pulse.csv beside it can be "
+            "the guess."
+        ) from None
 
 
 def _unpack(node: Any, arrays: dict[str, np.ndarray]) -> Any:

@@ -4,8 +4,11 @@ import contextlib
 import os
 import secrets
 import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
 
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.files.text import FilePath
 
 
@@ -28,6 +31,31 @@ def check_new(path: FilePath) -> None:
             f"{path}: it exists already. Choose another name, or replace it with --force "
             "(force=True)."
         )
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Hold a lock on this file, which the system frees if the process dies."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{path.parent}: another run is writing there. Wait for it, or choose another folder."
+        ) from None
+    except (OSError, NotImplementedError) as error:
+        notice = (
+            f"{path.parent} cannot be locked ({error}), so a second writer would not be refused."
+        )
+        warnings.warn(notice, Notice, 2)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
+        lock.release()
 
 
 def _replace(target: str, data: bytes) -> None:

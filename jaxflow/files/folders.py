@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import tempfile
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.files.archive import read_archive, write_archive
-from jaxflow.files.atomic import write_atomic
+from jaxflow.files.atomic import sole_writer, write_atomic
 from jaxflow.files.pulses import format_header
 from jaxflow.inputs import as_flag
+from jaxflow.limits import MAX_LANES
 
 Folder = str | os.PathLike[str]
 
@@ -21,42 +25,63 @@ RUN = "run.npz"
 _READABLE = ("pulse.csv", "summary.json", "history.csv", "runs.csv", "plot.png")
 
 
-def sweep_name(part: int, parts: int) -> str:
-    """The archive of one process's share of a sweep."""
-    return "sweep.npz" if parts == 1 else f"sweep-{part + 1}-of-{parts}.npz"
+def sweep_name(part: int = 1, parts: int = 1) -> str:
+    """The archive of a sweep, or of one share of it, counted from 1."""
+    return "sweep.npz" if parts == 1 else f"sweep-{part}-of-{parts}.npz"
 
 
-def prepare(folder: Folder, archive: str = RUN, *, force: bool, resume: bool = False) -> Path:
-    """The folder, made and found writable, and holding no run that may not be replaced."""
+def share_of(archive: str) -> tuple[int, int]:
+    """The inverse of `sweep_name`."""
+    found = re.fullmatch(r"sweep-(\d+)-of-(\d+)\.npz", archive)
+    return (int(found[1]), int(found[2])) if found else (1, 1)
+
+
+def writable(folder: Folder, names: Iterable[str]) -> Path:
+    """The folder, made and found to take files of these names."""
     path = _as_path(folder, "out")
-    if as_flag(force, "force") and resume:
-        raise InputError("resume and force cannot go together: one continues, the other replaces.")
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"{path}: cannot write there ({cause}). Choose another folder.") from None
-    for name in (archive, *_READABLE):
+    for name in names:
         if (path / name).is_dir():
             raise InputError(f"{path / name}: a folder is in the way. Choose another folder.")
-    if not force and not (resume and (path / archive).exists()):
-        for found in _belonging(path, archive):
-            if found.name == archive or not _is_sibling(found.name, archive):
-                cure = "Choose another folder, or replace it with --force (force=True)"
-                more = ", or continue it with --resume." if found.name == archive else "."
-                raise InputError(f"{path}: it already holds a run ({found.name}). {cure}{more}")
     return path
 
 
+@contextmanager
+def held(folder: Folder, archive: str, *, force: bool, resume: bool = False) -> Iterator[Path]:
+    """The folder, writable, with no other writer, and with no run that may not be replaced."""
+    if as_flag(force, "force") and resume:
+        raise InputError("resume and force cannot go together: one continues, the other replaces.")
+    path = writable(folder, (archive, *_READABLE))
+    shared = share_of(archive)[1] > 1
+    # The shares of one sweep have a lock each. All else in a folder writes the same files.
+    with sole_writer(path / f".{archive if shared else 'run'}.lock"):
+        if not force and not (resume and (path / archive).exists()):
+            for found in _belonging(path, archive):
+                if found.name == archive or not _is_sibling(found.name, archive):
+                    cure = "Choose another folder, or replace it with --force (force=True)"
+                    more = ", or continue it with --resume." if found.name == archive else "."
+                    raise InputError(f"{path}: it already holds a run ({found.name}). {cure}{more}")
+        yield path
+
+
 def write_folder(folder: Path, archive: str, content: Any, files: dict[str, str]) -> None:
-    """Write the archive first, since a resumed run reads it, and remove what contradicts it."""
+    """Write the archive, and remove what contradicts it. The other files can be made from it."""
     write_archive(folder / archive, content)
-    for name, text in files.items():
-        write_atomic(folder / name, text)
-    for found in _belonging(folder, archive):
-        if found.name not in (archive, *files) and not _is_sibling(found.name, archive):
-            found.unlink(missing_ok=True)
+    stale = (found.name for found in _belonging(folder, archive) if found.name != archive)
+    for name in {name: None for name in stale if not _is_sibling(name, archive)} | files:
+        try:
+            if name in files:
+                write_atomic(folder / name, files[name])
+            else:
+                (folder / name).unlink(missing_ok=True)
+        except (InputError, OSError) as error:
+            cause = str(error).partition(". Choose")[0]
+            warnings.warn(f"{name} is out of date ({cause}). {archive} has the run.", Notice, 2)
 
 
 def read_folder(path: Folder) -> dict[Path, Any]:
@@ -96,18 +121,21 @@ def _belonging(folder: Path, archive: str) -> list[Path]:
 
 
 def _is_sibling(name: str, archive: str) -> bool:
-    """Whether two archives are shares of a sweep over equally many processes."""
-    return "-of-" in name and name.partition("-of-")[2] == archive.partition("-of-")[2]
+    """Whether two archives are shares of a sweep in equally many parts."""
+    return share_of(name)[1] == share_of(archive)[1] > 1
 
 
 def _check_shares(archives: list[Path]) -> None:
-    parts = int(archives[0].stem.partition("-of-")[2] or 1)
-    for part in range(parts):
-        if archives[0].with_name(name := sweep_name(part, parts)) not in archives:
-            raise InputError(
-                f"{archives[0].parent}: {name} is missing. Copy it here, or load one share by its "
-                "file name."
-            )
+    parts, present = share_of(archives[0].name)[1], {archive.name for archive in archives}
+    wanted = [sweep_name(part + 1, parts) for part in range(min(parts, MAX_LANES))]
+    if missing := [name for name in wanted if name not in present]:
+        listed = ", ".join(missing[:8]) + f" and {len(missing) - 8} more" * (len(missing) > 8)
+        raise InputError(
+            f"{archives[0].parent}: {listed} {'are' if missing[1:] else 'is'} missing. Run or copy "
+            "each here, or load one share by its file name."
+        )
+    if strays := sorted(present - set(wanted)):
+        raise InputError(f"{archives[0].parent}: {strays[0]} is of another sweep. Move it away.")
 
 
 def table_text(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

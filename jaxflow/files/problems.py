@@ -29,6 +29,8 @@ _TOML_CURES = [
     (r"[\d)]\s*[*/]|\bpi\b|\bsqrt\b", "Nothing is evaluated: write the number out."),
 ]
 
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
+
 
 class ProblemFile(NamedTuple):
     """A problem, and the options that its [solver] table gives."""
@@ -85,6 +87,9 @@ def _text(source: FilePath) -> str:
 
 
 def _toml(text: str) -> dict[str, Any]:
+    if found := _DEEP_KEY.search(text):  # tomllib's memory grows as the square of a key's parts.
+        row = text.count("\n", 0, found.start()) + 1
+        raise InputError(f"line {row}: a key has over 32 dotted parts. None needs more than six.")
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -117,10 +117,11 @@ def holds_function(description: Any) -> bool:
     return isinstance(description, list) and any(map(holds_function, description))
 
 
-def difference(old: Any, new: Any, key: str) -> str | None:
+def difference(old: Any, new: Any, key: str, tolerance: float = 0) -> str | None:
     """The key of the first thing that differs between two descriptions, if any does.
 
-    Arguments that the old one lacks were added by a later release, and do not count.
+    Arguments that the old one lacks were added by a later release, and do not count. Numbers may
+    differ by `tolerance` of the largest in their array.
     """
     if isinstance(old, np.ndarray) and isinstance(new, dict) and new["type"] == "Sparse":
         new = dense(rebuild(new))  # Format 1 has dense matrices only.
@@ -133,9 +134,12 @@ def difference(old: Any, new: Any, key: str) -> str | None:
         parts = [(a, b, f"{key}[{i}]") for i, (a, b) in enumerate(zip(old, new, strict=True))]
     elif isinstance(old, dict | list) or isinstance(new, dict | list):
         return key
+    elif tolerance and np.asarray(old).dtype.kind in "fc" and np.shape(old) == np.shape(new):
+        largest = abs(np.nan_to_num(old, posinf=0, neginf=0)).max(initial=0)
+        return None if new is not None and np.allclose(old, new, 0, tolerance * largest) else key
     else:
         return None if np.array_equal(old, new) else key
-    return next(filter(None, (difference(*part) for part in parts)), None)
+    return next(filter(None, (difference(*part, tolerance) for part in parts)), None)
 
 
 def _each(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -110,6 +110,7 @@ class Solver(Table):
     memory: int | None = None
     optimizer: str | None = None
     max_steps: Any = None
+    max_time: float | None = None
     target: float | None = None
     tol: float | None = None
     seed: int | None = None

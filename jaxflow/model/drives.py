@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxflow.arrays import Scalar, divide, namespace, root
+from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, as_hermitian, as_optional
 from jaxflow.model.functions import UserFunction
@@ -97,7 +98,7 @@ class ControlMap(Module):
         return divide(1, xp.stack(rates))
 
 
-@jax.jit
+@Compiled
 def _coefficients(controls: ControlMap, pulse: Array) -> Float[Array, "operators slots"]:
     if controls.function is not None:
         return controls.function(pulse, controls.times)
@@ -108,7 +109,7 @@ def _coefficients(controls: ControlMap, pulse: Array) -> Float[Array, "operators
     return jnp.stack([_FUNCTIONS[name](filtered[k]) for k, name in controls.terms])
 
 
-@jax.jit
+@Compiled
 def _turn_rates(controls: ControlMap, norms: Array, pulse: Array) -> Float[Array, " controls"]:
     # Reverse mode twice, since a user's map may have a reverse rule and no forward one.
     coefficients, pull = jax.vjp(lambda u: _coefficients(controls, u), pulse)

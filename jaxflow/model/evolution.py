@@ -15,6 +15,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar, constant, is_traced, namespace
+from jaxflow.compiling import Compiled
+from jaxflow.devices import platform
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import Propagator, jacobian, propagate
@@ -66,8 +68,7 @@ class Evolution(Module):
         check_room(len(grid), states * equation.size * len(shares), system.dimension)
         coefficients = constant(controls(guess))
         if states not in plans:
-            backend = jax.default_backend()
-            plans[states] = Plan.choose(equation, coefficients, grid.widths, states, backend)
+            plans[states] = Plan.choose(equation, coefficients, grid.widths, states, platform())
         plan, safe = plans[states], np.float64(SAFE_NORM)
         if plan.is_action:  # Its time grows with the norm, so a wild trial is not followed.
             norm = slot_norms(norms, coefficients, grid.widths).max()
@@ -196,7 +197,7 @@ def _squared_norms(states: States) -> Float[Array, "states 1"]:
     return jnp.sum(states.real**2 + states.imag**2, axis=-1, keepdims=True)
 
 
-@jax.jit
+@Compiled
 def _path(evolution: Evolution, pulse: Array, rows: Array, member: int) -> Array:
     final, path = evolution.run(evolution.controls(pulse), evolution.shared(rows), True)
     return jnp.concatenate([path[member], final[member, None]])

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, root, select
+from jaxflow.compiling import Compiled
 from jaxflow.dynamics.costate import exact_adjoint, sampled_costate
 from jaxflow.dynamics.series import States, product
 from jaxflow.errors import InputError
@@ -333,7 +334,7 @@ class Functional(Module):
         return value, cotangent.conj() / 2
 
 
-_term_value = jax.jit(PulseTerm.__call__)
+_term_value = Compiled(PulseTerm.__call__)
 
 
 def _rows(pull: Any, count: int) -> Float[Array, "count values"]:

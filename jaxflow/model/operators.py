@@ -1,6 +1,7 @@
 """The base of the parts of a problem that hold operators."""
 
 import contextlib
+import math
 from dataclasses import make_dataclass
 from typing import Any
 
@@ -86,7 +87,10 @@ def factors_of(operators: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     found = {}
     for key, value in operators.items():
         if is_qobj(value) or hasattr(value, "isconstant"):
-            found[key] = tuple(value.dims[0][0] if value.issuper else value.dims[0])
+            dims = tuple(value.dims[0][0] if value.issuper else value.dims[0])
+            # A space of restricted excitations is no product, though QuTiP gives it factors.
+            if math.prod(dims) ** (1 + value.issuper) == value.shape[0]:
+                found[key] = dims
         elif isinstance(value, Module):
             found |= {
                 f"{key}.{name}": dims for name, dims in value.sources.get("factors", {}).items()

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxflow import limits
+from jaxflow import devices, limits
 from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, number
+from jaxflow.compiling import Compiled
 from jaxflow.dynamics.equation import Equation
 from jaxflow.errors import InputError, Notice, under
 from jaxflow.inputs import as_choice, as_flag, as_list, as_state, require_float64
@@ -162,7 +163,7 @@ class Problem(Module):
             _omitted=frozenset(omitted),
             _formulas=frozenset(formulas),
         )
-        self.remembering(**formulas)
+        self.remembering(**formulas, platform=devices.platform())
 
     def __check_init__(self) -> None:
         self._checked(program := self.program, self.guess, "guess")
@@ -285,6 +286,13 @@ class Problem(Module):
 
         return self.derived((paper, gradient, method.fits_residuals), prepared)
 
+    def for_chosen_device(self) -> Problem:
+        """The problem, planned anew if the user has chosen another kind of device since."""
+        platform = devices.platform()
+        if not devices.chosen() or self.sources.get("platform", platform) == platform:
+            return self
+        return self.derived(platform, Problem.replace)
+
     @property
     def has_grid(self) -> bool:
         return "grid" not in self._omitted
@@ -397,9 +405,9 @@ class Problem(Module):
         return pulse
 
 
-_value = jax.jit(Functional.value)
-_of_members = jax.jit(Functional.of_members)
-_value_and_gradient = jax.jit(Functional.value_and_gradient)
+_value = Compiled(Functional.value)
+_of_members = Compiled(Functional.of_members)
+_value_and_gradient = Compiled(Functional.value_and_gradient)
 
 
 def _rebuilt(part: Any) -> Any:

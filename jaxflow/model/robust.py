@@ -14,6 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxflow import limits
 from jaxflow.arrays import divide, namespace, orthonormal, root
+from jaxflow.compiling import Compiled
 from jaxflow.dynamics import perturbation
 from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.equation import Equation
@@ -180,7 +181,7 @@ class Sensitivity(Module):
         return lax.map(member, self.propagators)
 
 
-@jax.jit
+@Compiled
 def _values(sensitivity: Sensitivity, pulse: Vector) -> Column:
     return sensitivity._each(perturbation.exponents, sensitivity._coefficients(pulse)).ravel()
 

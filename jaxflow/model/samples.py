@@ -1,6 +1,7 @@
 """Guesses, envelopes, bounds and names, in whatever form they come, as one row per control."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow.arrays import Scalar, certainly, checked, constant, is_traced, namespace
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import as_list, as_number, as_real
 from jaxflow.model.grid import Grid
 from jaxflow.solvers.program import Pulse
@@ -118,7 +119,18 @@ def as_bounds(bounds: object, count: int) -> Bounds:
         raise InputError(
             f"bounds: give (low, high), or one such pair for each of {count} controls."
         )
-    return tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
+    ends = tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
+    known = bounds_array(ends)
+    # SciPy's (lows, highs) has the shape of two pairs, and shows only by pinning a control.
+    if count == 2 and not is_traced(known) and (known[0] < known[1]).all():
+        for k in np.flatnonzero(known[:, 0] == known[:, 1]):
+            warnings.warn(
+                f"bounds: each pair is one control's (low, high), so control {k} is pinned to "
+                f"{known[k, 0]:g}. For (lows, highs), write {known.T.tolist()}.",
+                Notice,
+                stacklevel=2,
+            )
+    return ends
 
 
 def bounds_array(bounds: Bounds) -> Float[Any, "controls 2"]:
@@ -139,7 +151,7 @@ def _as_pair(pair: object, key: str) -> tuple[Scalar | None, Scalar | None]:
     if low is None or high is None:
         return low, high
     a, b = constant(low), constant(high)
-    fault = "the lower bound {:g} is above the upper, {:g}. Swap them."
+    fault = "the lower bound {:g} is above the upper, {:g}. Give one (low, high) for each control."
     return checked(low, a <= b, lambda: f"{key}: {fault.format(a, b)}"), high
 
 

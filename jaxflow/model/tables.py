@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
+from jaxflow.printing import printable
+
 # A notebook shows no more rows than this, half from each end.
 _MOST_ROWS = 60
 
@@ -22,7 +24,7 @@ class Report:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return "\n".join(x if isinstance(x, str) else _text(x) for x in self.parts())
+        return "\n".join(printable(x) if isinstance(x, str) else _text(x) for x in self.parts())
 
     def _repr_html_(self) -> str:
         return as_html(self.parts())
@@ -41,7 +43,8 @@ def as_html(parts: Sequence[str | Rows]) -> str:
 
 
 def _text(rows: Rows) -> str:
-    return "\n".join(rows.indent + line for line in aligned(rows.cells))
+    cells = [[printable(cell) for cell in row] for row in rows.cells]
+    return "\n".join(rows.indent + line for line in aligned(cells))
 
 
 def _table(rows: Rows) -> str:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxflow.files.atomic import write_atomic
-from jaxflow.files.folders import Folder, prepare
+from jaxflow.files.atomic import check_new, write_atomic
+from jaxflow.files.folders import Folder, writable
 from jaxflow.model.tables import aligned
 from jaxflow.paper import data, figures
 from jaxflow.paper.experiments import run_experiments
@@ -53,14 +53,17 @@ class Reproduction:
         return "\n".join([*aligned(cells), key, ending])
 
 
-def reproduce(out: Folder, progress: Callable[[str], Any] | None = None) -> Reproduction:
+def reproduce(
+    out: Folder, progress: Callable[[str], Any] | None = None, *, force: bool = False
+) -> Reproduction:
     """Write the paper's five figures, their data and the table of claims into the folder `out`.
 
-    Files of an earlier reproduction are replaced, and others left alone. `progress` is called with
-    the name of each stage as it begins.
+    Files of an earlier reproduction are replaced; others of the same names only with `force`.
+    `progress` is called with the name of each stage as it begins.
     """
-    for name in _FILES:
-        folder = prepare(out, name, force=True)
+    folder = writable(out, _FILES)
+    for name in () if force else set(_FILES) - _reproduced(folder):
+        check_new(folder / name)
     announce = progress or (lambda stage: None)
     runs = run_experiments(announce)
     claims = (*theorem_claims(runs), *result_claims(runs))
@@ -71,9 +74,25 @@ def reproduce(out: Folder, progress: Callable[[str], Any] | None = None) -> Repr
         save(draw(table), folder / f"{name}.png")
         write_atomic(folder / f"{name}.csv", _csv(table.dtype.names or (), table.tolist()))
     write_atomic(folder / "claims.csv", _csv(Claim._fields, claims))
-    rows = [Claim._fields, ["---"] * len(Claim._fields), *claims]
-    write_atomic(folder / "claims.md", "".join(f"| {' | '.join(row)} |\n" for row in rows))
+    write_atomic(folder / "claims.md", _markdown(claims))
     return Reproduction(claims, tuple(folder / name for name in _FILES))
+
+
+def _reproduced(folder: Path) -> set[str]:
+    """The names that an earlier reproduction has here. Its claims.md counts only if unedited."""
+    try:
+        head, *claims = csv.reader(io.StringIO((folder / "claims.csv").read_text("utf-8")))
+        unedited = (folder / "claims.md").read_text("utf-8") == _markdown(claims)
+    except (OSError, ValueError, csv.Error):
+        return set()
+    return (
+        set(_FILES) - {"" if unedited else "claims.md"} if tuple(head) == Claim._fields else set()
+    )
+
+
+def _markdown(claims: Iterable[Sequence[str]]) -> str:
+    rows = [Claim._fields, ["---"] * len(Claim._fields), *claims]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
 def _csv(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

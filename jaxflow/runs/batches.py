@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any
@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxflow import limits
+from jaxflow.compiling import Compiled
+from jaxflow.devices import check_each, free_on_each
 from jaxflow.model.functional import PASSES
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
@@ -26,20 +27,20 @@ _SECONDS = 0.5
 _MOST_TRIALS = 128
 # A device takes this many batches in turn in one call, which evens out short and long runs.
 _TURNS = 16
+_CURE = "Use fewer slots, levels or devices, or a smaller batch."
 
 _iterate: Any = partial(loop.iterate, entries=_MOST_TRIALS)
 
 
 @cache
-def _compiled(function: Any, quickly: bool) -> Any:
+def _compiled(function: Any, quickly: bool) -> Compiled:
     """XLA's older CPU emitters compile the loop in 60% of the time, but are slow at gathers.
 
     XLA refuses options that it does not know, so this is given only to the release it was tried on.
     """
     known = quickly and jax.__version_info__[:2] == (0, 10)
-    return jax.jit(
-        function, compiler_options={"xla_cpu_use_fusion_emitters": False} if known else None
-    )
+    options = {"xla_cpu_use_fusion_emitters": False} if known else None
+    return Compiled(function, loop=True, options=options)
 
 
 def _blas_threads(run: Run) -> AbstractContextManager[Any]:
@@ -60,11 +61,10 @@ def _is_small(run: Run) -> bool:
     return evolution is None or not evolution.plan.is_joint
 
 
-@cache
-def iterate_many(mesh: Mesh, width: int, quickly: bool = True) -> Any:
+def iterate_many(shared: Any, runs: Any, trials: Any, *, mesh: Mesh, width: int) -> Any:
     """The loop vmapped over `width` runs at a time, with the runs sharded over the mesh.
 
-    Its arguments are the parts of the program that all runs share, the runs, and the trials.
+    `shared` has the parts of the program that are the same for all runs.
     """
 
     def on_device(shared: Any, runs: Any, trials: Any) -> Any:
@@ -74,16 +74,15 @@ def iterate_many(mesh: Mesh, width: int, quickly: bool = True) -> Any:
         return jax.lax.map(one, runs, batch_size=width if width > 1 else None)
 
     whole, split = PartitionSpec(), PartitionSpec("runs")
-    sharded = jax.shard_map(
+    return jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
-    )
-    return _compiled(sharded, quickly)
+    )(shared, runs, trials)
 
 
 def advance(
     runs: Sequence[Run], devices: Sequence[Any], width: int | None = None, places: int = 0
-) -> Iterator[None]:
-    """Advance the runs until all are done, yielding after each call of the compiled loop.
+) -> Iterator[bool]:
+    """Advance the runs until all are done, yielding True after a call and False in a compilation.
 
     With `places`, any runs up to that many share their compiled code with any others.
     """
@@ -101,25 +100,20 @@ def advance(
             key, queue = max(queues.items(), key=lambda item: len(item[1]))
             chosen, queue[:capacity] = queue[:capacity], []
             count = trials.get(key) or _first_trials(chosen)
-            began = time.perf_counter()
-            with _blas_threads(chosen[0]):
-                call(chosen, np.int64(count))
-            growth = min(4, _SECONDS / (time.perf_counter() - began))
-            growth = growth if key in trials else max(growth, 0.25)  # The first call compiles too.
-            trials[key] = min(max(1, int(count * growth)), _MOST_TRIALS)
+            seconds = yield from call(chosen, np.int64(count))
+            trials[key] = min(max(1, int(count * min(4, _SECONDS / seconds))), _MOST_TRIALS)
             _enqueue(queues, chosen)
-            yield
+            yield True
 
 
-def default_devices() -> list[Any]:
-    """The one that `jax.default_device` has chosen, or else all of this process's."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return [device] if device else jax.local_devices()
-
-
-def check_room(run: Run) -> None:
-    if run.guess.size > 10_000 or (run.problem.system and run.problem.system.dimension > 4):
-        limits.check_memory(working_bytes(run), "The run", "Use fewer slots or levels.")
+def check_room(run: Run, devices: Sequence[Any], what: str = "The run") -> None:
+    """Refuse by the estimate, before compiling. Each device has its own copy of the program."""
+    large = run.guess.size > 10_000 or (run.problem.system and run.problem.system.dimension > 4)
+    if large or len(devices) > 1:
+        needed = working_bytes(run) + tree_bytes(run.program)
+        check_each(
+            needed, devices, what, _CURE if len(devices) > 1 else "Use fewer slots or levels."
+        )
 
 
 def working_bytes(run: Run) -> float:
@@ -145,14 +139,25 @@ def tree_bytes(tree: Any) -> int:
     return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(tree))
 
 
-def _alone(device: Any, runs: list[Run], trials: Any) -> None:
+def _called(
+    function: Any, run: Run, devices: Sequence[Any], *arguments: Any, **static: Any
+) -> Generator[bool, None, tuple[Any, float]]:
+    """What the loop returns, on the host, and the seconds that it took once it was compiled."""
+    instance, leaves = _compiled(function, _is_small(run)).instance(*arguments, **static)
+    yield from (False for _ in instance.compiling(leaves))
+    check_each(instance.bytes or 0, devices, "The compiled loop", _CURE)
+    began = time.perf_counter()
+    with _blas_threads(run):
+        found = jax.tree.map(np.asarray, instance.jitted(*leaves))
+    return found, time.perf_counter() - began + 1e-9
+
+
+def _alone(device: Any, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
     (run,) = runs
     program = run.program.derived(device, partial(jax.device_put, device=device))
-    run.absorb(
-        *jax.tree.map(
-            np.asarray, _compiled(_iterate, _is_small(run))(program, *run.arguments, trials)
-        )
-    )
+    found, seconds = yield from _called(_iterate, run, [device], program, *run.arguments, trials)
+    run.absorb(*found)
+    return seconds
 
 
 class _Batch:
@@ -169,7 +174,7 @@ class _Batch:
         self.own = {id(program): eqx.filter(program, varies) for program in programs}
 
         devices = tuple(devices[:count])
-        each, memory = -(-count // len(devices)), _memory(devices)
+        each, memory = -(-count // len(devices)), free_on_each(devices) / 2
         # Side by side on a CPU, runs only spill the cache and wait for the slowest.
         width = width or (1 if devices[0].platform == "cpu" else each)
         width = min(width, each, max(1, int(memory / working_bytes(group[0]))))
@@ -179,31 +184,25 @@ class _Batch:
         self.shared = self._placed(eqx.filter(programs[0], varies, inverse=True))
         self.capacity = len(devices) * width * turns
 
-    def __call__(self, runs: list[Run], trials: Any) -> None:
+    def __call__(self, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
         inputs = [(self.own[id(run.program)], *run.arguments) for run in runs]
         # Spare places hold a search that has ended. Runs are dealt to the devices in turn.
         spare = (*inputs[0][:-1], inputs[0][-1]._replace(ending=np.int64(Status.STALLED)))
         order = np.arange(self.capacity).reshape(-1, self.mesh.size).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
         stacked = self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *dealt), "runs")
-        leaves, structure = jax.tree.flatten(
-            iterate_many(self.mesh, self.width, _is_small(runs[0]))(self.shared, stacked, trials)
+        arguments, devices = (self.shared, stacked, trials), self.mesh.devices.tolist()
+        found, seconds = yield from _called(
+            iterate_many, runs[0], devices, *arguments, mesh=self.mesh, width=self.width
         )
-        leaves = [np.asarray(leaf) for leaf in leaves]
+        leaves, structure = jax.tree.flatten(found)
         for place, i in enumerate(order):
             if i < len(runs):
                 runs[i].absorb(*jax.tree.unflatten(structure, [x[place].copy() for x in leaves]))
+        return seconds
 
     def _placed(self, tree: Any, *axes: str) -> Any:
         return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec(*axes)))
-
-
-def _memory(devices: Sequence[Any]) -> float:
-    """Half of what one device has free."""
-    stats = devices[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) / 2
-    return limits.free_memory() / len(devices) / 2
 
 
 def _structure(tree: Any) -> Any:

@@ -64,7 +64,7 @@ class DurationSearch:
         starts: int | None = None,
         parameters: dict[str, Any] | None = None,
     ) -> None:
-        self.problem, self.goal = prepared(problem, method, settings, starts)
+        self.problem, self.goal = prepared(problem.for_chosen_device(), method, settings, starts)
         self.method, self.parameters = method, parameters or {}
         self.settings = replace(settings, target=float(self.goal.target))
         self.program = self.problem.program_for(method)
@@ -94,8 +94,8 @@ class DurationSearch:
         ended = int(self.search.begun) - sum(int(lane.start >= 0) for lane in self.search.lanes)
         return self.goal.starts if self.done else ended, self.goal.starts
 
-    def advance(self, devices: Sequence[Any], width: int | None = None) -> Iterator[None]:
-        """Go on until done, yielding after each call of the compiled loop."""
+    def advance(self, devices: Sequence[Any], width: int | None = None) -> Iterator[bool]:
+        """Go on until done, yielding as `batches.advance` does."""
         while not self.done:
             self.round = self.round or self._next_round()
             runs = [run for run in self.round if run]
@@ -103,7 +103,7 @@ class DurationSearch:
             for run in self.round:
                 self._absorb(run)
             self.round = []
-        yield
+        yield True
 
     def solution(self) -> Solution:
         """The shortest pulse so far or, if none has reached the target, the best."""

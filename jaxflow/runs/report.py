@@ -128,7 +128,7 @@ def _message(
         case Status.CONVERGED if at_ceiling(run.program, best.objective):
             return f"J is at its highest possible value, {run.program.objective.ceiling:.9g}."
         case Status.CONVERGED if settings.tol and best.gain <= settings.tol:
-            return f"|ΔJ| fell within tol = {settings.tol:g}. The {size}."
+            return f"The change of J fell within tol = {settings.tol:g}. The {size}."
         case Status.CONVERGED:
             return f"This is a local optimum: the {size}."
         case Status.STATIONARY_START:
@@ -139,8 +139,8 @@ def _message(
             )
         case Status.SINGULAR:
             return (
-                "Γ + ε² is singular: the gradients of J and the constraints are dependent. Raise "
-                "eps, or use the method 'auto'."
+                "The Gram matrix is singular: the gradients of J and the constraints are "
+                "dependent. Raise eps, or use the method 'auto'."
             )
         case Status.NON_FINITE if not np.isfinite(best.objective + best.projected_gradient):
             fault = "J or its gradient is not finite at the start, on the constraints."

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow import limits
+from jaxflow.compiling import Compiled
 from jaxflow.dynamics.sparse import dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_real, check_dimension, is_qobj
@@ -72,7 +73,7 @@ class Robustness(Report):
         return plot_robustness(self, path)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
-        return f"<Robustness: {' × '.join(f'{len(v)} of {k}' for k, v in self.axes.items())}>"
+        return f"<Robustness: {' x '.join(f'{len(v)} of {k}' for k, v in self.axes.items())}>"
 
     def parts(self) -> list[Rows]:
         label, values = "J", np.stack([self.objective.ravel(), self.guess.ravel()], 1)
@@ -182,6 +183,6 @@ def _of_member(
     return np.concatenate(found, 1)[:, : len(places)]
 
 
-@jax.jit
+@Compiled
 def _with_first_phases(objective: Functional, pulse: Any) -> Any:
     return objective.with_phases_of(pulse).of_members(pulse)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -45,6 +45,7 @@ class Run:
         settings: Settings,
         parameters: dict[str, Any] | None = None,
     ) -> None:
+        problem = problem.for_chosen_device()
         self.problem, self.method, self.settings = problem, method, settings
         self.parameters = parameters or {}
         self.program = problem.program_for(method)
@@ -160,7 +161,7 @@ class Run:
         return State(best, searches, Restarts(self.state.restarts.stage))
 
 
-@cache
+@lru_cache(32)
 def _names(structure: Any) -> list[str]:
     paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]

@@ -12,22 +12,22 @@ from jaxflow.arrays import Scalar, constant
 from jaxflow.files import folders
 from jaxflow.model.problem import Problem
 from jaxflow.model.stretching import spiky
-from jaxflow.runs import batches, supervise
+from jaxflow.runs import batches, resuming
 from jaxflow.runs.durations import DurationSearch, prepared, starts_for
-from jaxflow.runs.progress import Progress, check_progress
+from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import traced_solution
-from jaxflow.runs.solution import Solution, write_run
+from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import (
     checked,
     inside_jax,
     method_for,
-    open_folder,
     refuse_inside_jax,
     settings_for,
 )
+from jaxflow.runs.supervise import Supervisor
 from jaxflow.solvers import method as methods
 from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.duration import Bracketing, Goal, Result
+from jaxflow.solvers.duration import LANES, Bracketing, Goal, Result
 from jaxflow.solvers.method import Method
 from jaxflow.solvers.settings import Settings
 from jaxflow.solvers.traced import Outcome, at_optimum
@@ -41,6 +41,7 @@ def shortest(
     starts: int | None = None,
     max_steps: int | None = None,
     seed: int | None = None,
+    max_time: float | None = None,
     out: folders.Folder | None = None,
     resume: bool | Solution = False,
     force: bool = False,
@@ -75,25 +76,16 @@ def shortest(
     """
     given = {"max_steps": max_steps, "target": target, "seed": seed}
     if inside_jax(checked(problem), method, given):
-        refuse_inside_jax(out, resume, progress)
+        refuse_inside_jax(out=out, resume=resume, progress=progress, max_time=max_time)
         return _transformed(problem, method_for(method, None), settings_for(given, None), starts)
-    check_progress(progress)
-    folder, earlier = open_folder(out, folders.RUN, resume, force, Solution)
-    method, settings = method_for(method, earlier), settings_for(given, earlier)
-    search = DurationSearch(problem, method, settings, starts_for(starts, earlier))
-    batches.check_room(search.comparable(problem.grid.duration))
-    if earlier is not None:
-        supervise.resume(search, earlier)
-
-    def result() -> Solution:
-        solution = search.solution()
-        if folder is not None:
-            write_run(folder, solution)
-        return solution
-
-    calls = search.advance(batches.default_devices())
-    supervise.supervise([search], calls, progress, result if folder else None)
-    return result()
+    with Supervisor(folders.RUN, out, resume, force, progress, max_time) as supervisor:
+        earlier, devices = supervisor.earlier, supervisor.devices
+        method, settings = method_for(method, earlier), settings_for(given, earlier)
+        search = DurationSearch(problem, method, settings, starts_for(starts, earlier))
+        batches.check_room(search.comparable(problem.grid.duration), devices[:LANES])
+        if earlier is not None:
+            resuming.resume(search, earlier)
+        return supervisor.carry_out([search], search.advance(devices), search.solution)
 
 
 def _transformed(problem: Problem, method: Method, settings: Settings, starts: Any) -> Solution:

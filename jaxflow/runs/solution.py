@@ -165,7 +165,8 @@ class Solution(Report):
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the run, pulse.csv, history.csv and summary.json. `jaxflow.load` reads it back."""
-        write_run(folders.prepare(folder, force=force), self)
+        with folders.held(folder, folders.RUN, force=force) as path:
+            write_run(path, self)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """The pulse, its spectrum, the populations and the convergence; saved if given a path."""
@@ -290,7 +291,7 @@ class Solution(Report):
         """What is printed, and shown in a notebook."""
         if "message" not in vars(self):
             return [repr(self)]
-        gap = f"  (1 − J = {1 - self.objective:.2e})" if 0.99 < self.objective <= 1 else ""
+        gap = f"  (1 - J = {1 - self.objective:.2e})" if 0.99 < self.objective <= 1 else ""
         return [
             f"{self.status}: {self.message}",
             f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected",

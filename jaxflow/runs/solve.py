@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,16 +11,16 @@ from equinox.internal import nondifferentiable
 from jax.extend.core import get_opaque_trace_state
 
 from jaxflow.arrays import Scalar, is_traced
-from jaxflow.errors import InputError, Notice
+from jaxflow.errors import InputError
 from jaxflow.files import folders
 from jaxflow.inputs import require_float64
 from jaxflow.model.problem import Problem
-from jaxflow.runs import batches, supervise
-from jaxflow.runs.progress import Progress, check_progress
+from jaxflow.runs import batches, resuming
+from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import solution_of, traced_solution
 from jaxflow.runs.run import Run, first_pulse
-from jaxflow.runs.solution import Solution, write_run
-from jaxflow.runs.table import load
+from jaxflow.runs.solution import Solution
+from jaxflow.runs.supervise import Supervisor
 from jaxflow.solvers.auto import Auto, as_method
 from jaxflow.solvers.method import Method, restart_noise
 from jaxflow.solvers.settings import Settings
@@ -37,6 +35,7 @@ def solve(
     target: Scalar | None = None,
     tol: Scalar | None = None,
     seed: int | None = None,
+    max_time: float | None = None,
     out: folders.Folder | None = None,
     resume: bool | Solution = False,
     force: bool = False,
@@ -51,6 +50,7 @@ def solve(
         tol: stop once a step changes J by no more than this; 0 turns the test off. By default it
             is off, except for `Flow`, where it is 1e-10.
         seed: start from the guess plus seeded noise, as that run of a sweep over seeds does.
+        max_time: stop after so many seconds of this call, with the status "max_time".
         out: a folder for checkpoints and the result.
         resume: go on from this solution or, if True, from the run in `out`. The method and
             settings that are not given are the earlier run's.
@@ -59,9 +59,10 @@ def solve(
 
     Ctrl-C ends the run with the status "interrupted" and the best pulse so far.
 
-    It works inside `jax.jit`, `jax.vmap` and `jax.grad`, without `out`, `resume` and `progress`.
-    The flow is differentiated through its steps. Any other method is differentiated at its optimum,
-    where dJ/dθ = ∂J/∂θ − λ·∂(h − target)/∂θ, and has NaN derivatives if it did not converge.
+    It works inside `jax.jit`, `jax.vmap` and `jax.grad`, without `out`, `resume`, `progress` and
+    `max_time`. The flow is differentiated through its steps. Any other method is differentiated at
+    its optimum, where dJ/dθ = ∂J/∂θ − λ·∂(h − target)/∂θ, and has NaN derivatives if it did not
+    converge.
 
     Examples:
         >>> def best(fluence):
@@ -73,24 +74,17 @@ def solve(
     """
     given = {"max_steps": max_steps, "target": target, "tol": tol, "seed": seed}
     if inside_jax(checked(problem), method, given):
-        refuse_inside_jax(out, resume, progress)
+        refuse_inside_jax(out=out, resume=resume, progress=progress, max_time=max_time)
         return _transformed(problem, method_for(method, None), settings_for(given, None))
-    check_progress(progress)
-    folder, earlier = open_folder(out, folders.RUN, resume, force, Solution)
-    run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
-    batches.check_room(run)
-    if earlier is not None:
-        supervise.resume(run, earlier)
-
-    def result() -> Solution:
-        solution = solution_of(run)
-        if folder is not None:
-            write_run(folder, solution)
-        return solution
-
-    calls = batches.advance([run], batches.default_devices())
-    supervise.supervise([run], calls, progress, result if folder else None)
-    return result()
+    with Supervisor(folders.RUN, out, resume, force, progress, max_time) as supervisor:
+        earlier, devices = supervisor.earlier, supervisor.devices[:1]
+        run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
+        batches.check_room(run, devices)
+        if earlier is not None:
+            resuming.resume(run, earlier)
+        return supervisor.carry_out(
+            [run], batches.advance([run], devices), lambda: solution_of(run)
+        )
 
 
 def inside_jax(*arguments: Any) -> bool:
@@ -100,9 +94,9 @@ def inside_jax(*arguments: Any) -> bool:
     return get_opaque_trace_state() != outside and is_traced(arguments, jax.device_put(0))
 
 
-def refuse_inside_jax(out: Any, resume: Any, progress: Any) -> None:
-    for key, value in {"out": out, "resume": resume or None, "progress": progress or None}.items():
-        if value is not None:
+def refuse_inside_jax(**arguments: Any) -> None:
+    for key, value in arguments.items():
+        if value is not None and value is not False:
             raise InputError(f"{key}: it cannot be used inside jit, vmap or grad. Leave it out.")
 
 
@@ -116,7 +110,12 @@ def _transformed(problem: Problem, method: Method, settings: Settings) -> Soluti
     first = first_pulse(problem, program, settings.seed)
     noise = restart_noise(problem, settings.seed)
     found = outcome(
-        program, method, settings.filled(not method.monotone), first, noise, settings.max_steps
+        program,
+        method,
+        settings.filled(not method.monotone),
+        first,
+        noise,
+        max_steps=settings.max_steps,
     )
     return traced_solution(problem, program, found)
 
@@ -129,25 +128,6 @@ def checked(problem: Any) -> Problem:
             "built-in name, use jaxflow.load_problem."
         )
     return problem
-
-
-def open_folder(
-    out: folders.Folder | None, archive: str, resume: Any, force: bool, kind: type
-) -> tuple[Path | None, Any]:
-    """The checked folder, if any, and the result to resume from, if any."""
-    if not isinstance(resume, bool | kind):
-        raise InputError(f"resume: give True or a {kind.__name__}, not {type(resume).__name__}.")
-    earlier = None if isinstance(resume, bool) else resume
-    if out is None:
-        if resume is True:
-            raise InputError("resume: say which folder holds the run, with `out`.")
-        return None, earlier
-    folder = folders.prepare(out, archive, force=force, resume=resume is True)
-    if resume is True and (folder / archive).exists():
-        earlier = load(folder / archive)
-    elif resume is True:
-        warnings.warn(f"{folder} holds nothing to resume, so the run starts anew.", Notice, 3)
-    return folder, earlier
 
 
 def method_for(method: Any, earlier: Solution | None) -> Method:

@@ -1,92 +1,148 @@
-"""What goes on between calls of the compiled loop: progress, checkpoints, Ctrl-C and resuming."""
+"""What surrounds the calls of the compiled loop: the folder, progress, checkpoints and stops."""
 
 from __future__ import annotations
 
 import signal
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, TypeVar
 
+import jax
 import numpy as np
 
-from jaxflow.errors import InputError, Notice
-from jaxflow.files.records import Record, describe, difference, holds_function
-from jaxflow.model.values import constraint_values
-from jaxflow.runs.durations import DurationSearch
-from jaxflow.runs.progress import Progress, shown
-from jaxflow.runs.run import Run
-from jaxflow.runs.solution import Solution, stored
+from jaxflow import devices, limits
+from jaxflow.errors import InputError, Notice, NotSaved
+from jaxflow.files import folders
+from jaxflow.runs.progress import Progress, check_progress, shown
+from jaxflow.runs.resuming import Work
+from jaxflow.runs.solution import Solution, write_run
+from jaxflow.runs.stopping import Stop
+from jaxflow.runs.table import Sweep, load, write_sweep
+
+Result = TypeVar("Result", Solution, Sweep)
 
 # Checkpoints are this many seconds apart, or as much further as keeps their cost under 5%.
 _CHECKPOINT_SECONDS = 2.0
 
 
-Work = Run | DurationSearch
+class Supervisor:
+    """A context in which one run or sweep has its folder to itself.
+
+    Attributes:
+        earlier: the result to resume from, if any.
+        devices: where to run.
+    """
+
+    def __init__(
+        self,
+        archive: str,
+        out: folders.Folder | None,
+        resume: Any,
+        force: bool,
+        progress: Any,
+        max_time: Any,
+    ) -> None:
+        check_progress(progress)
+        kind = Solution if archive == folders.RUN else Sweep
+        if not isinstance(resume, bool | kind):
+            raise InputError(
+                f"resume: give True or a {kind.__name__}, not {type(resume).__name__}."
+            )
+        if out is None and resume is True:
+            raise InputError("resume: say which folder holds the run, with `out`.")
+        self.archive, self.out, self.resume, self.force = archive, out, resume is True, force
+        self.progress, self.stop = progress, Stop(max_time, saves=out is not None)
+        self.earlier: Any = None if isinstance(resume, bool) else resume
+        self.devices = devices.chosen() or jax.local_devices()
+        self.folder: Path | None = None
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(limits.within_memory())
+            if not jax.sharding.get_abstract_mesh().empty:  # Its devices serve, but not its axes.
+                stack.enter_context(jax.set_mesh(None))
+            if self.out is not None:
+                options = {"force": self.force, "resume": self.resume}
+                folder = stack.enter_context(folders.held(self.out, self.archive, **options))
+                if self.resume and (folder / self.archive).exists():
+                    self.earlier = load(folder / self.archive)
+                elif self.resume:
+                    notice = f"{folder} holds nothing to resume, so the run starts anew."
+                    warnings.warn(notice, Notice, 3)
+                self.folder = folder
+            self.stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.stack.__exit__(*error)
+
+    def carry_out(
+        self, work: Sequence[Work], calls: Iterator[bool], result: Callable[[], Result]
+    ) -> Result:
+        """Make the calls until they end or are stopped, and save the result.
+
+        `calls` yields True after a call of the loop, and False while it waits for the compiler.
+        """
+        stop = self.stop
+        with stop:
+            self._advance(work, calls, result)
+            finished, found = all(run.done for run in work), result()
+            if not (finished or stop.received):
+                found = _out_of_time(found, stop.max_time)
+            self._save(found, NotSaved)
+            if stop.received:
+                state = (
+                    "The run had just ended." if finished else "The result so far can be resumed."
+                )
+                warnings.warn(f"Interrupted. {state}", Notice, 3)
+        if finished and signal.SIGINT in stop.received:  # No status shows it, so it is passed on.
+            interrupt = KeyboardInterrupt()
+            vars(interrupt)["result"] = found
+            raise interrupt
+        return found
+
+    def _advance(
+        self, work: Sequence[Work], calls: Iterator[bool], result: Callable[[], Any]
+    ) -> None:
+        due, begun = time.monotonic() + _CHECKPOINT_SECONDS, False
+        with shown(self.progress) as report:
+            for called in calls:
+                begun |= called
+                if called and report is not None:
+                    report(_progress(work))
+                # The clock lets the first step be taken, with its compilation.
+                if self.stop.received or (begun and self.stop.late):
+                    return
+                if called and all(run.done for run in work):
+                    return
+                if called and self.folder is not None and (began := time.monotonic()) > due:
+                    self._save(result(), Notice)
+                    now = time.monotonic()
+                    due = now + max(_CHECKPOINT_SECONDS, 20 * (now - began))
+
+    def _save(self, result: Solution | Sweep, category: type[Warning]) -> None:
+        """A folder that has become unwritable must not cost the result that is in memory."""
+        try:
+            if self.folder is not None and isinstance(result, Sweep):
+                write_sweep(self.folder, result)
+            elif self.folder is not None and isinstance(result, Solution):
+                write_run(self.folder, result)
+        except InputError as error:
+            what = "The result" if category is NotSaved else "A checkpoint"
+            warnings.warn(f"{what} was not saved. {error}", category, 4)
 
 
-def supervise(
-    runs: Sequence[Work],
-    calls: Iterator[None],
-    progress: Callable[[Progress], Any] | bool | None,
-    checkpoint: Callable[[], Any] | None,
-) -> None:
-    """Make the calls until they end or Ctrl-C is pressed."""
-    due = time.monotonic() + _CHECKPOINT_SECONDS
-    with _deferred_interrupt() as interrupted, shown(progress) as report:
-        for _ in calls:
-            if report is not None:
-                report(_progress(runs))
-            if all(run.done for run in runs):
-                break
-            if interrupted.is_set():
-                warnings.warn("Interrupted. The result so far can be resumed.", Notice, 3)
-                break
-            if checkpoint is not None and (began := time.monotonic()) > due:
-                checkpoint()
-                due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
-
-
-def resume(work: Work, earlier: Solution) -> None:
-    """Put a run where an earlier run stopped, after checking that it is the same run."""
-    run = work.comparable(earlier.grid.duration)
-    problem, method, checkpoint = map(stored(earlier).get, ("problem", "method", "checkpoint"))
-    changed = (
-        difference(problem, run.problem.derived("record", Record).description, "problem")
-        or difference(method, describe(run.method), "method")
-        or ("seed" if earlier.settings.seed != run.settings.seed else None)
-        or (_changed_function(run, earlier) if holds_function(problem) else None)
-    )
-    if changed:
-        raise InputError(
-            f"resume: {changed} is not what the saved run had. Undo the change, or start a new run."
-        )
-    if run.settings.max_steps < earlier.steps:
-        raise InputError(
-            f"max_steps: it counts all steps, and the saved run has taken {earlier.steps} already. "
-            "Give at least that."
-        )
-    work.resume(earlier, checkpoint)
-
-
-def _changed_function(run: Run, earlier: Solution) -> str | None:
-    """Functions are not stored, so they are known by their values at the saved pulse."""
-    scale = float(run.program.objective.span) or abs(earlier.objective)
-    if abs(float(run.problem.value(earlier.pulse)) - earlier.objective) > 1e-10 * scale:
-        return "the objective's value"
-    now = constraint_values(run.problem.program, earlier.pulse.ravel())
-    for new, old in zip(now, earlier.constraints, strict=True):
-        kept = (
-            np.isclose(new.value, old.value, 1e-10, 0) or (new.at_least, new.at_most) == (None,) * 2
-        )
-        if not (
-            kept
-            and np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10])
-        ):
-            return f"the value of {new.name}"
-    return None
+def _out_of_time(result: Any, seconds: float | None) -> Any:
+    if isinstance(result, Sweep):
+        return replace(result, runs=tuple(_out_of_time(run, seconds) for run in result))
+    if result.status != "interrupted":
+        return result
+    message = f"The time limit of {seconds:g} s was reached. The run can be resumed."
+    return replace(result, status="max_time", message=message)
 
 
 def _progress(runs: Sequence[Work]) -> Progress:
@@ -98,23 +154,3 @@ def _progress(runs: Sequence[Work]) -> Progress:
         finished=finished,
         lanes=lanes,
     )
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C instead of raising it in the middle of an update. A second one raises."""
-    pressed = threading.Event()
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-
-    def note(*_: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -7,6 +7,7 @@ import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -15,16 +16,19 @@ import numpy as np
 from jaxflow import limits
 from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import folders
+from jaxflow.files.records import Record, describe
 from jaxflow.inputs import as_count, as_flag
 from jaxflow.model.problem import Problem
-from jaxflow.runs import batches, supervise
+from jaxflow.runs import batches, hosts, resuming
 from jaxflow.runs.durations import DurationSearch
-from jaxflow.runs.progress import Progress, check_progress
+from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import find_constraint
-from jaxflow.runs.solve import checked, inside_jax, method_for, open_folder, settings_for
-from jaxflow.runs.table import Sweep, write_sweep
+from jaxflow.runs.solution import Solution, find_constraint
+from jaxflow.runs.solve import checked, inside_jax, method_for, settings_for
+from jaxflow.runs.supervise import Supervisor
+from jaxflow.runs.table import Share, Sweep
+from jaxflow.solvers.duration import LANES
 from jaxflow.solvers.flow import Flow
 from jaxflow.solvers.method import Method
 
@@ -40,6 +44,7 @@ def sweep(
     max_steps: int | None = None,
     target: float | None = None,
     tol: float | None = None,
+    max_time: float | None = None,
     out: folders.Folder | None = None,
     resume: bool | Sweep = False,
     force: bool = False,
@@ -47,6 +52,7 @@ def sweep(
     devices: Sequence[Any] | None = None,
     batch: int | None = None,
     shortest: bool = False,
+    share: tuple[int, int] | None = None,
     **axes: Any,
 ) -> Sweep:
     """Solve for every combination of the values in `axes`. Each run equals that of `solve`.
@@ -58,14 +64,16 @@ def sweep(
             (multi-start), for `duration` (the grid is stretched, and the guess's samples with it)
             or for the arguments of the function `problem`.
         targets: more axes: lists of values for constraints, by name.
-        devices: where to run. By default every device of this host.
+        devices: where to run. By default those of `jax.default_device` or `jax.set_mesh`, or all.
         batch: how many runs a device runs side by side under `vmap`. By default one on a CPU,
             and as many as fit elsewhere.
         shortest: find each run's shortest pulse instead, as `shortest` does. Then `starts` may be
             an axis.
+        share: (i, n) makes only the i-th of n parts of the runs, counted from 1. After
+            `jax.distributed.initialize` it is by default this process's. `jaxflow.load(out)` joins
+            the shares.
 
-    The other arguments are those of `solve`. After `jax.distributed.initialize`, each process runs
-    and returns its share of the runs; `jaxflow.load(out)` joins the shares.
+    The other arguments are those of `solve`. `max_time` is for all the runs together.
 
     Examples:
         >>> runs = jf.sweep(jf.load_problem("bell"), eps=[0, 1e-2], step=[1e-6], target=0.99)
@@ -76,8 +84,6 @@ def sweep(
         raise InputError(
             "sweep: it cannot be used inside jit, vmap or grad. Use jax.vmap of solve."
         )
-    part, parts = jax.process_index(), jax.process_count()
-    check_progress(progress)
     if not isinstance(targets, Mapping | None):
         raise InputError("targets: give lists of values by name, as in {'fluence': [1, 2]}.")
     targets, local = dict(targets or {}), jax.local_devices()
@@ -92,45 +98,57 @@ def sweep(
     limits.check_count(count, limits.MAX_LANES, "sweep lanes")
     width = None if batch is None else as_count(batch, "batch", 1)
 
-    folder, earlier = open_folder(out, folders.sweep_name(part, parts), resume, force, Sweep)
-    if earlier is not None and list(earlier.axes.items()) != list(values.items()):
+    shortest, own = as_flag(shortest, "shortest"), hosts.as_share(share)
+    supervisor = Supervisor(folders.sweep_name(*own), out, resume, force, progress, max_time)
+    used = list(dict.fromkeys(devices or supervisor.devices))
+    planned = jax.default_device(used[0]) if devices else nullcontext()
+    with hosts.leaving_together(share is None), supervisor, planned:
+        first = _first_to_resume(earlier := supervisor.earlier, values, own, shortest)
+        if (
+            method is None
+            and first is None
+            and {"eps", "step"} & values.keys() - _arguments(problem)
+        ):
+            method = Flow()
+        make = _RunMaker(problem, method_for(method, first), values, targets, shortest)
+        settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
+        places = tuple(range(own[0] - 1, count, own[1]))
+        labels = [
+            dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())
+        ]
+        # Every share knows the sweep by its first run, whether that is its own or not.
+        leader = make(labels[0], settings)
+        make.check_memory(leader.comparable(leader.problem.grid.duration), len(places), used)
+        runs: list[Any] = [make(labels[place], settings) if place else leader for place in places]
+        for run, saved in zip(runs, earlier or (), strict=earlier is not None):
+            resuming.resume(run, saved)
+
+        def result() -> Sweep:
+            solutions = tuple(map(DurationSearch.solution if shortest else solution_of, runs))
+            if own[1] == 1:
+                return Sweep(values, solutions, places)
+            stated = leader.problem.derived("record", Record).description, describe(leader.method)
+            return Sweep(values, solutions, places, Share(*own, list(stated)))
+
+        calls: Iterator[bool] = batches.advance(runs, used, width)
+        if shortest:
+            calls = (call for search in runs for call in search.advance(used, width))
+        return supervisor.carry_out(runs, calls, result)
+
+
+def _first_to_resume(
+    earlier: Sweep | None, axes: dict[str, tuple], share: tuple[int, int], shortest: bool
+) -> Solution | None:
+    """The first run of an earlier sweep, once that is known to be this sweep."""
+    if earlier is None:
+        return None
+    if list(earlier.axes.items()) != list(axes.items()):
         raise InputError(f"resume: the saved sweep has other axes: {earlier.axes}.")
-    first = earlier.runs[0] if earlier else None
-    shortest = as_flag(shortest, "shortest")
-    if first and shortest != bool(first.durations):
+    if earlier.places != tuple(range(share[0] - 1, math.prod(map(len, axes.values())), share[1])):
+        raise InputError("resume: the saved sweep is another share. Give the same.")
+    if earlier.runs and shortest != earlier.of_durations:
         raise InputError(f"resume: the saved sweep has shortest = {not shortest}. Give the same.")
-    if method is None and first is None and {"eps", "step"} & values.keys() - _arguments(problem):
-        method = Flow()
-    make = _RunMaker(problem, method_for(method, first), values, targets, shortest)
-    settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
-
-    places = tuple(range(part, count, parts))
-    runs: list[Any] = []
-    for labels in itertools.islice(itertools.product(*values.values()), part, None, parts):
-        runs.append(make(dict(zip(values, labels, strict=True)), settings))
-        if len(runs) == 1:
-            make.check_memory(runs[0].comparable(runs[0].problem.grid.duration), len(places))
-    if earlier is not None:
-        saved = dict(zip(earlier.places, earlier.runs, strict=True))
-        for place, run in zip(places, runs, strict=True):
-            supervise.resume(run, saved[place])
-
-    def result() -> Sweep:
-        table = Sweep(
-            values, tuple(map(DurationSearch.solution if shortest else solution_of, runs)), places
-        )
-        if folder is not None:
-            write_sweep(folder, table, part, parts)
-        return table
-
-    used = list(dict.fromkeys(devices or local))
-    calls: Iterator[None]
-    if shortest:
-        calls = (call for search in runs for call in search.advance(used, width))
-    else:
-        calls = batches.advance(runs, used, width)
-    supervise.supervise(runs, calls, progress, result if folder else None)
-    return result()
+    return next(iter(earlier), None)
 
 
 class _RunMaker:
@@ -171,7 +189,7 @@ class _RunMaker:
         self.shaping = [*self.built, *["duration"] * self.stretches, *self.targets]
         self.problems: dict[tuple, Problem] = {}
 
-    def __call__(self, labels: dict[str, Any], settings: Any) -> supervise.Work:
+    def __call__(self, labels: dict[str, Any], settings: Any) -> resuming.Work:
         key = tuple(labels[name] for name in self.shaping)
         if key not in self.problems:
             self.problems[key] = self._problem(labels)
@@ -184,14 +202,13 @@ class _RunMaker:
             return DurationSearch(self.problems[key], method, settings, starts, labels)
         return Run(self.problems[key], method, settings, labels)
 
-    def check_memory(self, first: Run, runs: int) -> None:
+    def check_memory(self, first: Run, runs: int, devices: Sequence[Any]) -> None:
         problems = min(runs, math.prod(len(self.axes[name]) for name in self.shaping))
-        needed = batches.working_bytes(first) + runs * batches.resting_bytes(first)
-        limits.check_memory(
-            needed + 3 * problems * batches.tree_bytes(first.program),
-            f"A sweep of {runs:,} lanes",
-            "Split it into several.",
+        needed = runs * batches.resting_bytes(first) + 3 * problems * batches.tree_bytes(
+            first.program
         )
+        limits.check_memory(needed, what := f"A sweep of {runs:,} lanes", "Split it with `share`.")
+        batches.check_room(first, devices[: max(1, LANES if self.shortest else runs)], what)
 
     def _problem(self, labels: dict[str, Any]) -> Problem:
         problem = self.source

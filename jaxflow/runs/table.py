@@ -8,14 +8,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxflow.errors import InputError, suggest
 from jaxflow.files import folders
-from jaxflow.files.records import describe, rebuild
+from jaxflow.files.records import describe, difference, rebuild
 from jaxflow.model.tables import Report, Rows
 from jaxflow.runs.solution import Solution, from_stored, pulse_text, stored
 
@@ -24,11 +23,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Share(NamedTuple):
+    """Which part of how many. `identity` is the problem and method of the sweep's first run."""
+
+    part: int = 1
+    parts: int = 1
+    identity: Any = None
+
+
+_WHOLE = Share()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Report):
     """One `Solution` for each combination of the values in `axes`; the last axis runs fastest.
 
-    Across several hosts, each holds only its own share of the runs; `places` has their numbers.
+    A share of a sweep holds only its own runs; `places` has their numbers.
 
     Examples:
         >>> runs = jf.sweep(jf.load_problem("two-level"), seed=range(2), duration=[4, 5])
@@ -39,6 +49,16 @@ class Sweep(Report):
     axes: dict[str, tuple[Any, ...]]
     runs: tuple[Solution, ...]
     places: tuple[int, ...]
+    share: Share = _WHOLE
+
+    @property
+    def of_durations(self) -> bool:
+        """Whether its runs are shortest pulses."""
+        return bool(self.runs and self.runs[0].durations)
+
+    @property
+    def _extra(self) -> list[str]:
+        return ["duration"] * self.of_durations
 
     def sel(self, **parameters: Any) -> Solution:
         """The one run with these parameters."""
@@ -68,7 +88,7 @@ class Sweep(Report):
 
         self._check_axis(axis)
         best = dict.fromkeys(self.axes[axis], np.nan)
-        key = [*_durations(self), "objective"][0]
+        key = [*self._extra, "objective"][0]
         for run in sorted(_comparable(self.runs), key=lambda run: run.merit):
             best[run.parameters[axis]] = _entry(run, key)
         return xarray.DataArray(list(best.values()), {axis: _labels(self.axes[axis])}, [axis], key)
@@ -92,7 +112,7 @@ class Sweep(Report):
 
         data: dict[str, Any] = {}
         blanks = {"objective": np.nan, "steps": -1, "rejected": -1, "status": "on_another_host"}
-        for key, missing in (blanks | dict.fromkeys(_durations(self), np.nan)).items():
+        for key, missing in (blanks | dict.fromkeys(self._extra, np.nan)).items():
             data[key] = (list(self.axes), spread([_entry(r, key) for r in self.runs], missing))
         for key in ("value", "drift"):
             names, values = _by_constraint(self, key, np.nan)
@@ -106,10 +126,8 @@ class Sweep(Report):
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write every run, runs.csv, summary.json and the best pulse. `jaxflow.load` reads it."""
-        whole = len(self.runs) == np.prod([len(values) for values in self.axes.values()])
-        share = (0, 1) if whole else (jax.process_index(), jax.process_count())
-        path = folders.prepare(folder, folders.sweep_name(*share), force=force)
-        write_sweep(path, self, *share)
+        with folders.held(folder, folders.sweep_name(*self.share[:2]), force=force) as path:
+            write_sweep(path, self)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """J, steps and constraint error across the sweep; saved if given a path."""
@@ -124,16 +142,14 @@ class Sweep(Report):
         return iter(self.runs)
 
     def __repr__(self) -> str:
-        axes = " × ".join(f"{len(values)} {name}" for name, values in self.axes.items())
+        axes = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
         return f"<Sweep: {len(self)} runs over {axes}>"
 
     def parts(self) -> list[Rows]:
-        cells = [
-            [*self.axes, *_durations(self), "status", "J", "steps", "rejected", "largest drift"]
-        ]
+        cells = [[*self.axes, *self._extra, "status", "J", "steps", "rejected", "largest drift"]]
         for run in self.runs:
             labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in run.parameters.values()]
-            labels += [f"{_entry(run, key):.7g}" for key in _durations(self)]
+            labels += [f"{_entry(run, key):.7g}" for key in self._extra]
             worst = max(run.constraints, key=lambda c: c.error, default=None)
             drift = "" if worst is None else f"{worst.drift_text} {worst.name * bool(worst.drift)}"
             counts = [str(run.steps), str(run.rejected)]
@@ -152,12 +168,12 @@ class Sweep(Report):
         ]
 
 
-def write_sweep(folder: Path, sweep: Sweep, part: int = 0, parts: int = 1) -> None:
-    """Save a sweep, or one process's share of it, which gets no readable files."""
-    files = {}
+def write_sweep(folder: Path, sweep: Sweep) -> None:
+    """Save a sweep, or one share of it, which gets no readable files."""
+    files, (part, parts, identity) = {}, sweep.share
     if parts == 1:
         names, drifts = _by_constraint(sweep, "drift", "")
-        keys = [*_durations(sweep), "status", "objective", "steps", "rejected"]
+        keys = [*["duration"] * sweep.of_durations, "status", "objective", "steps", "rejected"]
         header = [*sweep.axes, *keys, *(f"drift of {name}" for name in names)]
         rows = [
             [*run.parameters.values(), *(_entry(run, key) for key in keys), *row]
@@ -170,11 +186,13 @@ def write_sweep(folder: Path, sweep: Sweep, part: int = 0, parts: int = 1) -> No
         with contextlib.suppress(InputError):  # No run may have met its constraints.
             files["pulse.csv"] = pulse_text(sweep.best())
     content = {"axes": describe(sweep.axes), "runs": [*map(stored, sweep)], "places": sweep.places}
-    folders.write_folder(folder, folders.sweep_name(part, parts), content, files)
+    folders.write_folder(
+        folder, folders.sweep_name(part, parts), content | {"identity": identity}, files
+    )
 
 
 def load(path: folders.Folder) -> Any:
-    """The `Solution` or `Sweep` saved in a folder. The shares of several hosts are joined.
+    """The `Solution` or `Sweep` saved in a folder. The shares of a sweep are joined.
 
     Examples:
         >>> jf.solve(jf.load_problem("two-level")).save("flip")
@@ -187,16 +205,20 @@ def load(path: folders.Folder) -> Any:
             return from_stored(contents[0]["run"])
         runs = {p: run for c in contents for p, run in zip(c["places"], c["runs"], strict=True)}
         places = tuple(sorted(runs))
-        return Sweep(
-            rebuild(contents[0]["axes"]), tuple(from_stored(runs[p]) for p in places), places
-        )
+        axes, identity = rebuild(contents[0]["axes"]), contents[0].get("identity")
+        solutions = tuple(from_stored(runs[p]) for p in places)
+        others = [(rebuild(c["axes"]), c.get("identity")) for c in contents]
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{files[0]}: it is damaged, or not a saved run ({error!r}).") from None
-
-
-def _durations(sweep: Sweep) -> list[str]:
-    """The entry that only a sweep of shortest pulses has."""
-    return ["duration"] if sweep.runs and sweep.runs[0].durations else []
+    for file, (own, stated) in zip(files, others, strict=True):
+        # Another processor samples the same functions to other last digits.
+        if list(own.items()) != list(axes.items()) or difference(identity, stated, "sweep", 1e-9):
+            raise InputError(
+                f"{file}: it is of another sweep than {files[0].name}, with other axes or another "
+                "problem or method. Run that share again, with --force (force=True)."
+            )
+    share = _WHOLE if len(files) > 1 else Share(*folders.share_of(files[0].name), identity)
+    return Sweep(axes, solutions, places, share)
 
 
 def _entry(run: Solution, key: str) -> Any:

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     STATIONARY_START = 10
     PLATEAU = 11
     UNBOUNDED = 12
+    MAX_TIME = 13
 
 
 class Trial(NamedTuple):

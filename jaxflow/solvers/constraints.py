@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflow.arrays import constant, divide, namespace, select
+from jaxflow.compiling import Compiled
 from jaxflow.module import Module
 
 # NumPy's arrays or JAX's.
@@ -165,7 +166,7 @@ def _dot(rows: Rows, pulse: Vector) -> Column:
     return rows @ pulse
 
 
-@jax.jit
+@Compiled
 def linearised(function: Any, pulse: Array) -> tuple[Array, Array]:
     """A function's values and Jacobian: its own if it has one, or by a reverse pass for each."""
     if hasattr(function, "linearise"):

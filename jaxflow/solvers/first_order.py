@@ -33,7 +33,8 @@ class Memory(NamedTuple):
 class Optax(Method):
     """Any optax optimiser: u ← restore(u + step · P·update(−P∇J)), with P the projection.
 
-    It may go downhill, as momentum does. Only trials that beat the best pulse count as steps.
+    It may go downhill, as momentum does. Only trials that beat the best pulse count as steps. Its
+    loss is the gap to the highest possible J, as Polyak's step needs; or −J, if that is not known.
 
     Args:
         optimizer: one such as `optax.adam(0.05)`, or its name in optax, such as "adam". It sees
@@ -95,15 +96,16 @@ class Optax(Method):
         point, root = here.point, np.sqrt(here.point.pulse.size)
         position, gradient = divide(point.pulse, program.metric) * root, -here.projected / root
         memory = select(last.fresh, self._start(position), memory)
+        top = jnp.where(jnp.isfinite(ceiling := program.objective.ceiling), ceiling, 0)
 
         def loss(other: Vector) -> Scalar:
-            """What a line search sees: −J once restored, with the projected gradient as its own."""
+            """A line search's loss: once restored, with the projected gradient as its own."""
             fixed = jax.lax.stop_gradient(other)
             moved = program.move(point.pulse, (fixed - position) / root)
             there = linearise(
                 program, self.evaluate(program, restore(program, moved, jnp.array(20))[0])
             )
-            return -there.point.value - there.projected @ (other - fixed) / root
+            return top - there.point.value - there.projected @ (other - fixed) / root
 
         blank = jax.eval_shape(self._transformation.init, position)
         state = jax.tree.map(
@@ -112,7 +114,7 @@ class Optax(Method):
             memory.optimiser,
         )
         update, state = self._transformation.update(
-            gradient, state, position, value=-point.value, grad=gradient, value_fn=loss
+            gradient, state, position, value=top - point.value, grad=gradient, value_fn=loss
         )
         # A trial that could not be restored is tried again, shorter, with the same update.
         memory = jax.tree.map(
@@ -137,6 +139,11 @@ def _holds_tracer(optimizer: Any) -> bool:
         return is_traced(jax.make_jaxpr(once)(np.ones(2)).consts)
     except (TypeError, ValueError):  # It is made for a pulse of one size.
         return False
+    except AttributeError as error:
+        raise InputError(
+            f"optimizer: it does not take the pulse as one array ({error}), as optax.lookahead "
+            "does not. Give the optimiser that it wraps."
+        ) from None
 
 
 def _is_key(leaf: Any) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflow.arrays import namespace, root
+from jaxflow.compiling import Compiled
 from jaxflow.module import Module
 
 Samples = Float[Any, "groups samples"]
@@ -159,11 +160,11 @@ class Function(Limit):
         return jnp.nan_to_num(self._each(derivative, pulse), posinf=0, neginf=0)
 
 
-@jax.jit
+@Compiled
 def _values(limit: Function, pulse: Pulses) -> Samples:
     return limit._each(limit._at, pulse)
 
 
-@jax.jit
+@Compiled
 def _slopes(limit: Function, pulse: Pulses) -> Windows:
     return limit._finite(jax.grad(limit._at), pulse)

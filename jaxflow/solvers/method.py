@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -13,6 +14,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxflow.arrays import Scalar
+from jaxflow.compiling import Compiled
 from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.loop import Search, Table, columns, iterate
@@ -125,7 +127,7 @@ def run(
     return lax.while_loop(lambda carry: ~done(carry[0], settings), search, (state, table))
 
 
-@jax.jit
+@partial(Compiled, loop=True)
 def _until(program: Program, method: Method, state: State, noise: Noise, steps: Count) -> Iterate:
     message = "`init` and `update` have no derivative. Differentiate jaxflow.solve instead."
     program, method, state = nondifferentiable((program, method, state), msg=message)

@@ -12,6 +12,7 @@ from equinox.internal import while_loop
 
 from jaxflow import limits
 from jaxflow.arrays import Scalar
+from jaxflow.compiling import Compiled
 from jaxflow.solvers.algorithm import Count, Flag, Status
 from jaxflow.solvers.constraints import Column, Vector
 from jaxflow.solvers.flow import Flow
@@ -40,13 +41,14 @@ class Outcome(NamedTuple):
     rejections: Any = None
 
 
-@jax.jit(static_argnums=5)
+@partial(Compiled, loop=True)
 def outcome(
     program: Program,
     method: Method,
     settings: Settings,
     first: Vector,
     noise: Noise,
+    *,
     max_steps: int,
 ) -> Outcome:
     """Run from the pulse `first`, with filled settings."""

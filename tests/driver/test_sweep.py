@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import equinox as eqx
@@ -125,7 +126,8 @@ def test_the_compiled_core_lowers_for_cuda_with_a_log_depth_product(monkeypatch,
     run = Run(problem, method, Settings())
     own = (eqx.filter(run.program, False), *run.arguments)
     lanes = jax.tree.map(lambda leaf: np.stack([leaf] * 4), own)
-    core = batches.iterate_many(jax.sharding.Mesh(jax.local_devices()[:1], ["runs"]), 4)
+    mesh = jax.sharding.Mesh(jax.local_devices()[:1], ["runs"])
+    core = jax.jit(partial(batches.iterate_many, mesh=mesh, width=4))
     exported = jax.export.export(core, platforms=["cuda"])(run.program, lanes, np.int64(8))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()

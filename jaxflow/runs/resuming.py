@@ -1,0 +1,54 @@
+"""Put a run where an earlier one stopped."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxflow.errors import InputError
+from jaxflow.files.records import Record, describe, difference, holds_function
+from jaxflow.model.values import constraint_values
+from jaxflow.runs.durations import DurationSearch
+from jaxflow.runs.run import Run
+from jaxflow.runs.solution import Solution, stored
+
+Work = Run | DurationSearch
+
+
+def resume(work: Work, earlier: Solution) -> None:
+    """After checking that it is the same run."""
+    run = work.comparable(earlier.grid.duration)
+    problem, method, checkpoint = map(stored(earlier).get, ("problem", "method", "checkpoint"))
+    changed = (
+        difference(problem, run.problem.derived("record", Record).description, "problem")
+        or difference(method, describe(run.method), "method")
+        or ("seed" if earlier.settings.seed != run.settings.seed else None)
+        or (_changed_function(run, earlier) if holds_function(problem) else None)
+    )
+    if changed:
+        raise InputError(
+            f"resume: {changed} is not what the saved run had. Undo the change, or start a new run."
+        )
+    if run.settings.max_steps < earlier.steps:
+        raise InputError(
+            f"max_steps: it counts all steps, and the saved run has taken {earlier.steps} already. "
+            "Give at least that."
+        )
+    work.resume(earlier, checkpoint)
+
+
+def _changed_function(run: Run, earlier: Solution) -> str | None:
+    """Functions are not stored, so they are known by their values at the saved pulse."""
+    scale = float(run.program.objective.span) or abs(earlier.objective)
+    if abs(float(run.problem.value(earlier.pulse)) - earlier.objective) > 1e-10 * scale:
+        return "the objective's value"
+    now = constraint_values(run.problem.program, earlier.pulse.ravel())
+    for new, old in zip(now, earlier.constraints, strict=True):
+        kept = (
+            np.isclose(new.value, old.value, 1e-10, 0) or (new.at_least, new.at_most) == (None,) * 2
+        )
+        if not (
+            kept
+            and np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10])
+        ):
+            return f"the value of {new.name}"
+    return None
