@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxflow.dynamics.sparse import Sparse
+from jaxflow.dynamics.sparse import Operator, Sparse
 from jaxflow.errors import InputError
 from jaxflow.files.formats.waveforms import Channel
 from jaxflow.inputs import as_list
@@ -15,18 +15,20 @@ from jaxflow.model.constraints import chosen
 from jaxflow.model.problem import Problem
 
 
-def terms_of(problem: Problem, k: int) -> dict[str, Any]:
-    """A control's operators as SciPy's sparse matrices; none if a function stands between."""
+def as_scipy(h: Operator) -> Any:
+    """As SciPy's sparse matrix, whether it is sparse or not."""
     from scipy.sparse import csr_array
 
+    return (
+        csr_array((h.values, h.pattern.arrays), h.shape) if isinstance(h, Sparse) else csr_array(h)
+    )
+
+
+def terms_of(problem: Problem, k: int) -> dict[str, Any]:
+    """A control's operators; none if a function of the user's stands between."""
     if problem.system is None or problem.system.coefficients is not None:
         return {}
-    return {
-        name: csr_array((h.values, h.pattern.arrays), h.shape)
-        if isinstance(h, Sparse)
-        else csr_array(h)
-        for name, h in problem.system.controls[k].terms()
-    }
+    return {name: as_scipy(h) for name, h in problem.system.controls[k].terms()}
 
 
 def is_phase(problem: Problem, k: int) -> bool:
@@ -58,6 +60,19 @@ def complex_channels(problem: Problem, controls: Sequence[int], quadratures: Any
         for k in controls
         if k not in seconds
     ]
+
+
+def turns_backwards(problem: Problem, channel: Channel) -> bool:
+    """Whether a channel's two operators are like X and −Y, where instruments play X and Y."""
+    from scipy.sparse import triu
+
+    terms = [terms_of(problem, problem.names.index(name)) for name in channel.names]
+    names = ("operator",) if len(terms) == 2 else ("cos", "sin")
+    pair: list[Any] = [own.get(name) for own in terms for name in names]
+    a, b = pair
+    if channel.form == "real" or not _are_quadratures(a, b):
+        return False
+    return bool((triu(b.multiply(a.conj())).data.imag >= 0).all())
 
 
 def _stated_pairs(problem: Problem, controls: Sequence[int], given: Any) -> list[tuple[int, int]]:

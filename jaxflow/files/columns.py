@@ -77,6 +77,7 @@ class Columns:
         self.whole = [Column(values, heading, number) for number, (values, heading) in pairs]
         self.clock = self._named_clock()
         self.controls: list[Column] = []
+        self.time_unit = ""  # where the times are headed by nothing but their unit
 
     def assign(self, choice: Choice | None, timed: bool) -> None:
         """`timed`: whether the times count."""
@@ -98,6 +99,8 @@ class Columns:
         for column, name, angle in zip(self.controls, self.names, self.angles, strict=True):
             if column.is_like(PHASE) and not angle:
                 self.notices.append(f"{name!r} takes {column} itself, and no sine or cosine of it.")
+        if self.time_unit:
+            self.clock["times"] = replace(self.clock["times"], heading=Heading(unit=self.time_unit))
         self.clock = self.clock if timed else {}
 
     def _named_clock(self) -> dict[str, Column]:
@@ -129,6 +132,7 @@ class Columns:
         if column is not self.whole[0] or len(self.whole) < 2 or not self.whole[1].heading.label:
             return False
         named = heading.label not in self.names and fold(heading.label) in _COUNTERS
+        named &= bool(heading.label or self.table.counts)
         return named and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
     def _from_polar(self, free: list[Column]) -> list[Column]:
@@ -169,7 +173,9 @@ class Columns:
         clock = {"times": spare[0]} if rising.sum() >= 0.9 * rising.size else {}
         if (last > first).all() and np.array_equal(first[1:], last[:-1]):
             clock = {"starts": spare[0], "ends": spare[1]}
-        if clock and spare[0].heading.label:
+        if "times" in clock and measures(label := spare[0].heading.label, "s"):
+            self.time_unit = label
+        elif clock and spare[0].heading.label:
             self.notices.append(f"{spare[0]} rises, and was taken for the times.")
         return clock
 
@@ -200,18 +206,29 @@ class Columns:
         wanted = ", ".join(map(repr, self.names))
         named = [column for column in free if column.heading.label]
         parts = [column for part in PARTS for column in free if column.is_like(part)]
-        if len(free) == len(parts) == 2 and parts[0].is_like(PARTS[0]):
+        halves = [c for c in free if sum(c.number == other.number for other in free) == 2]
+        if len(halves) == len(self.names) and all(c.heading.label for c in {*free} - {*halves}):
+            free = halves
+        elif len(free) == len(parts) == 2 and parts[0].is_like(PARTS[0]):
             free = parts
         elif len(named) > 1 and not all(column.heading.weak for column in named):
             free = []
+        if halves and len(self.names) == 1:
+            raise InputError(
+                f"{self.path}: {halves[0].heading.whole or 'its drive'} is complex, which takes "
+                "two quadratures, and there is one control. Give the problem one for each."
+            )
         if len(free) != len(self.names):
             raise self._refusal(f"cannot tell which of the columns to use for {wanted}")
-        for line in self.table.above:
-            words = list(map(fold, re.findall(r"\w+", line.text)))
-            places = [words.index(fold(name)) for name in self.names if fold(name) in words]
-            if places != sorted(places):
-                raise self._refusal(f"{line} has the controls in another order than {wanted}")
-        if named:
+        remarks = " ".join(line.text for line in self.table.above)
+        starts = (
+            re.search(rf"(?i)(?<![^\W_]){re.escape(x)}(?![^\W_])", remarks) for x in self.names
+        )
+        places = [found.start() for found in starts if found]
+        numbers = re.findall(r"(?i)\bcol(?:umn)?\.? ?(\d+)", remarks) * (len(places) > 1)
+        if places != sorted(places) or numbers != sorted(numbers, key=int):
+            raise self._refusal(f"the text above the numbers has another order than {wanted}")
+        if any(column.heading.label for column in free):
             self.notices.append(f"no column is named {wanted}; using {', '.join(map(str, free))}.")
         return free
 

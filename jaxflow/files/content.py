@@ -1,5 +1,6 @@
 """What the readers of pulses and of matrices do alike with a table."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.formats.table import Line, Table
 from jaxflow.files.text import FilePath
+from jaxflow.files.units import is_unit
 
 _MOST_SHOWN = 4
 
@@ -35,10 +37,11 @@ def check_finite(table: Table, path: FilePath) -> None:
 
 
 def unread_notice(parts: Iterable[Line | str]) -> list[str]:
-    """One notice for all the text and the entries that played no part."""
+    """One notice for all the text and the entries that played no part, any with units first."""
     unread = [str(x) for x in parts if isinstance(x, str) or any(map(str.isalnum, x.text))]
     if not unread:
         return []
+    unread.sort(key=lambda text: not any(map(is_unit, re.findall(r"[^\W\d]+", text))))
     more = f" and {len(unread) - _MOST_SHOWN} more" * (len(unread) > _MOST_SHOWN)
     shown = ", ".join(unread[:_MOST_SHOWN])
     return [f"not read: {shown}{more}. No unit, scale, timing or order stated there was applied."]

@@ -11,6 +11,10 @@ from jaxflow.files.text import FilePath
 from jaxflow.files.units import factor, is_unit
 
 _LEAD = re.compile(r"\s*\w[\w ]{0,30}[:=]\s+")
+# As Tektronix states them above its traces.
+_AXIS_UNIT = re.compile(
+    r"(Horizontal|Vertical) Units[,;\t](\w+)(?:[,;\t]+\1 Units)?(?:[,;\t]+\2)*[,;\t]*"
+)
 
 
 def with_headings(table: Table, names: Sequence[str], chosen: list[str], path: FilePath) -> Table:
@@ -48,6 +52,11 @@ def with_headings(table: Table, names: Sequence[str], chosen: list[str], path: F
         place = f"{path}, row {units.row}"
         headings = [_in_unit(*pair, place) for pair in zip(headings, aligned[units], strict=True)]
     unused = [line for line in table.above if line not in (header, units)]
+    for line in list(unused):
+        if stated := _AXIS_UNIT.fullmatch(line.text):
+            for i in range(1) if stated[1] == "Horizontal" else range(1, len(headings)):
+                headings[i] = _in_unit(headings[i], stated[2], f"{path}, row {line.row}")
+            unused.remove(line)
     return replace(table, headings=headings, above=unused)
 
 

@@ -10,7 +10,7 @@ from jaxflow.errors import InputError
 from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
 from jaxflow.files.formats import arrays, read_file
 from jaxflow.files.formats.cells import parse_complex
-from jaxflow.files.formats.table import Table
+from jaxflow.files.formats.table import PARTS, PHASE, Table
 from jaxflow.files.text import FilePath
 from jaxflow.inputs import SPARSE_FROM
 
@@ -36,7 +36,7 @@ def read_matrix(
     notices: list[str] = []
     if isinstance(content, Table):
         width = content.values.shape[1]
-        headed, listing = _has_index_header(content), _is_listing(content)
+        headed, listing = _has_index_header(content, path), _is_listing(content)
         if not listing:
             content, notices = without_numbering(content, lambda n: n == width or 1 in (n, width))
         check_finite(content, path)
@@ -47,8 +47,7 @@ def read_matrix(
         notices += unread_notice([*content.above, *content.unread])
     else:
         key, matrix = _only_array(content, path, entry)
-        others = [f"the entry {other[:40]!r}" for other in content if other != key]
-        notices = unread_notice([] if entry else others)
+        notices = unread_notice(arrays.unused(content, [key], entry))
     notify(path, notices)
     if hasattr(matrix, "tocsr") and min(matrix.shape) >= SPARSE_FROM:
         return matrix.tocsr().astype(complex)
@@ -64,6 +63,11 @@ def _only_array(content: arrays.Arrays, path: FilePath, entry: str | None) -> tu
     if len(keys) > 1:
         raise InputError(f"{path}: set entry to the one to be read, of {arrays.listed(found)}.")
     matrix = found[keys[0]] if found[keys[0]].ndim else found[keys[0]].reshape(1, 1)
+    if isinstance(content[keys[0]], arrays.ByIndex) and matrix.ndim == 2 and min(matrix.shape) > 1:
+        raise InputError(
+            f"{path}: its keys could number the rows or the columns. Save a list of rows, as "
+            'pandas does with orient="values".'
+        )
     if matrix.ndim > 2:
         raise InputError(f"{path}: the array has shape {matrix.shape}. Save a vector or a matrix.")
     if not np.isfinite(matrix.tocoo().data if hasattr(matrix, "tocoo") else matrix).all():
@@ -71,10 +75,18 @@ def _only_array(content: arrays.Arrays, path: FilePath, entry: str | None) -> tu
     return keys[0], matrix
 
 
-def _has_index_header(table: Table) -> bool:
+def _has_index_header(table: Table, path: FilePath) -> bool:
     text = table.above[-1].text.lower() if table.above else ""
     words = "".join(c if c.isalnum() else " " for c in text).split()
-    return words[:2] in _INDICES and len(words) > 2
+    if len(words) < 3 or not (words[:2] in _INDICES or words[1::-1] in _INDICES):
+        return False
+    parts = [i for word in words[2:] for i, part in enumerate(PARTS) if part.fullmatch(word)]
+    if words[:2] not in _INDICES or parts[:1] == [1] or any(map(PHASE.fullmatch, words[2:])):
+        raise InputError(
+            f"{path}, {table.above[-1]}: a sparse matrix has the columns row, column, real part "
+            "and imaginary part. Save it with those, in that order."
+        )
+    return True
 
 
 def _is_listing(table: Table) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxflow.errors import InputError, Notice
 from jaxflow.files import units
 from jaxflow.files.atomic import check_new, write_atomic
-from jaxflow.files.channels import complex_channels, is_phase
+from jaxflow.files.channels import complex_channels, is_phase, turns_backwards
 from jaxflow.files.formats import awg, bruker, openpulse
 from jaxflow.files.formats.waveforms import Channel, Header, Samples
 from jaxflow.files.text import FilePath
@@ -133,6 +133,12 @@ def export(
     evaluation, notices = playback.judge(played := np.array([*rows.values()]), cure)
     if left := [repr(name) for k, name in enumerate(problem.names) if k not in controls]:
         notices.append(f"The file leaves out {', '.join(left)}, which J takes on the same samples.")
+    notices += [
+        f"The operators of {channel} are like X and -Y. An instrument that plays cos φ X + sin φ Y "
+        "needs the opposite phases: check its convention."
+        for channel in channels
+        if turns_backwards(problem, channel)
+    ]
     write_atomic(path, text)
     for notice in notices:
         warnings.warn(f"{path}: {notice}", Notice, 3)

@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxflow.errors import InputError, Notice, under
 from jaxflow.files import units
-from jaxflow.files.channels import terms_of
+from jaxflow.files.channels import as_scipy, terms_of
 from jaxflow.inputs import as_number
 from jaxflow.model.constraints import chosen
+from jaxflow.model.operators import held
 from jaxflow.model.problem import Problem
 from jaxflow.runs.playback import Playback
 from jaxflow.solvers.program import Pulse
@@ -56,6 +57,7 @@ def to_pulser(problem: Problem, pulse: Pulse, given: dict[str, Any], granularity
         else:
             constant = as_number(units.in_unit(given[role], unit, role), role)
             waves[role] = np.full(len(playback.grid), constant)
+    _check_constants(problem, roles, waves)
     if (lowest := waves["amplitude"].min()) < 0:
         raise InputError(
             f"amplitude: it falls to {lowest:.6g} rad/µs, and Pulser's cannot be negative. Solve "
@@ -88,6 +90,26 @@ def _unit(problem: Problem, k: int, role: str) -> str:
     return problem.units.of_control(k) or (
         "rad" if role == "phase" else f"rad/{problem.units.time}"
     )
+
+
+def _check_constants(problem: Problem, roles: dict[str, int], waves: dict[str, Any]) -> None:
+    """J is the problem's. Give notice if that has other constants between its lowest two levels."""
+    if problem.system is None or problem.system.coefficients is not None:
+        return
+    rate = units.factor("us", problem.units.time or "")  # from the problem's rad/time to rad/µs
+    drift = rate * as_scipy(held(problem.system, "drift"))
+    stated = {"detuning": (drift[0, 0] - drift[1, 1]).real, "amplitude": 2 * abs(drift[0, 1])}
+    if "phase" in roles and "cos" in (terms := terms_of(problem, roles["phase"])):
+        stated["amplitude"] = 2 * rate * abs(terms["cos"].data).min(initial=np.inf)
+    for role, value in stated.items():
+        given = 0 if role in roles else waves[role][0]
+        if not (np.isclose(given, value, 1e-6) or (role == "amplitude" and role in roles)):
+            warnings.warn(
+                f"{role}: the problem's operators hold a constant {value:.6g} rad/µs, and the "
+                f"pulse gets {given:.6g}. J is that of the problem: check that they mean the same.",
+                Notice,
+                4,
+            )
 
 
 def _check_convention(problem: Problem, k: int, role: str, factor: float) -> None:

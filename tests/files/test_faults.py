@@ -105,6 +105,11 @@ MEGAHERTZ = {"time_unit": "ns", "units": ["MHz"]}
         ("x,unit\n" + rows(X, ["GHz"] * 4), "x", {}, [X], "GHz"),
         ("x\n0.4\n0.9 # doubled\n0.5\n0.25\n", "x", {}, [X], "doubled"),
         (rows(T + 7, X), "x", {"times": "none"}, [X], ""),
+        ("a,phase (°),gain\n" + rows(X, [0, 90, 0, 0], Y), "xy", {},
+         [X * [1, 0, 1, 1], X * [0, 1, 0, 0]], "no control takes 'gain'"),
+        ("ps,x\n" + rows(1000 * T, X), "x", {"time_unit": "ns"}, [X], ""),
+        ("Horizontal Units,ps\nVertical Units,GHz\nTIME,x\n" + rows(1000 * T, X), "x", MEGAHERTZ,
+         [1000 * X], ""),
     ],
 )  # fmt: skip
 def test_read_rightly_and_with_notice_of_the_rest(text, names, options, expected, notice):
@@ -118,6 +123,11 @@ def test_read_rightly_and_with_notice_of_the_rest(text, names, options, expected
     [
         ("X,trace\n" + rows(T, X), "x", "rises like a time"),
         ("# first comes y, and then x\n" + rows(Y, X, separator=" "), "xy", "another order"),
+        ("# col 1: u_y\n# col 2: u_x\n" + rows(Y, X), "xy", "another order"),
+        ("# x is column 2, y is column 1\n" + rows(Y, X, separator=" "), "xy", "another order"),
+        ("1.0e-03 *\n" + rows(X), "x", "MATLAB"),
+        (",x\n" + rows(T[:3] + 0.0, X[:3]), "x", "runs from 0 to 2"),
+        ('{"x": {"0.0": 1, "0.5": 2}}', "x", "index"),
         ("t,dt,x\n" + rows(T, [0.5] * 4, X), "x", "stated duration"),
         ("x,duration\n1.0,5\n2,-1\n", "x", "row 3"),
         ("# amplitude phase\n" + rows(X, Y), "xy", r"phase \(deg\)"),
@@ -166,7 +176,8 @@ WRITERS = {"a.npz": lambda f, a: np.savez(f, **a), "a.mat": scipy.io.savemat, "a
             "res",
         ),
         ({"dt": 2.0, "x": [1, 3], "y": [0, 1]}, {}, [[1, 1, 3, 3], [0, 0, 1, 1]], "resampled"),
-        ({"amps": PULSE, "scale": 2.0, "H": np.eye(3)}, {}, PULSE, "'scale', the entry 'H'"),
+        ({"amps": PULSE, "scale": 2.0, "H": np.eye(3)}, {}, PULSE, "'scale' (2.0)"),
+        ({"x": X, "z": Y, "unit": "GHz"}, {"entry": "x", "names": "x"}, [X], "(GHz)"),
         ({"guess": 0 * PULSE, "best": PULSE.T, "t": T}, {"entry": "best"}, PULSE, "best[0]"),
         ({"guess": 0 * PULSE, "best": PULSE}, {"columns": "best"}, PULSE, "guess[0]"),
     ],
@@ -240,9 +251,25 @@ def test_matrices_in_text(text, options):
 
 def test_doubtful_matrices():
     assert "in GHz" in matrix("# in GHz\n1 0\n0 2")[1]
-    for text, message in [("1 1 2\n2 2 3", "first_index"), ("0 1 2\n0 1 3", "same indices")]:
+    for text, message in [
+        ("1 1 2\n2 2 3", "first_index"),
+        ("0 1 2\n0 1 3", "same indices"),
+        ("col row re im\n0 1 2 1\n1 0 2 -1", "in that order"),
+        ("row col abs phase\n0 1 2 1\n1 0 2 -1", "in that order"),
+        ('{"0": {"0": 0, "1": 0}, "1": {"0": 1, "1": 0}}', "rows or the columns"),
+    ]:
         with pytest.raises(jf.InputError, match=message):
             matrix(text)
+
+
+def test_a_data_frame_in_a_workbook_loses_its_names_and_index():
+    book = openpyxl.Workbook()
+    for row in [[None, 0, 1], [0, 0, 1], [1, 1, 0]]:
+        book.active.append(row)
+    book.active["B2"].number_format = '0.0" GHz"'
+    book.save("a.xlsx")
+    found, notices = noticed(read_matrix, "a.xlsx")
+    assert found.tolist() == [[0, 1], [1, 0]] and "GHz" in notices
 
 
 def test_sparse_matrices_stay_sparse():

@@ -117,6 +117,13 @@ def test_what_is_written_is_read_back(name, names):
         read_back(name, solution)
 
 
+def test_columns_that_were_moved_go_by_their_names():
+    (solution := unsolved()).export("a.csv")
+    lines = Path("a.csv").read_text().replace("# x,y", "x,y").splitlines()
+    Path("a.csv").write_text("\n".join(",".join(line.split(",")[::-1]) for line in lines))
+    assert_allclose(read_back("a.csv", solution), solution.pulse)
+
+
 def test_a_phase_is_written_at_full_amplitude():
     system = jf.System(0.1 * Z, [jf.Drive(cos=0.3 * X, sin=0.3 * Y)])
     solution = unsolved(system=system, guess=lambda t: t - 8, names=["phi"], units=jf.Units("ns"))
@@ -163,5 +170,7 @@ def test_what_a_format_cannot_hold_is_refused():
     assert [path.name for path in Path().iterdir()] == ["mine.csv"]
     assert unsolved(**apart).export("a.qasm").channels == ("x", "y")
     assert unsolved(**apart).export("a.shape", quadratures=["y", "x"]).channels == ("y + i·x",)
+    with pytest.warns(jf.Notice, match="like X and -Y"):
+        unsolved(system=jf.System(0.1 * Z, [X, -Y])).export("a.shape")
     with pytest.warns(jf.Notice, match="leaves out 'y'"):
         unsolved(**apart).export("a.shape", control="x")

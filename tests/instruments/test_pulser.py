@@ -1,7 +1,10 @@
 """Two atoms, replayed by Pulser's own simulator."""
 
+import warnings
+
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import jaxflow as jf
 
@@ -53,14 +56,15 @@ def test_amplitude_and_detuning():
 
 
 def test_a_phase_and_the_pulse_after_it():
-    from scipy.linalg import expm
-
     drive = jf.Drive(cos=5e-3 * X / 2, sin=5e-3 * Y / 2)
     guess = {"phi": lambda t: 1 + np.sin(t / 120), "delta": 3}
     solution = unsolved([drive, -1e-3 * N], guess, [None, "rad/us"])
-    with np.testing.suppress_warnings() as caught:
-        caught.filter(jf.Notice, ".*As it is played")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*As it is played")
         pulse = solution.to_pulser(amplitude=5, detuning="delta", phase="phi")
+    with pytest.warns(jf.Notice) as seen:
+        solution.to_pulser(amplitude="5 MHz", detuning="delta", phase="phi")
+    assert "a constant 5 rad/µs, and the pulse gets 31.4" in str(seen[0].message)
     final = np.asarray(solution.problem.states(solution.pulse)[-1])
     np.testing.assert_allclose(simulated(pulse), abs(final) ** 2, atol=3e-3)
     later = expm(-0.2j * (BLOCKADE + 5 * X / 2)) @ final

@@ -3,7 +3,7 @@
 import io
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxflow import limits
 from jaxflow.errors import InputError
+from jaxflow.files.formats.cells import is_number
 from jaxflow.files.formats.table import CLOCKS, DURATIONS, STEPS, Heading, Table, fold
 from jaxflow.files.text import FilePath
 
@@ -18,6 +19,10 @@ from jaxflow.files.text import FilePath
 Arrays = dict[str, Any]
 
 _LABELS = ("columns", "names", "labels")
+
+
+class ByIndex(list[Any]):
+    """A JSON object with the keys 0, 1, …, which pandas writes for rows and for columns alike."""
 
 
 def read_npy(data: bytes, path: FilePath) -> Arrays:
@@ -65,8 +70,14 @@ def read_json(text: str, path: FilePath) -> Arrays:
     def unique(pairs: list[tuple[str, Any]]) -> Any:
         if len(found := dict(pairs)) < len(pairs):
             raise InputError(f"{path}: an object has one key twice. Keep one of them.")
-        counted = found and list(found) == list(map(str, range(len(found))))
-        return list(found.values()) if counted else found
+        if found and list(found) == list(map(str, range(len(found)))):
+            return ByIndex(found.values())
+        if len(found) > 1 and all(map(is_number, found)):
+            raise InputError(
+                f"{path}: its keys are numbers, as pandas writes an index. If they are times, "
+                "make them a column t with reset_index."
+            )
+        return found
 
     return _flattened({"": json.loads(text, object_pairs_hook=unique)})
 
@@ -101,6 +112,21 @@ def numbers_in(arrays: Arrays, path: FilePath, entry: str | None) -> Arrays:
     if not found:
         raise InputError(f"{path}: it holds no array of numbers. Save a vector or a matrix.")
     return found
+
+
+def unused(arrays: Arrays, used: Collection[str], entry: str | None) -> list[str]:
+    """The other entries. With `entry`, the arrays that it was chosen from go without saying."""
+
+    def is_remark(value: Any) -> bool:
+        return not isinstance(value, list) and math.prod(np.shape(value)) == 1
+
+    return [
+        f"the entry {key[:40]!r} ({np.ravel(value)[0]!s:.40})"
+        if is_remark(value)
+        else f"the entry {key[:40]!r}"
+        for key, value in arrays.items()
+        if key not in used and (entry is None or is_remark(value) or key.startswith(f"{entry}."))
+    ]
 
 
 def listed(arrays: Arrays) -> str:
@@ -166,7 +192,7 @@ def as_table(
         else:
             headings += _headings(key, width, names)
         columns += list(data[key].T)
-    unread = [f"the entry {k[:40]!r}" for k in (found if entry else arrays) if k not in used]
+    unread = unused(arrays, used, entry)
     return Table(np.column_stack(columns), range(1, count + 1), headings, unread=unread)
 
 

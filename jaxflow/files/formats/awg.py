@@ -1,5 +1,7 @@
 """Samples for an arbitrary waveform generator: a column for each channel, under # comments."""
 
+import re
+
 from jaxflow.files.formats.cells import format_header
 from jaxflow.files.formats.plain import read_plain
 from jaxflow.files.formats.table import Table
@@ -29,4 +31,14 @@ def read(text: str, path: FilePath, decimal: str | None = None) -> Table:
     lines = ["" if is_entry(line) or line == _names(header) else line for line in text.split("\n")]
     # Whole numbers are separated by commas, whatever else commas could be.
     table = read_plain(lines, path, decimal or (None if ";" in text or "\t" in text else "."))
-    return header.table(table.values.T, path, [*table.above, *table.unread])
+    own, unread = _words(_names(header)), list(table.above)
+    order = list(range(table.values.shape[1]))
+    for line in table.above:  # A spreadsheet may have moved the columns, with their names.
+        if sorted(words := _words(line.text)) == sorted(own) and len(own) == table.values.shape[1]:
+            order = [words.index(name) for name in own]
+            unread.remove(line)
+    return header.table(table.values.T[order], path, [*unread, *table.unread])
+
+
+def _words(line: str) -> list[str]:
+    return [word.strip(' #"') for word in re.split("[,;\t]", line) if word.strip(' #"')]

@@ -49,6 +49,7 @@ def read_plain(
     unread += [f"the notes beside the numbers ({note.strip()[:40]!r})"] * bool(note)
     table = Table(values.reshape(len(rows), -1), rows, (), above, filled, separator, unread)
     _check_no_row_lost(table, path)
+    table = replace(table, counts=bool(_WHOLE.fullmatch(cells.split_row(body[-1], separator)[0])))
     return _without_index(table, body) if corner else _with_numbering(table, body)
 
 
@@ -96,6 +97,12 @@ def _text_above(lines: list[str], path: FilePath) -> tuple[list[Line], int]:
 
 def _check_no_row_lost(table: Table, path: FilePath) -> None:
     """Refuse first rows that cannot be read, and would otherwise pass for titles."""
+    for line in table.above:
+        if re.fullmatch(r"\s*1\.0*e[+-]\d+\s+\*\s*", line.text):
+            raise InputError(
+                f"{path}, {line}: this is the common factor of MATLAB's display. Save the numbers "
+                "themselves, with writematrix."
+            )
     for line in reversed([line for line in table.above if not line.comment]):
         row = [cell.strip() for cell in cells.split_row(cells.tidy(line.text), table.separator)]
         row = [cell for cell in row if cell]

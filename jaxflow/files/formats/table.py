@@ -85,6 +85,7 @@ class Table:
         filled: the cell of a line that each column is in. Empty columns are left out.
         unread: all else that the file holds, each in a few words.
         indexed: a first column that only counted the rows was left out.
+        counts: the first column is written as a count would be, with no decimal point.
         numbering: whether the first row is pandas' names 0, 1, …, and no sample.
         full_scale: the number that stands for an instrument's full scale.
         percent: the numbers are percentages of an amplitude that the file does not state.
@@ -100,6 +101,7 @@ class Table:
     separator: str | None = None
     unread: Sequence[Line | str] = ()
     indexed: bool = False
+    counts: bool = True
     numbering: Literal["no", "perhaps", "likely"] = "no"
     full_scale: float = 1.0
     percent: bool = False
@@ -116,4 +118,4 @@ def bare_unit(cell: str) -> str:
     """The unit that a cell holds, without any brackets around it."""
     found = _BRACKETS.fullmatch(cell[:_LONGEST_LABEL])
     unit = found[1][1:-1].strip() if found else cell
-    return "" if unit.lower() in _NO_UNIT else unit
+    return "" if unit.lower() in _NO_UNIT else "deg" if unit == "°" else unit

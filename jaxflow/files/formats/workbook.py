@@ -1,6 +1,8 @@
 """An Excel workbook, one sheet of which is read as a plain table."""
 
 import io
+import re
+import zipfile
 from dataclasses import replace
 from typing import Any
 
@@ -31,15 +33,25 @@ def read_workbook(data: bytes, path: FilePath, decimal: str | None, entry: str |
     # Only numbers that were typed as text can have another decimal mark.
     typed = any(isinstance(cell, str) and cells.is_number(cell) for row in rows for cell in row)
     first = next((i for i, row in enumerate(rows) if _is_numeric(row)), 0)
+    # Whole numbers stay so where pandas has its names, and its index below an empty corner.
+    corner = any(
+        len(row) > 1 and row[0] is None and row[1] is not None for row in rows[: first + 1]
+    )
     lines = [
-        "\t".join(_text(cell, decimal or ".", i == first) for cell in row)
+        "\t".join(
+            _text(x, decimal or ".", i == first or (corner and not j)) for j, x in enumerate(row)
+        )
         for i, row in enumerate(rows)
     ]
     table = read_plain(lines, path, decimal if typed else decimal or ".", "\t")
     others = [f"the sheet {other!r}" for other in sheets if other != name and sheets[other]]
     # A workbook does not tell 1 from 1.0.
     numbering: Any = "no" if table.numbering == "no" else "perhaps"
-    return replace(table, unread=[*table.unread, *others * (entry is None)], numbering=numbering)
+    return replace(
+        table,
+        unread=[*table.unread, *others * (entry is None), *_hidden_text(data)],
+        numbering=numbering,
+    )
 
 
 def _sheets(data: bytes, values: bool) -> dict[str, Rows]:
@@ -51,12 +63,22 @@ def _sheets(data: bytes, values: bool) -> dict[str, Rows]:
     return {sheet.title: list(sheet.values) for sheet in book.worksheets}
 
 
+def _hidden_text(data: bytes) -> list[str]:
+    """Where a workbook can show a unit that is in no cell."""
+    with zipfile.ZipFile(io.BytesIO(data)) as book:
+        names = book.namelist()
+        styles = book.read("xl/styles.xml").decode() if "xl/styles.xml" in names else ""
+    formats = dict.fromkeys(re.findall(r'formatCode="[^"]*?&quot; *([^\W\d][^"&]*)&quot;', styles))
+    comments = ["the comments on its cells"] * any("comment" in name.lower() for name in names)
+    return [*(f"the number format {text[:20]!r}" for text in formats), *comments]
+
+
 def _is_numeric(row: tuple[Any, ...]) -> bool:
     return cells.is_numeric_row(" ".join(str(cell) for cell in row if cell is not None))
 
 
-def _text(cell: Any, decimal: str, first: bool) -> str:
+def _text(cell: Any, decimal: str, whole: bool) -> str:
     if type(cell) in (int, float):
-        return repr(cell if first else float(cell)).replace(".", decimal)
+        return repr(cell if whole else float(cell)).replace(".", decimal)
     text = "" if cell is None else " ".join(str(cell).split())
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
