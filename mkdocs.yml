@@ -23,10 +23,10 @@ plugins:
             # What the package's own layers call on each other.
             filters:
               - "!^_"
-              - "!^(program|program_for|noise|equation|control_map|is_closed|has_samples|has_grid|merit|errors|terms|of|fixed|restated|starts|local_limits|zeros|sampled|groups|parts)$"
+              - "!^(program|program_for|noise|equation|control_map|is_closed|has_samples|has_grid|merit|errors|terms|of|fixed|restated|starts|local_limits|zeros|sampled|groups|parts|for_chosen_device|of_durations)$"
 nav:
   - index.md
-  - Design a pulse: [problems.md, objectives.md, constraints.md, hardware-limits.md, robustness.md, solvers.md, shortest.md, jax.md, sweeps.md, saved-runs.md]
+  - Design a pulse: [problems.md, objectives.md, constraints.md, hardware-limits.md, robustness.md, solvers.md, shortest.md, jax.md, sweeps.md, clusters.md, saved-runs.md]
   - Files and commands: [command-line.md, problem-files.md, pulse-files.md, export.md, units.md, examples.md]
   - The paper: [checking.md, method.md, reproduction.md]
   - Internals: [propagation.md, benchmarks.md, limits.md, development.md]

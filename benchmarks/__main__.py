@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import bell, limits, published, records, sizes, solvers
+from benchmarks import bell, endurance, limits, published, records, sizes, solvers
 from benchmarks.timing import times
 from jaxflow.plots import style
 
@@ -17,6 +17,7 @@ SECTIONS = {
         *(records.shortest, records.rydopt),
         *(bell.step, bell.solve, bell.process, bell.lanes),
         *(sizes.gradient, sizes.scale, solvers.methods, solvers.random),
+        *(endurance.memory, endurance.growth, endurance.stopping),
     )
 }
 

@@ -29,3 +29,26 @@ def read_csv(path):
     """The slot widths and the pulse, shaped (controls, slots), of a pulse.csv."""
     table = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
     return table[:, 1] - table[:, 0], table[:, 2:].T
+
+
+def transfer_gradient(drift, operator, pulse, widths, initial, target):
+    """J = |⟨target|U|initial⟩|² and δJ/δu, by Daleckii and Krein's derivative of each slot."""
+    energies, bases = np.linalg.eigh(drift + pulse[:, None, None] * operator)
+    angles, back = energies * widths[:, None], bases.conj().mT
+    steps = bases * np.exp(-1j * angles)[:, None] @ back
+    means, gaps = ((angles[:, :, None] + s * angles[:, None]) / 2 for s in (1, -1))
+    slopes = bases @ (-1j * np.exp(-1j * means) * np.sinc(gaps / np.pi) * (back @ operator @ bases))
+    kets, bras = [initial], [target.conj()]
+    for step, later in zip(steps, steps[::-1], strict=True):
+        kets.append(step @ kets[-1])
+        bras.append(bras[-1] @ later)
+    overlap = target.conj() @ kets[-1]
+    changes = np.einsum("ni,nij,nj->n", bras[-2::-1], slopes @ back, kets[:-1])
+    return abs(overlap) ** 2, 2 * (overlap.conj() * changes).real
+
+
+def flow_step(rows, envelope, widths, eps):
+    """The paper's Γ and velocity, for the gradients of J and of each constraint."""
+    gram = (rows * envelope * widths) @ rows.T
+    first = np.linalg.solve(gram + eps**2 * np.eye(len(rows)), np.eye(len(rows))[0])
+    return gram, envelope * gram[0, 0] * (first @ rows)

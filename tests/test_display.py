@@ -1,5 +1,7 @@
-"""Tables and the progress bar, as a notebook shows them."""
+"""Tables and the progress bar, in a notebook and on a stream."""
 
+import io
+import sys
 from xml.etree import ElementTree
 
 import pytest
@@ -34,3 +36,13 @@ def test_progress_goes_to_a_notebook_as_a_bar(monkeypatch):
     monkeypatch.setattr(ipython, "display", lambda *_, **__: handle)
     steps = jf.solve(jf.load_problem("two-level"), progress=True).steps
     assert f'<progress value="{steps}" max="{steps}">' in shown[-1].data
+
+
+def test_a_windows_stream_can_print_results(monkeypatch):
+    solution = jf.solve(
+        jf.load_problem("two-level").replace(names=["Ωε"], constraints=[jf.Fluence(at_most=9)])
+    )
+    assert "fluence(Ωε)" in str(solution)
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(solution, flush=True)
+    assert b"<= 9" in (printed := stream.buffer.getvalue()) and rb"(\u03a9eps)" in printed

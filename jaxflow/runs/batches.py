@@ -117,16 +117,24 @@ def check_room(run: Run, devices: Sequence[Any], what: str = "The run") -> None:
 
 
 def working_bytes(run: Run) -> float:
-    """About how much memory one run takes while it is in the loop."""
+    """About how much memory one run takes in the loop. The factors are fitted to XLA's figures."""
     objective, row = run.problem.program.objective, loop.columns(run.program, run.method)
-    needed = 4 * resting_bytes(run) + 16 * _MOST_TRIALS * row
-    if evolution := objective.evolution:  # A pass holds the states, and 14 arrays of exponentials.
-        fits = isinstance(run.stages[0], GaussNewton)
-        passes = objective.squares if fits and objective.squares <= PASSES else 1
-        needed += step_bytes(run.program) * fits
-        block = min(evolution.plan.block_bytes, 16 * len(evolution.widths) * evolution.size**2)
-        needed += (3 + passes) * (_trajectory_bytes(objective) + 14 * block)
-    return needed
+    needed = 3 * resting_bytes(run) + 16 * _MOST_TRIALS * row
+    if (evolution := objective.evolution) is None:
+        return needed
+    plan, members, states = evolution.plan, len(evolution.shares), _trajectory_bytes(objective)
+    fits = isinstance(run.stages[0], GaussNewton)
+    gradient = 2.0 * states
+    if plan.is_action:  # It may keep every term of its series, as real numbers.
+        gradient += plan.stores * states * plan.degree / 2
+    elif plan.kind == "rotations":
+        gradient = 7.0 * states
+    else:  # A block's exponentials take 32 arrays. An accelerator forms every member's at once.
+        exponentials = 16 * len(evolution.widths) * evolution.size**2
+        gradient += plan.stores * members * exponentials
+        gradient += 32 * min(plan.block_bytes, exponentials) * (members if plan.log_depth else 1)
+    passes = objective.squares if fits and objective.squares <= PASSES else 1
+    return needed + max(gradient * (3 + passes) / 4, fits * step_bytes(run.program) / 2)
 
 
 def resting_bytes(run: Run) -> float:

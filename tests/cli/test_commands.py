@@ -172,7 +172,7 @@ def test_check_reports_through_its_exit_status(run, monkeypatch, ok):
 
 
 def test_reproduce_gets_a_fresh_folder(run, monkeypatch):
-    def reproduce(out, progress):
+    def reproduce(out, progress, force):
         (out / "claims.csv").touch()
         return "the claims"
 
@@ -224,3 +224,24 @@ def test_a_run_is_exported_read_back_and_checked(run):
     assert "exists already" in run(line).err and run(f"{line} --force").status == 0
     found = run("check gate --json").json["findings"][-1]
     assert "run's pulse" in found["message"] and found["values"]["top_level"]["the system"] > 1e-3
+
+
+def test_a_job_array_and_its_time_limit(run):
+    line = "sweep bell --eps 0,1e-2 --step 1e-10 --tol 0 --max-steps 100000000 --max-time 0.01"
+    assert "--out" in run(f"{line} --share 1/2").err
+    assert [run(f"{line} --out all --share {i}/2 --resume").status for i in (2, 1, 2)] == [1] * 3
+    assert sorted(path.name for path in Path("all").iterdir()) == [
+        f"sweep-{i}-of-2.npz" for i in (1, 2)
+    ]
+    first, second = jf.load("all")
+    assert first.status == "max_time" and second.steps > first.steps > 0
+
+
+def test_damaged_and_hostile_files_and_the_users_own(run):
+    run("solve bell --out run --no-plot")
+    Path("run/run.npz").write_bytes(Path("run/run.npz").read_bytes()[:999])
+    assert "start anew with --force" in run("solve bell --out run --resume").err
+    Path("deep.toml").write_text("a" + ".b" * 30_000 + " = 1")
+    assert "dotted parts" in run("evaluate deep.toml").err
+    Path("run/claims.md").write_text("mine")
+    assert "claims.md: it exists already" in run("reproduce --out run").err

@@ -58,7 +58,7 @@ def finish(start):
     return finished
 
 
-@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_a_stopped_run_resumes_to_the_uninterrupted_result(start, run, cache, stop):
     with start(f"{ENDLESS} --max-steps 100000000 --out run") as process:
         deadline = time.monotonic() + 300
@@ -70,6 +70,8 @@ def test_a_stopped_run_resumes_to_the_uninterrupted_result(start, run, cache, st
     saved = jf.load("run")
     assert saved.status == "interrupted" and "Traceback" not in err
     assert any((cache / "jaxflow").iterdir())
+    if stop == "SIGTERM":
+        assert process.returncode == -signal.SIGTERM and "Interrupted" in err
     if stop == "SIGINT":
         assert process.returncode == 1 and out.startswith("interrupted")
         replayed = run("evaluate bell --pulse run/pulse.csv --json").json["objective"]
@@ -115,3 +117,21 @@ def test_the_users_own_cache_settings_stand(finish, tmp_path, enabled):
         variables = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "own")}
     assert finish("evaluate two-level", XDG_CACHE_HOME=str(tmp_path), **variables)[0] == 0
     assert {path.parent.name for path in tmp_path.glob("*/*")} == ({"own"} if enabled else set())
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_is_an_error_and_the_cache_is_mended_and_bounded(finish, tmp_path):
+    own = {"XDG_CACHE_HOME": str(tmp_path)}
+    with open("/dev/full", "w") as full:
+        status, _, err = finish("evaluate two-level", stdout=full, **own)
+    assert status == 2 and err.startswith("error: standard output cannot be written")
+    sizes = {entry: entry.stat().st_size for entry in tmp_path.glob("jaxflow/*-cache")}
+    for entry in sizes:
+        entry.write_bytes(entry.read_bytes()[:50])
+    for i in range(150):
+        (old := tmp_path / "jaxflow" / f"old{i}-cache").touch()
+        os.utime(old, (i, i))
+    status, _, err = finish("evaluate two-level", **own)
+    assert status == 0 and "damaged entry" in err
+    assert sizes and all(entry.stat().st_size > size / 2 for entry, size in sizes.items())
+    assert len(list(tmp_path.glob("jaxflow/*"))) == 100

@@ -134,20 +134,22 @@ def test_the_compiled_core_lowers_for_cuda_with_a_log_depth_product(monkeypatch,
 
 
 HOST = """
-import sys, jax, jaxflow as jf
+import sys, time, jax, jaxflow as jf
 from tests.problems import qubit
 address, process, out = sys.argv[1:]
 jax.config.update("jax_cpu_collectives_implementation", None)
 jax.distributed.initialize(
-    address, 2, int(process), coordinator_bind_address=address,
-    cluster_detection_method="deactivate",
+    address, 2, int(process), local_device_ids=[0], coordinator_bind_address=address,
+    cluster_detection_method="deactivate", shutdown_timeout_seconds=2,
 )
+jax.devices()
+time.sleep(8 * int(process))  # The first host would be done, and would end both.
 table = jf.sweep(qubit(), eps=[0, 0.1, 1], step=[1e-2, 0.1, 30], max_steps=20, out=out)
 print(len(table), jax.local_device_count())
 """
 
 
-def test_two_hosts_of_three_devices_each_equal_one_device(tmp_path):
+def test_two_hosts_of_three_devices_each_equal_one_device_and_wait_for_each_other(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -111,4 +111,4 @@ def test_keeping_a_fluence_of_zero_is_noticed():
 def test_repeats_are_numbered_and_printed():
     evaluation = plain(guess=1, constraints=[jf.Area(), jf.Area(at_most=1)]).evaluate()
     assert [c["name"] for c in evaluation.summary()["constraints"]] == ["area(u)", "area(u) #2"]
-    assert str(evaluation).splitlines()[-1].split() == ["area(u)", "#2", "1.8", "≤", "1", "+80.0%"]
+    assert str(evaluation).splitlines()[-1].split() == ["area(u)", "#2", "1.8", "<=", "1", "+80.0%"]

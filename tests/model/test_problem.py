@@ -159,3 +159,8 @@ def test_building_again_from_the_fields_changes_no_bit(dynamics):
 
 def test_one_unit_may_be_given_bare():
     assert plain(guess=0, units=jf.Units("ns", "V/m")).units.controls == ("V/m",)
+
+
+def test_bounds_in_scipys_order_get_a_notice():
+    with pytest.warns(jf.Notice, match=r"pinned to 0.*\[\[0.0, 1.0\], \[0.0, 2.0\]\]"):
+        jf.Problem(objective=lambda u: u.sum(), guess=np.zeros((2, 3)), bounds=([0, 0], [1, 2]))

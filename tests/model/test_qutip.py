@@ -103,3 +103,17 @@ def test_dims_come_from_any_operator():
 def test_refusals(build, message):
     with pytest.raises(jf.InputError, match=message):
         build()
+
+
+def test_a_space_of_restricted_excitations_is_one_factor(tmp_path):
+    a, b = qutip.enr_destroy([2, 2], 1)
+    empty, filled = (qutip.enr_fock([2, 2], 1, [0, n]) for n in (0, 1))
+    problem = jf.Problem(
+        system=jf.System(a.dag() * b + b.dag() * a, [a + a.dag()]),
+        grid=jf.Grid.slots(0, 2, 4),
+        objective=jf.StateTransfer(empty, filled),
+        guess=0.3,
+    )
+    jf.solve(problem, max_steps=0, out=tmp_path)
+    final = (-2j * (run := jf.load(tmp_path)).to_qutip()(0)).expm().full() @ empty.full()
+    assert abs(np.vdot(filled.full(), final)) ** 2 == pytest.approx(run.objective)

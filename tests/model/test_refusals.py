@@ -245,6 +245,7 @@ def test_limits_are_refused_before_allocating(message, monkeypatch):
 
 def test_free_memory_is_what_the_container_has_left(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "_CGROUP", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "none")
     (tmp_path / "memory.stat").write_text("anon 300\nfile 500\n")
     (tmp_path / "memory.max").write_text("1000\n")
     assert limits.free_memory() == 700

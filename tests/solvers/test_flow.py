@@ -1,10 +1,14 @@
-"""The paper's flow: reference values from an independent NumPy model, its endings and options."""
+"""The paper's flow: reference values, its endings and options.
+
+The NumPy model in `tests/reference.py` gives J and Γ at the guess, and the first ten steps. The
+other figures are pinned, since the docs quote them."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxflow as jf
+from tests import reference
 from tests.problems import assert_same_run, qubit
 
 
@@ -75,6 +79,18 @@ def test_ten_steps_of_algorithm_1(bell, eps, objective, drift):
     assert (solution.status, solution.steps) == ("max_steps", 10)
     assert solution.objective == pytest.approx(objective, abs=1e-7)
     assert solution.constraint("fluence").drift == pytest.approx(drift, abs=1e-7)
+    (pulse,), (envelope,), grid, carrier = bell.guess, bell.envelope, bell.grid, bell.constraints[2]
+    operators = bell.system.drift, bell.system.controls[0].operator
+    wave = carrier.factor * np.cos(carrier.frequency * grid.times)
+    for n in range(10):
+        value, gradient = reference.transfer_gradient(
+            *operators, pulse, grid.widths, *np.eye(3)[:2]
+        )
+        rows = np.array([gradient, 1 + 0 * pulse, 2 * pulse, wave])
+        gram, velocity = reference.flow_step(rows, envelope, grid.widths, eps)
+        assert solution.history.objective[n] == pytest.approx(value, abs=1e-9)
+        assert solution.history.gram[n].diagonal() == pytest.approx(gram.diagonal(), 1e-7)
+        pulse = pulse + 1e-6 * velocity
 
 
 @pytest.mark.parametrize(

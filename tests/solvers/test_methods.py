@@ -300,3 +300,10 @@ def test_a_zero_guess_that_its_constraints_pin_is_not_called_converged():
         constraints=[jf.Area(at_least=-9), jf.Fluence(equals=0)], guess=0, bounds=(-1, 1)
     )
     assert jf.solve(pinned).status == "stationary_start"
+
+
+def test_polyaks_step_is_given_the_gap_and_lookahead_is_refused():
+    method = jf.Optax(optax.polyak_sgd(max_learning_rate=1e3))
+    assert jf.solve(qubit(), method, target=0.9999).status == "target_reached"
+    with pytest.raises(jf.InputError, match="lookahead"):
+        jf.Optax(optax.lookahead(optax.adam(0.1), 5, 0.5))
