@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import time
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # JAX's caches hold millions of objects, which a full collection would visit again and again.
 gc.set_threshold(50_000, 20, 100)
+# A shell starts a background job with Ctrl-C ignored, and children inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -14,13 +14,6 @@ from tests.problems import assert_same_run, qubit
 ENDLESS = {"method": jf.Flow(step=1e-10), "tol": 0, "max_steps": 10**9}
 
 
-@pytest.fixture(autouse=True)
-def ctrl_c_is_not_ignored():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def test_max_time_ends_a_run_that_can_be_resumed(tmp_path):
     stopped = jf.solve(qubit(), **ENDLESS, max_time=0.01, out=tmp_path)
     assert (stopped.status, stopped.success, jf.load(tmp_path).code) == ("max_time", False, 13)

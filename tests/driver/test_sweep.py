@@ -95,7 +95,7 @@ def test_a_function_builds_the_problem_and_other_methods_sweep_their_settings():
         ({"sed": [1]}, "Did you mean 'seed'"),
         ({"method": "lbfgs", "eps": [1]}, "nothing of this name"),
         ({"seed": [1], "devices": 2}, "devices"),
-        ({"seed": [1], "progress": True}, "progress"),
+        ({"seed": [1], "progress": "yes"}, "progress"),
         ({"seed": [1], "out": True}, "out"),
         ({"targets": [1, 2]}, "targets"),
         ({"eps": []}, "one or more"),
