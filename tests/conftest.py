@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import tempfile
 import time
 from pathlib import Path
 
@@ -14,13 +15,29 @@ gc.set_threshold(50_000, 20, 100)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as a user's process does")
+
+
+def pytest_configure(config):
+    """Compiling is most of the work, so workers and children share what has been compiled."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxflow-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
 @pytest.fixture(autouse=True)
-def room_to_compile():
-    """Each compiled kernel is mapped on its own, and XLA crashes at Linux's 65,530 mappings."""
+def compiler(request):
+    """LLVM's optimiser is off unless a test computes for long. Child processes keep it on."""
+    import jax
+
+    optimised = request.config.option.optimised or "optimised" in request.keywords
+    jax.config.update("jax_disable_most_optimizations", not optimised)
     began, maps = time.monotonic(), Path("/proc/self/maps")
     yield
+    # The tests' own `jax.jit` keep their programs, and XLA crashes at Linux's 65,530 mappings.
     if time.monotonic() - began > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        import jax
-
         jax.clear_caches()
         gc.collect()

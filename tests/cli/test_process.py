@@ -42,10 +42,7 @@ def start(cache, tmp_path):
             finally:
                 process.kill()
 
-    # Tests that run in the background of a shell would hand down an ignored SIGINT.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield started
-    signal.signal(signal.SIGINT, before)
+    return started
 
 
 @pytest.fixture

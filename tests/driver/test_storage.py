@@ -268,6 +268,7 @@ def test_a_sweep_saved_in_format_1_loads():
     assert replayed(run.problem, run.pulse) == pytest.approx(run.objective, abs=1e-12)
 
 
+@pytest.mark.optimised
 def test_a_lane_that_never_started_is_not_the_best(short_calls):
     with pytest.warns(jf.Notice, match="Interrupted"):
         table = jf.sweep(limited(0.01), seed=range(300), progress=interrupt_after(0))

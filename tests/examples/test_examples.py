@@ -63,6 +63,7 @@ def test_the_bell_guess_is_sampled_anew_on_another_grid():
         ("bell-units", 250, 1e-10),
     ],
 )
+@pytest.mark.optimised
 def test_bell(solved, name, tau, gap):
     solution, widths, pulse = solved(name)
     if name == "bell-units":
@@ -123,6 +124,7 @@ def cz_error(widths, phases):
     return minimize_scalar(error, (-0.1, 0.1)).fun
 
 
+@pytest.mark.optimised
 def test_rydberg_cz_has_its_edge_at_7_61(solved, tmp_path):
     solution, widths, pulse = solved("rydberg-cz")
     assert cz_error(widths, pulse[0]) < 1e-10
@@ -185,6 +187,7 @@ def test_cnot(solved):
     assert abs(whole[[0, 1, 3, 4], [0, 1, 4, 3]].sum() / 4) ** 2 > 1 - 1e-10
 
 
+@pytest.mark.optimised
 def test_cavity(solved):
     _, widths, pulse = solved("cavity")
     n = np.arange(30)
@@ -196,6 +199,7 @@ def test_cavity(solved):
     assert 1 - abs(cat @ state) ** 2 < 1e-6 and abs(pulse).max() <= 8
 
 
+@pytest.mark.optimised
 def test_broadband(solved):
     solution, widths, pulse = solved("broadband")
     inverted = [
@@ -207,6 +211,7 @@ def test_broadband(solved):
     assert solution.objective >= 0.998 and abs(pulse).max() <= 10
 
 
+@pytest.mark.optimised
 def test_atom_chain(solved):
     solution, widths, pulse = solved("atom-chain")
     up = np.unpackbits(np.arange(256, dtype="u1")[:, None], axis=1).astype(float)

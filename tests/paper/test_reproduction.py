@@ -99,11 +99,7 @@ def test_an_unusable_folder_is_found_before_the_work(tmp_path):
             reproduce(folder, pytest.fail)
 
 
-def test_an_interrupted_sweep_writes_nothing(tmp_path, monkeypatch, request):
-    # A job in the background starts with Ctrl-C ignored.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
-
+def test_an_interrupted_sweep_writes_nothing(tmp_path, monkeypatch):
     def ctrl_c(progress):
         if not pressed:
             pressed.append(True)

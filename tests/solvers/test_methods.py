@@ -34,6 +34,7 @@ def assert_monotone_and_feasible(solution):
     ("name", "steps", "gap"),
     [("bell", 10, 1e-10), ("bell-400", 10, 1e-10), ("bell-100", 1000, 1e-3)],
 )
+@pytest.mark.optimised
 def test_the_default_solves_the_bell_problems(tmp_path, name, steps, gap):
     problem = jf.load_problem(name)
     solution = jf.solve(problem, out=tmp_path)
