@@ -29,12 +29,13 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def compiler(request):
-    """LLVM's optimiser is off unless a test computes for long. Child processes keep it on."""
+def compiler(request, monkeypatch):
+    """LLVM's optimiser is off unless a test computes for long. Child processes inherit that."""
     import jax
 
     optimised = request.config.option.optimised or "optimised" in request.keywords
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not optimised))
     began, maps = time.monotonic(), Path("/proc/self/maps")
     yield
     # The tests' own `jax.jit` keep their programs, and XLA crashes at Linux's 65,530 mappings.

@@ -8,6 +8,8 @@ import pytest
 
 import jaxflow as jf
 
+pytestmark = pytest.mark.quick
+
 
 def cells(thing):
     page = ElementTree.fromstring(thing._repr_html_())

@@ -7,6 +7,8 @@ import jaxflow as jf
 from jaxflow.analysis import conditioning, matrices
 from tests.analysis.cases import SEEDS, flow, gradients, random_problem
 
+pytestmark = pytest.mark.quick
+
 
 def with_carrier(seed, frequency=1.3, factor=1.0, control=1):
     carrier = jf.CarrierArea(frequency, control=control, factor=factor)

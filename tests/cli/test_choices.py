@@ -7,9 +7,11 @@ from jaxflow.cli import commands
 from jaxflow.cli.choices import KEYS, choose
 from jaxflow.files.schema import Solver
 
+pytestmark = pytest.mark.quick
+
 
 def test_every_option_of_every_method_is_a_flag_and_a_key():
-    assert set(KEYS) == set(Solver.model_fields) - {"no_plot"}
+    assert set(KEYS) == set(Solver.model_fields) - {"no_plot", "max_time"}
     assert set(KEYS) <= set(inspect.signature(commands.solve).parameters)
     assert set(KEYS) - {"seed"} <= set(inspect.signature(commands.sweep).parameters)
 

@@ -13,6 +13,7 @@ from jaxflow import examples
 FLOW = "--method flow --eps 1e-2 --step 1e-6"
 
 
+@pytest.mark.quick
 def test_the_papers_flow_gives_the_reference_run(run):
     result = run(f"solve bell {FLOW} --target 0.99 --json --out run")
     summary = result.json

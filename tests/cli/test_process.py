@@ -85,6 +85,7 @@ def imported(err):
 
 
 @pytest.mark.parametrize("line", ["--help", "solve --help", "--version", "example bell"])
+@pytest.mark.quick
 def test_help_does_not_import_jax(finish, line):
     status, out, err = finish(line, PYTHONPROFILEIMPORTTIME="1")
     assert status == 0 and out and not imported(err) & {"jax", "numpy"}

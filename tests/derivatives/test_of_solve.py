@@ -183,6 +183,7 @@ def test_an_optimum_moves_as_scipys_does(dynamics, d):
     assert_allclose(jacobian @ direction, expected, rtol=0, atol=1e-4)
 
 
+@pytest.mark.quick
 def test_second_derivatives_and_multipliers_of_an_optimum():
     def solution(a):
         objective, held = (

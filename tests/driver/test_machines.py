@@ -32,6 +32,7 @@ VERSION_1 = {
     ("membership", "files"),
     [("0::/job/step", VERSION_2), ("4:memory:/job/step\n1:cpu,cpuacct:/job", VERSION_1)],
 )
+@pytest.mark.quick
 def test_the_limits_of_a_batch_job_are_seen(tmp_path, monkeypatch, membership, files):
     for name, text in (files | {"own": membership, "job/step/memory.max": "max"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -122,6 +123,7 @@ def test_the_users_device_or_mesh_is_where_it_runs(monkeypatch):
         ),
     ],
 )
+@pytest.mark.quick
 def test_the_environment_is_left_alone_and_a_late_choice_stands(script, count):
     report = "print(len(jax.devices('cpu')), jax.config.jax_enable_x64)"
     printed = subprocess.check_output(

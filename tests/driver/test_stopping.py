@@ -11,6 +11,8 @@ from jaxflow import compiling
 from jaxflow.files import folders
 from tests.problems import assert_same_run, qubit
 
+pytestmark = pytest.mark.quick
+
 ENDLESS = {"method": jf.Flow(step=1e-10), "tol": 0, "max_steps": 10**9}
 
 

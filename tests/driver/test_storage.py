@@ -38,6 +38,7 @@ def interrupt_after(steps):
     return progress
 
 
+@pytest.mark.quick
 def test_a_run_loads_back_whole(tmp_path):
     solution = jf.solve(limited(0.3), max_steps=4)
     solution.save(tmp_path)
@@ -221,6 +222,7 @@ def test_a_newer_format_and_a_damaged_file_are_refused(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["auto", "lbfgs", "flow", "optax"])
+@pytest.mark.quick
 def test_runs_saved_in_format_1_load_and_resume(tmp_path, name):
     """The files were written by the first release, and must never be written again."""
     shutil.copy(SAVED / f"format-1-{name}.npz", tmp_path / "run.npz")
@@ -236,6 +238,7 @@ def test_runs_saved_in_format_1_load_and_resume(tmp_path, name):
 
 @pytest.mark.filterwarnings("ignore:The saved checkpoint")
 @pytest.mark.parametrize("name", ["auto", "flow"])
+@pytest.mark.quick
 def test_runs_saved_in_format_2_load_and_resume(name):
     saved = jf.load(SAVED / f"format-2-{name}.npz")
     assert (saved.status, saved.steps, saved.started) == ("max_steps", 3, True)

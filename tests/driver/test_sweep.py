@@ -50,6 +50,7 @@ def test_a_sweep_compiles_once_and_new_values_compile_nothing():
         jax.monitoring.unregister_event_duration_listener(note)
 
 
+@pytest.mark.quick
 def test_results_are_labelled():
     table = jf.sweep(qubit(), **AXES, target=0.99, max_steps=150)
     run, cell = table.sel(eps=0.1, step=30), table.table.sel(eps=0.1, step=30)
@@ -144,7 +145,8 @@ jax.distributed.initialize(
 )
 jax.devices()
 time.sleep(8 * int(process))  # The first host would be done, and would end both.
-table = jf.sweep(qubit(), eps=[0, 0.1, 1], step=[1e-2, 0.1, 30], max_steps=20, out=out)
+# Near the limit of stability, steps would amplify the round-off that differs between compilations.
+table = jf.sweep(qubit(), eps=[0, 0.1, 1], step=[1e-3, 1e-2, 3e-2], max_steps=20, out=out)
 print(len(table), jax.local_device_count())
 """
 

@@ -5,6 +5,8 @@ import pytest
 from jaxflow.errors import InputError
 from jaxflow.files.atomic import write_atomic
 
+pytestmark = pytest.mark.quick
+
 
 def test_writes_with_ordinary_permissions(tmp_path):
     (plain := tmp_path / "plain").write_text("")

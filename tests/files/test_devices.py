@@ -10,6 +10,8 @@ import jaxflow as jf
 from jaxflow.analysis.truncation import truncation
 from jaxflow.files.gates import GATES
 
+pytestmark = pytest.mark.quick
+
 DEVICE = """
 time = { stop = 3, slots = 2 }
 subsystems.q = { kind = "qubit" }

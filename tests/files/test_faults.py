@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxflow as jf
 from jaxflow.files.matrices import read_matrix
 
+pytestmark = pytest.mark.quick
+
 GRID = jf.Grid.slots(0, 4, 4)
 X, Y = PULSE = np.array([[0.4, 0.9, 0.5, 0.25], [0.75, -0.2, 0, 0.1]])
 T = np.arange(4)

@@ -4,6 +4,8 @@ import pytest
 from jaxflow.errors import InputError
 from jaxflow.files.matrices import parse_complex, read_matrix
 
+pytestmark = pytest.mark.quick
+
 MATRIX = np.array([[1.5, 0.5 - 1j], [0.5 + 1j, -2]])
 
 

@@ -16,6 +16,8 @@ import jaxflow as jf
 from jaxflow.files.records import describe, difference
 from tests.reference import propagator
 
+pytestmark = pytest.mark.quick
+
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 
 PLAIN = """

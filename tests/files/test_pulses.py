@@ -14,7 +14,7 @@ from jaxflow.files.matrices import read_matrix
 from jaxflow.files.pulses import format_header, format_pulse, read_pulse
 from jaxflow.model.grid import Grid
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
 seeded = settings(
     derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -5,6 +5,8 @@ import pytest
 
 import jaxflow as jf
 
+pytestmark = pytest.mark.quick
+
 qt = pytest.importorskip("qutip")
 
 DEVICE = """

@@ -4,6 +4,8 @@ from jaxflow import limits
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.text import read_text
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])

@@ -9,6 +9,8 @@ from scipy import constants
 from jaxflow.errors import InputError
 from jaxflow.files import units
 
+pytestmark = pytest.mark.quick
+
 TAU = math.tau
 
 

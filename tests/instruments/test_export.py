@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import jaxflow as jf
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
-pytestmark = pytest.mark.filterwarnings("error::jaxflow.errors.Notice")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::jaxflow.errors.Notice")]
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,8 @@ from scipy.integrate import quad
 import jaxflow as jf
 from tests.model.cases import GRID, differences, plain
 
+pytestmark = pytest.mark.quick
+
 PULSE = np.random.default_rng(0).normal(size=(3, 5))
 NAMES = ("x", "y", "z")
 T, W = GRID.times, GRID.widths

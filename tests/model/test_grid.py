@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 from jaxflow import Grid
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("grid", "edges", "times"),

@@ -47,6 +47,7 @@ def test_state_transfer_matches_scipy_on_random_systems(d):
 
 
 @pytest.mark.parametrize("detuning", [0, 0.7, -3])
+@pytest.mark.quick
 def test_rabi_oscillation(detuning):
     problem = qubit(system=jf.System(detuning * Z / 2, [X / 2]), guess=1.3)
     rabi = np.hypot(1.3, detuning)

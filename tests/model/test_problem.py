@@ -13,6 +13,8 @@ import jaxflow as jf
 from jaxflow.files.records import describe, difference, rebuild
 from tests.model.cases import GRID, Case, X, Y, Z, plain, qubit, unitary
 
+pytestmark = pytest.mark.quick
+
 T = qubit().grid.times
 PAIR = jf.System(Z, [X, Y])
 AREA = jf.Area(control=1)

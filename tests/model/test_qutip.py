@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxflow as jf
 from tests.model.cases import GRID, qubit
 
+pytestmark = pytest.mark.quick
+
 qutip = pytest.importorskip("qutip")
 OPTIONS = {"atol": 1e-12, "rtol": 1e-12, "nsteps": 10**6, "normalize_output": False}
 A = qutip.tensor(qutip.destroy(2), qutip.qeye(3))

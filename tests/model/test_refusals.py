@@ -13,6 +13,8 @@ import jaxflow as jf
 from jaxflow import limits
 from tests.model.cases import X, Y, Z, plain, qubit
 
+pytestmark = pytest.mark.quick
+
 UP, LOWER = [1, 0], [[0, 1], [0, 0]]
 PAIR, OPEN = jf.System(Z, [X, Y]), jf.System(Z, [X], jumps=[LOWER])
 
@@ -131,7 +133,7 @@ MISTAKES = {
     r"envelope: it is negative at t = 1.625": lambda: qubit(envelope=np.cos),
     r"envelope: it is zero everywhere": lambda: qubit(envelope=0),
     r"envelope: .*out of bounds": lambda: qubit(envelope=np.arange(8), bounds=(1, 2)),
-    r"controls\[0\].bounds: .*Swap": lambda: qubit(bounds=(1, -1)),
+    r"controls\[0\].bounds: the lower bound 1 is above": lambda: qubit(bounds=(1, -1)),
     r"controls\[0\].bounds is nan": lambda: qubit(bounds=(np.nan, 1)),
     r"controls\[1\].bounds: give \[low": lambda: qubit(system=PAIR, bounds=[(0, 1), 2]),
     r"bounds: give \(low, high\)": lambda: qubit(bounds=1),

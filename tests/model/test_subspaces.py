@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import jaxflow as jf
 from tests.model.cases import GRID, plain
 
+pytestmark = pytest.mark.quick
+
 
 def subspace(constraint, grid):
     return constraint.subspaces(grid, ("u",))[0]

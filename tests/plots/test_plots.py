@@ -33,6 +33,7 @@ def bell():
     return jf.solve(jf.load_problem("bell-units"))
 
 
+@pytest.mark.quick
 def test_the_panels_show_the_run_in_its_units(bell, tmp_path):
     shown = panels(bell.plot(tmp_path / "plot.png"))
     assert (shown["Pulse"].get_xlabel(), shown["Pulse"].get_ylabel()) == (

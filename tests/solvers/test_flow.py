@@ -104,6 +104,7 @@ def test_ten_steps_of_algorithm_1(bell, eps, objective, drift):
         ("sampled", 5e-6, [(37, 1, 53.5), (30, 1, 33.3), (10, 0, 0.7)]),
     ],
 )
+@pytest.mark.quick
 def test_steps_rejections_and_drift_on_the_way_to_99_per_cent(bell, gradient, step, expected):
     for eps, (steps, rejected, drift) in zip((0, 1e-3, 1e-2), expected, strict=True):
         run = jf.solve(bell, jf.Flow(eps=eps, step=step, gradient=gradient), target=0.99)

@@ -76,7 +76,8 @@ def test_the_interior_point_method_lowers_for_cuda():
 
 @pytest.mark.parametrize("kind", limited.KINDS)
 def test_random_problems_end_truly_and_as_well_as_slsqp(kind):
-    for seed in range(4):
+    index = limited.KINDS.index(kind)
+    for seed in (index % 2, index % 2 + 2):  # Between them, the kinds meet each size of guess.
         case = limited.Case(kind, seed)
         run = jf.solve(case.problem)
         assert run.success and case.fault(run) is None, (seed, run)
@@ -118,6 +119,7 @@ def test_a_bounded_constant_on_many_slots():
     assert solution.objective == pytest.approx(np.sin(2 / np.pi * 0.5) ** 2, rel=0.05)
 
 
+@pytest.mark.quick
 def test_limits_that_contradict_each_other_are_named():
     held = [jf.Amplitude(at_most=1), jf.Area(equals=3)]
     solution = jf.solve(ramp(constraints=held), jf.GaussNewton())

@@ -54,6 +54,7 @@ def test_the_default_solves_the_bell_problems(tmp_path, name, steps, gap):
 @pytest.mark.parametrize(
     "method", ["auto", "gauss-newton", "lbfgs", jf.Optax("adam"), optax.lbfgs()]
 )
+@pytest.mark.quick
 def test_every_method_reaches_the_ceiling_on_the_constraints(method):
     solution = jf.solve(qubit(), method)
     assert (solution.status, solution.moved) == ("converged", True)

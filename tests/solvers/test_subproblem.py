@@ -2,9 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 
 from jaxflow.solvers.gram import DEPENDENCE
 from jaxflow.solvers.subproblem import Subproblem
+
+pytestmark = pytest.mark.quick
 
 
 @jax.jit
