@@ -45,6 +45,9 @@ def _run(arguments: list[str]) -> int:
                 )
         except InputError as error:
             output.failures.append(str(error))
+        except OSError as error:  # Typer prints its help by itself.
+            output.failures.append(str(error))
+            output.discard_unwritten()
         except Exception as error:
             if not isinstance(error, _UsageError):
                 raise

@@ -28,6 +28,14 @@ def note(text: str) -> None:
     _write(sys.stderr, text)
 
 
+def discard_unwritten() -> None:
+    """Python's last flush would fail on what a full device has not taken."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        _silence(sys.stdout)
+
+
 def report(result: Any, as_json: bool) -> None:
     """Print anything that has a text and a `summary`."""
     say(json.dumps(result.summary(), indent=2, allow_nan=False) if as_json else str(result))
@@ -64,5 +72,9 @@ def _write(stream: TextIO | None, text: str) -> None:
         # A reader may go, as `head` does. The work goes on, and Python's last flush must pass.
         if stream is sys.stdout and not isinstance(error, BrokenPipeError):
             failures.append(f"standard output cannot be written ({error.strerror}).")
-        with suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        _silence(stream)
+
+
+def _silence(stream: TextIO) -> None:
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

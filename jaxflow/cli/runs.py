@@ -134,7 +134,8 @@ def _carry_out(work: Callable[..., Any], options: Options) -> Any:
             result.save(folder := Path(tempfile.mkdtemp(prefix="jaxflow-")))
         output.report(result, options["as_json"])
         (output.note if options["as_json"] else output.say)(f"Saved in {folder}")
-        if not options["no_plot"]:
+        stopped = any(run.status == "interrupted" for run in getattr(result, "runs", [result]))
+        if not (options["no_plot"] or stopped):  # Drawing would delay the stop by seconds.
             try:
                 result.plot(folder / "plot.png")
             except Exception as error:  # The result is saved, and its exit status must stand.

@@ -121,12 +121,15 @@ def as_bounds(bounds: object, count: int) -> Bounds:
         )
     ends = tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
     known = bounds_array(ends)
-    # SciPy's (lows, highs) has the shape of two pairs, and shows only by pinning a control.
+    # SciPy's (lows, highs) has the shape of two pairs. A pinned control shows it, or the signs.
     if count == 2 and not is_traced(known) and (known[0] < known[1]).all():
-        for k in np.flatnonzero(known[:, 0] == known[:, 1]):
+        pinned = known[:, 0] == known[:, 1]
+        if pinned.any() or known[0].max() < 0 < known[1].min():
+            low, high = known[k := pinned.argmax()]
+            held = f"pinned to {low:g}" if low == high else f"held between {low:g} and {high:g}"
             warnings.warn(
-                f"bounds: each pair is one control's (low, high), so control {k} is pinned to "
-                f"{known[k, 0]:g}. For (lows, highs), write {known.T.tolist()}.",
+                f"bounds: each pair is one control's (low, high), so control {k} is {held}. "
+                f"For (lows, highs), write {known.T.tolist()}.",
                 Notice,
                 stacklevel=2,
             )

@@ -20,12 +20,14 @@ from jaxflow.model.functional import PASSES
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
 from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.gauss_newton import GaussNewton, step_bytes
+from jaxflow.solvers.gauss_newton import GaussNewton, step_bytes, step_cost
 
 # A call of the loop should take about this long, so that progress and Ctrl-C stay prompt.
 _SECONDS = 0.5
 _MOST_TRIALS = 128
-# A device takes this many batches in turn in one call, which evens out short and long runs.
+# Until a call has been timed, a trial is taken to last this many times its estimate.
+_MARGIN = 10
+# A device takes up to this many batches in turn in one call, which evens out short and long runs.
 _TURNS = 16
 _CURE = "Use fewer slots, levels or devices, or a smaller batch."
 
@@ -99,9 +101,13 @@ def advance(
         while any(queues.values()):
             key, queue = max(queues.items(), key=lambda item: len(item[1]))
             chosen, queue[:capacity] = queue[:capacity], []
-            count = trials.get(key) or _first_trials(chosen)
+            turns = -(-len(chosen) // (batch.mesh.size if batch else 1))
+            count = trials.get(key) or _first_trials(chosen[0], turns)
             seconds = yield from call(chosen, np.int64(count))
-            trials[key] = min(max(1, int(count * min(4, _SECONDS / seconds))), _MOST_TRIALS)
+            # A search that ended early says nothing of how long all its trials would have taken.
+            room, busy = _SECONDS / seconds, np.mean([run.searching for run in chosen])
+            factor = min(4, room, max(1, busy * room))
+            trials[key] = min(max(1, int(count * factor)), _MOST_TRIALS)
             _enqueue(queues, chosen)
             yield True
 
@@ -187,7 +193,8 @@ class _Batch:
         width = width or (1 if devices[0].platform == "cpu" else each)
         width = min(width, each, max(1, int(memory / working_bytes(group[0]))))
         held = max(1, int(memory / (4 * width * resting_bytes(group[0]))))
-        turns = min(-(-each // width), _TURNS if width == 1 else 1, held)
+        prompt = min(_TURNS, max(1, int(_SECONDS / (_MARGIN * trial_seconds(group[0])))))
+        turns = min(-(-each // width), prompt if width == 1 else 1, held)
         self.mesh, self.width = Mesh(devices, ["runs"]), width
         self.shared = self._placed(eqx.filter(programs[0], varies, inverse=True))
         self.capacity = len(devices) * width * turns
@@ -229,10 +236,14 @@ def _trajectory_bytes(objective: Any) -> int:
     return 16 * len(evolution.widths) * objective.inputs.size * len(evolution.shares)
 
 
-def _first_trials(runs: list[Run]) -> int:
-    """A first guess at the trials that fit in one call, from the size of the work."""
-    program, objective = runs[0].program, runs[0].problem.program.objective
-    work = len(program.constraints.lower) ** 2 * program.guess.size
-    work += 30_000 * program.guess.size * program.interior
-    work += _trajectory_bytes(objective) * objective.evolution.size if objective.evolution else 0
-    return int(np.clip(5e8 / (max(work, 1) * len(runs)), 1, _MOST_TRIALS))
+def trial_seconds(run: Run) -> float:
+    """About how long a trial takes on a CPU: the method's step, and the Gram matrix."""
+    program = run.program
+    step = step_cost(program) if isinstance(run.algorithm, GaussNewton) else 1
+    gram = len(program.constraints.lower) ** 2 + 30_000 * program.interior
+    return 1e-9 * (step * program.objective.gradient_time + gram * program.guess.size)
+
+
+def _first_trials(run: Run, turns: int) -> int:
+    """Those that fit in one call, before any has been timed."""
+    return int(np.clip(_SECONDS / (_MARGIN * turns * trial_seconds(run)), 1, _MOST_TRIALS))

@@ -20,14 +20,19 @@ from jaxflow.solvers.status import OPTIMAL, status
 from jaxflow.solvers.traced import Outcome
 
 
-def solution_of(run: Run) -> Solution:
-    """The run's result so far."""
+def solution_of(run: Run, evaluate: bool = False) -> Solution:
+    """The run's result so far.
+
+    One that is stopped before its start has J = NaN, unless there is time to `evaluate` it.
+    """
     problem, best, started = run.problem, run.state.best, run.steps >= 0
     pulse = np.array(run.program.pulse_of(best.pulse))
     multipliers = run.program.stated_multipliers(best.multipliers) if started else None
     constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
-    history = _history(run, constraints)
     code = Status(int(status(run.program, run.limits, run.state)))
+    known = evaluate or started or code != Status.RUNNING
+    history = _history(run, constraints, known)
+    unknown = np.full(len(problem.ensemble), np.nan) if problem.ensemble else None
     moved = started and _was_moved(run)
     return Solution(
         pulse=pulse,
@@ -45,7 +50,7 @@ def solution_of(run: Run) -> Solution:
         moved=moved,
         notices=_notices(run, moved, constraints),
         history=history,
-        members=problem.members(pulse),
+        members=problem.members(pulse) if known else unknown,
         settings=run.settings,
         parameters=run.parameters,
         durations=None,
@@ -67,13 +72,15 @@ def traced_solution(problem: Problem, program: Program, found: Outcome) -> Solut
     return from_numbers((problem.names, problem.units), numbers)
 
 
-def _history(run: Run, constraints: Sequence[ConstraintValue]) -> History:
+def _history(run: Run, constraints: Sequence[ConstraintValue], evaluate: bool) -> History:
     names, tables, damping = run.program.constraints.names, run.tables, "none"
     if isinstance(run.method, Flow):
         damping = "scaled" if run.method.scaled else "absolute"
     if not tables:  # J and the constraints where the run stands, and no derivatives.
         row = np.full(columns(run.program, run.algorithm), np.nan)
-        value = run.problem.value(run.program.pulse_of(run.state.best.pulse))
+        value = (
+            run.problem.value(run.program.pulse_of(run.state.best.pulse)) if evaluate else np.nan
+        )
         known = [value, np.nan, 0, 0, 0, *(c.value for c in constraints[: len(names)])]
         row[: len(COLUMNS) + len(names)], tables = known, [row[None]]
     return History.of(np.concatenate(tables), names, run.methods or [run.algorithm.name], damping)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxflow.errors import Notice
 from jaxflow.model.problem import Problem
 from jaxflow.runs.solution import Solution
-from jaxflow.solvers.algorithm import Algorithm
+from jaxflow.solvers.algorithm import Algorithm, Status
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.history import as_stated
 from jaxflow.solvers.loop import PLATEAU_STEPS, Incumbent, Search, Table
@@ -55,6 +55,7 @@ class Run:
         self.state = State.start(self.program, method, self.guess)
         self.tables: list[Table] = []
         self.methods: list[str] = []  # for each row of the tables
+        self.searching = False  # whether the last call ended only for want of trials
 
     def search_from(self, pulse: Vector) -> Run:
         """Start at this pulse instead, and end at the first optimum."""
@@ -98,6 +99,7 @@ class Run:
         if count := int(best.steps) - self.steps:
             self.tables.append(as_stated(table[:count], self.program.constraints))
             self.methods += [self.algorithm.name] * count
+        self.searching = search.ending == Status.RUNNING and not best.at_limit(self.limits)
         searches = tuple(old and search for old in self.state.searches)
         state = State(best, searches, self.state.restarts)
         self.state = restart(self.program, self.method, self.stages, state, self._noise)

@@ -32,6 +32,9 @@ from jaxflow.solvers.duration import LANES
 from jaxflow.solvers.flow import Flow
 from jaxflow.solvers.method import Method
 
+_QUICK_SECONDS = 0.25
+# A share saves so many of the problems that a function builds, to be compared on joining.
+_WITNESSES = 16
 # The names of a result's own entries, which would hide an axis in the table or the summary.
 _RESERVED = ("status", "objective", "steps", "rejected", "value", "drift", "constraint", "message")
 
@@ -116,24 +119,29 @@ def sweep(
         labels = [
             dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())
         ]
-        # Every share knows the sweep by its first run, whether that is its own or not.
         leader = make(labels[0], settings)
         make.check_memory(leader.comparable(leader.problem.grid.duration), len(places), used)
         runs: list[Any] = [make(labels[place], settings) if place else leader for place in places]
         for run, saved in zip(runs, earlier or (), strict=earlier is not None):
             resuming.resume(run, saved)
 
+        identity = [*make.witnesses(labels), describe(leader.method)] if own[1] > 1 else None
+
         def result() -> Sweep:
-            solutions = tuple(map(DurationSearch.solution if shortest else solution_of, runs))
-            if own[1] == 1:
-                return Sweep(values, solutions, places)
-            stated = leader.problem.derived("record", Record).description, describe(leader.method)
-            return Sweep(values, solutions, places, Share(*own, list(stated)))
+            solutions = tuple(run.solution() for run in runs) if shortest else _solutions(runs)
+            return Sweep(values, solutions, places, Share(*own, identity))
 
         calls: Iterator[bool] = batches.advance(runs, used, width)
         if shortest:
             calls = (call for search in runs for call in search.advance(used, width))
         return supervisor.carry_out(runs, calls, result)
+
+
+def _solutions(runs: Sequence[Run]) -> tuple[Solution, ...]:
+    """Runs that still wait get the J of their guess only if that does not delay a stop."""
+    waiting = [run for run in runs if run.steps < 0]
+    quick = len(waiting) < len(runs) and sum(map(batches.trial_seconds, waiting)) < _QUICK_SECONDS
+    return tuple(solution_of(run, quick) for run in runs)
 
 
 def _first_to_resume(
@@ -190,17 +198,28 @@ class _RunMaker:
         self.problems: dict[tuple, Problem] = {}
 
     def __call__(self, labels: dict[str, Any], settings: Any) -> resuming.Work:
-        key = tuple(labels[name] for name in self.shaping)
-        if key not in self.problems:
-            self.problems[key] = self._problem(labels)
+        problem = self.problem(labels)
         options = {name: labels[name] for name in self.options}
         method = dataclasses.replace(self.method, **options)
         if self.seeded:
             settings = dataclasses.replace(settings, seed=labels["seed"]).checked()
         if self.shortest:
             starts = None if "starts" in self.built else labels.get("starts")
-            return DurationSearch(self.problems[key], method, settings, starts, labels)
-        return Run(self.problems[key], method, settings, labels)
+            return DurationSearch(problem, method, settings, starts, labels)
+        return Run(problem, method, settings, labels)
+
+    def problem(self, labels: dict[str, Any]) -> Problem:
+        key = tuple(labels[name] for name in self.shaping)
+        if key not in self.problems:
+            self.problems[key] = self._built(labels)
+        return self.problems[key]
+
+    def witnesses(self, labels: list[dict[str, Any]]) -> list[Any]:
+        """Problems from all over the sweep, which all of its shares must describe alike."""
+        distinct = list({tuple(row[name] for name in self.built): row for row in labels}.values())
+        places = np.linspace(0, len(distinct) - 1, min(len(distinct), _WITNESSES)).round()
+        problems = (self.problem(distinct[int(place)]) for place in places)
+        return [problem.derived("record", Record).description for problem in problems]
 
     def check_memory(self, first: Run, runs: int, devices: Sequence[Any]) -> None:
         problems = min(runs, math.prod(len(self.axes[name]) for name in self.shaping))
@@ -210,7 +229,7 @@ class _RunMaker:
         limits.check_memory(needed, what := f"A sweep of {runs:,} lanes", "Split it with `share`.")
         batches.check_room(first, devices[: max(1, LANES if self.shortest else runs)], what)
 
-    def _problem(self, labels: dict[str, Any]) -> Problem:
+    def _built(self, labels: dict[str, Any]) -> Problem:
         problem = self.source
         if callable(problem):
             problem = problem(**{name: labels[name] for name in self.built})

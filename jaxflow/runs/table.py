@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxflow.errors import InputError, suggest
+from jaxflow.errors import InputError, Notice, suggest
 from jaxflow.files import folders
 from jaxflow.files.records import describe, difference, rebuild
 from jaxflow.model.tables import Report, Rows
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Share(NamedTuple):
-    """Which part of how many. `identity` is the problem and method of the sweep's first run."""
+    """Which part of how many. `identity` describes the whole sweep's problems and its method."""
 
     part: int = 1
     parts: int = 1
@@ -217,6 +218,9 @@ def load(path: folders.Folder) -> Any:
                 f"{file}: it is of another sweep than {files[0].name}, with other axes or another "
                 "problem or method. Run that share again, with --force (force=True)."
             )
+    if len({(s.settings.max_steps, s.settings.target, s.settings.tol) for s in solutions}) > 1:
+        notice = f"The shares in {path} ran with different max_steps, target or tol."
+        warnings.warn(notice, Notice, 2)
     share = _WHOLE if len(files) > 1 else Share(*folders.share_of(files[0].name), identity)
     return Sweep(axes, solutions, places, share)
 

@@ -27,7 +27,7 @@ def reported(problem, **unusual):
     report = check(problem)
     summary = json.loads(json.dumps(report.summary(), allow_nan=False))
     assert len(summary["findings"]) == 7
-    unusual["truncation"] = ("skipped", "no oscillator")
+    unusual["truncation"] = None  # It has tests of its own.
     for finding in summary["findings"]:
         status, words = unusual.get(finding["name"], ("ok", "")) or (finding["status"], "")
         assert finding["status"] == status, finding

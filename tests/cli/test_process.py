@@ -122,6 +122,8 @@ def test_a_full_disk_is_an_error_and_the_cache_is_mended_and_bounded(finish, tmp
     own = {"XDG_CACHE_HOME": str(tmp_path)}
     with open("/dev/full", "w") as full:
         status, _, err = finish("evaluate two-level", stdout=full, **own)
+        helped = finish("--help", stdout=full)
+    assert helped[0] == 2 and helped[2].startswith("error: ") and len(helped[2].splitlines()) == 1
     assert status == 2 and err.startswith("error: standard output cannot be written")
     sizes = {entry: entry.stat().st_size for entry in tmp_path.glob("jaxflow/*-cache")}
     for entry in sizes:

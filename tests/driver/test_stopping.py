@@ -4,11 +4,14 @@ import os
 import signal
 import threading
 
+import jax
+import numpy as np
 import pytest
 
 import jaxflow as jf
 from jaxflow import compiling
 from jaxflow.files import folders
+from jaxflow.runs import batches
 from tests.problems import assert_same_run, qubit
 
 pytestmark = pytest.mark.quick
@@ -28,7 +31,7 @@ def test_max_time_ends_a_run_that_can_be_resumed(tmp_path):
         jf.solve(qubit(), max_time=-1)
 
 
-def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
+def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch, tmp_path):
     released, start = threading.Event(), threading.Thread.start
 
     def slowly(thread):
@@ -38,10 +41,35 @@ def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
     monkeypatch.setattr(compiling.threading.Thread, "start", slowly)
     problem = qubit(grid=jf.Grid.slots(0, 5, 13))
     with pytest.warns(jf.Notice, match="Interrupted"):
-        stopped = jf.solve(problem)
+        stopped = jf.solve(problem, out=tmp_path)
     assert any(thread.name == "jaxflow-compiler" for thread in threading.enumerate())
     released.set()
-    assert (stopped.status, stopped.objective) == ("interrupted", problem.evaluate().objective)
+    assert stopped.status == "interrupted" and stopped.summary()["objective"] is None
+    assert (stopped.pulse == problem.guess).all() and "nan" in str(jf.load(tmp_path))
+    monkeypatch.undo()
+    assert_same_run(jf.solve(problem, out=tmp_path, resume=True), jf.solve(problem))
+
+
+def test_a_call_is_lengthened_only_after_one_that_used_all_its_trials(monkeypatch):
+    counts, alone = [], batches._alone
+
+    def spy(device, runs, trials):
+        counts.append(int(trials))
+        yield from alone(device, runs, trials)
+        runs[0].searching &= len(counts) != 2
+        return 1e-3
+
+    monkeypatch.setattr(batches, "_alone", spy)
+    monkeypatch.setattr(batches, "trial_seconds", lambda _: 1.0)
+    jf.solve(qubit(), **ENDLESS | {"max_steps": 30})
+    assert counts == [1, 4, 4, 16, 64]
+
+
+def test_slow_lanes_are_taken_one_at_a_time_and_those_that_wait_are_not_evaluated(monkeypatch):
+    monkeypatch.setattr(batches, "trial_seconds", lambda _: 1.0)
+    runs = jf.sweep(qubit(), **ENDLESS, eps=[0, 1, 2], max_time=1e-9, devices=jax.devices()[:1])
+    assert [run.started for run in runs] == [True, False, False]
+    assert np.isnan(runs.table["objective"][1:]).all() and runs.best() is runs.runs[0]
 
 
 def test_ctrl_c_in_the_last_call_is_passed_on_after_saving(tmp_path):
@@ -97,7 +125,7 @@ def test_a_file_that_cannot_be_replaced_costs_a_warning(tmp_path, monkeypatch, n
 def test_shares_run_in_any_order_resume_alone_and_are_joined(tmp_path):
     def share(part, problem=None, **options):
         options = {"max_steps": 12, "out": tmp_path} | options
-        return jf.sweep(problem or qubit(), eps=[0, 1], step=[1e-2], share=(part, 3), **options)
+        return jf.sweep(problem or qubit(), eps=[0.1, 1], step=[1e-2], share=(part, 3), **options)
 
     assert not share(3).runs and share(2, max_steps=4).places == (1,)
     with pytest.raises(jf.InputError, match=r"sweep-1-of-3\.npz is missing"):
@@ -106,8 +134,21 @@ def test_shares_run_in_any_order_resume_alone_and_are_joined(tmp_path):
     with pytest.raises(jf.InputError, match="of another sweep"):
         jf.load(tmp_path)
     share(1, out=None).save(tmp_path, force=True)
-    share(2, resume=True)
-    for run, eps in zip(jf.load(tmp_path), (0, 1), strict=True):
+    with pytest.warns(jf.Notice, match="different max_steps"):
+        jf.load(tmp_path)
+    share(2, resume=True, max_steps=12)
+    for run, eps in zip(jf.load(tmp_path), (0.1, 1), strict=True):
         assert_same_run(run, jf.solve(qubit(), jf.Flow(eps=eps, step=1e-2), max_steps=12), 1e-11)
     with pytest.raises(jf.InputError, match="count from 1"):
         share(0)
+
+
+def test_shares_of_two_models_that_begin_alike_are_not_joined(tmp_path):
+    for part in (1, 2):
+
+        def problem(error, part=part):
+            return qubit(guess=0.2 + part * error)
+
+        jf.sweep(problem, error=[0, 0.1, 0.2], max_steps=0, share=(part, 2), out=tmp_path)
+    with pytest.raises(jf.InputError, match="of another sweep"):
+        jf.load(tmp_path)

@@ -25,7 +25,7 @@ SAVED = Path(__file__).parent / "saved"
 @pytest.fixture
 def short_calls(monkeypatch):
     """Two trials in each call of the loop, and a checkpoint after each call."""
-    monkeypatch.setattr(batches, "_first_trials", lambda lanes: 2)
+    monkeypatch.setattr(batches, "_first_trials", lambda *_: 2)
     monkeypatch.setattr(batches, "_SECONDS", 0)
     monkeypatch.setattr(supervise, "_CHECKPOINT_SECONDS", 0)
 
@@ -271,8 +271,8 @@ def test_a_sweep_saved_in_format_1_loads():
     assert replayed(run.problem, run.pulse) == pytest.approx(run.objective, abs=1e-12)
 
 
-@pytest.mark.optimised
-def test_a_lane_that_never_started_is_not_the_best(short_calls):
+def test_a_lane_that_never_started_is_not_the_best(short_calls, monkeypatch):
+    monkeypatch.setattr(batches, "trial_seconds", lambda _: 1e-9)
     with pytest.warns(jf.Notice, match="Interrupted"):
         table = jf.sweep(limited(0.01), seed=range(300), progress=interrupt_after(0))
     assert max(run.objective for run in table) > 0.5

@@ -19,7 +19,8 @@ from jaxflow.runs.run import Run
 from jaxflow.solvers.settings import Settings
 from tests.problems import assert_same_run, limited, qubit
 
-AXES = {"eps": [0, 0.1, 1], "step": [1e-2, 0.1, 30, 1e40]}
+# With ε = 0 the flow nears a singular Gram matrix here, where round-off decides its steps.
+AXES = {"eps": [0.05, 0.1, 1], "step": [1e-2, 0.1, 30, 1e40]}
 
 
 @pytest.mark.parametrize("batch", [None, 5])
@@ -145,8 +146,7 @@ jax.distributed.initialize(
 )
 jax.devices()
 time.sleep(8 * int(process))  # The first host would be done, and would end both.
-# Near the limit of stability, steps would amplify the round-off that differs between compilations.
-table = jf.sweep(qubit(), eps=[0, 0.1, 1], step=[1e-3, 1e-2, 3e-2], max_steps=20, out=out)
+table = jf.sweep(qubit(), eps=[0.05, 0.1, 1], step=[1e-3, 1e-2, 3e-2], max_steps=20, out=out)
 print(len(table), jax.local_device_count())
 """
 

@@ -166,3 +166,5 @@ def test_one_unit_may_be_given_bare():
 def test_bounds_in_scipys_order_get_a_notice():
     with pytest.warns(jf.Notice, match=r"pinned to 0.*\[\[0.0, 1.0\], \[0.0, 2.0\]\]"):
         jf.Problem(objective=lambda u: u.sum(), guess=np.zeros((2, 3)), bounds=([0, 0], [1, 2]))
+    with pytest.warns(jf.Notice, match="between -2 and -1"):
+        jf.Problem(objective=lambda u: u.sum(), guess=np.zeros((2, 3)), bounds=([-2, -1], [1, 2]))
