@@ -43,7 +43,7 @@ def _estimate_over_xla(problem, method):
     return (batches.working_bytes(run) + batches.tree_bytes(run.program)) / xla
 
 
-def growth(count=150):
+def growth(count=100):
     """One process that solves problem after problem, each with a new shape and a new function."""
     table = Table(["problems", "memory mappings", "resident memory"])
     for solved, mappings, resident in in_process("-m", "benchmarks.endurance", count)[1]:

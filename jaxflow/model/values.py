@@ -259,7 +259,7 @@ def listed(members: Any) -> dict[str, Any]:
 
 def members_line(members: Any) -> list[str]:
     """The same as a line of text."""
-    if members is None:
+    if members is None or np.isnan(members).all():
         return []
     ends = (f"{members[i]:.10g} (member {i})" for i in (members.argmin(), members.argmax()))
     return [f"The members' J ranges from {' to '.join(ends)}."]

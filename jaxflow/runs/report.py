@@ -105,6 +105,8 @@ def _message(
     best, settings, flow = run.state.best, run.settings, isinstance(run.method, Flow)
     size = f"projected gradient is {best.projected_gradient:.1e}"
     match code:
+        case Status.RUNNING if run.steps < 0:
+            return "The run was stopped before its start, so this is the guess. It can be resumed."
         case Status.RUNNING:
             return "The run was stopped early. It can be resumed."
         case Status.MAX_STEPS if run.steps < 0:

@@ -141,7 +141,8 @@ def _out_of_time(result: Any, seconds: float | None) -> Any:
         return replace(result, runs=tuple(_out_of_time(run, seconds) for run in result))
     if result.status != "interrupted":
         return result
-    message = f"The time limit of {seconds:g} s was reached. The run can be resumed."
+    when = "" if result.started else " before the start"
+    message = f"The time limit of {seconds:g} s was reached{when}. The run can be resumed."
     return replace(result, status="max_time", message=message)
 
 

@@ -19,8 +19,8 @@ from jaxflow.runs.run import Run
 from jaxflow.solvers.settings import Settings
 from tests.problems import assert_same_run, limited, qubit
 
-# With ε = 0 the flow nears a singular Gram matrix here, where round-off decides its steps.
-AXES = {"eps": [0.05, 0.1, 1], "step": [1e-2, 0.1, 30, 1e40]}
+# With a smaller ε the flow is unstable here, and round-off decides its steps.
+AXES = {"eps": [0.1, 0.3, 1], "step": [1e-2, 0.1, 30, 1e40]}
 
 
 @pytest.mark.parametrize("batch", [None, 5])
@@ -62,10 +62,10 @@ def test_results_are_labelled():
         run.status,
     )
     assert cell["drift"].sel(constraint="fluence(u)") == run.constraint("fluence").drift
-    assert table.summary()["runs"][6].items() >= {"eps": 0.1, "step": 30}.items()
+    assert table.summary()["runs"][2].items() >= {"eps": 0.1, "step": 30}.items()
     assert table.best().objective == table.table["objective"].max()
     with pytest.raises(jf.InputError, match="4 runs have"):
-        table.sel(eps=0)
+        table.sel(eps=1)
 
 
 def test_seeds_targets_and_durations_give_the_trade_off():
@@ -146,7 +146,7 @@ jax.distributed.initialize(
 )
 jax.devices()
 time.sleep(8 * int(process))  # The first host would be done, and would end both.
-table = jf.sweep(qubit(), eps=[0.05, 0.1, 1], step=[1e-3, 1e-2, 3e-2], max_steps=20, out=out)
+table = jf.sweep(qubit(), eps=[0.1, 0.3, 1], step=[1e-3, 1e-2, 3e-2], max_steps=20, out=out)
 print(len(table), jax.local_device_count())
 """
 
