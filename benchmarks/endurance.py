@@ -62,18 +62,18 @@ def _solve_many(count):
 
 def stopping():
     """The longest time between two chances to stop, and how late `max_time` ends a solve."""
-    table = Table(["problem", "longest wait", "past max_time = 5"])
+    table = Table(["problem", "longest wait", "past max_time = 1"])
     for name in ("cavity", "broadband", "atom-chain"):
         with warnings.catch_warnings(action="ignore", category=jf.Notice):
             problem = jf.load_problem(name)
-        jf.solve(problem, max_time=15)
+        jf.solve(problem, max_time=10)
         marks = [time.perf_counter()]
         seconds, _ = timed(
             lambda p=problem, m=marks: jf.solve(
-                p, max_time=5, progress=lambda _: m.append(time.perf_counter())
+                p, max_time=1, progress=lambda _: m.append(time.perf_counter())
             )
         )
-        table.rows.append([name, duration(np.diff(marks).max()), duration(max(seconds - 5, 0))])
+        table.rows.append([name, duration(np.diff(marks).max()), duration(max(seconds - 1, 0))])
     return table
 
 

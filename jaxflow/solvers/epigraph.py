@@ -26,7 +26,8 @@ class Level(Module):
     size: int = eqx.field(static=True)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("ceiling", "baseline", "span", "spanned", "squares", "definite"):
+        shared = "ceiling", "baseline", "span", "spanned", "squares", "definite", "gradient_time"
+        if name not in shared:
             raise AttributeError(name)
         return getattr(self.members, name)
 
