@@ -162,7 +162,7 @@ class Polynomial(Module):
         x, tables = turns * shrink, take(table, squarings)[..., None]
         terms = list(tables[0])
         if len(kinds) == 2:
-            terms = [jnp.where(widths == kinds[0], *pair) for pair in tables.swapaxes(0, 1)]
+            terms = [jnp.where(widths == kinds[0], a, b) for a, b in tables.swapaxes(0, 1)]
         increments = _horner(terms, x)
 
         def square(_: int, increments: Array) -> Array:
