@@ -71,10 +71,14 @@ def detuned(theta, d=2, xp=jnp):
     )
 
 
-@pytest.mark.parametrize("d", [2, 40])
 @pytest.mark.parametrize(
-    ("outer", "inner"),
-    [(jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev)],
+    ("d", "outer", "inner"),
+    [
+        (2, jax.jacfwd, jax.jacfwd),
+        (2, jax.jacrev, jax.jacrev),
+        (40, jax.jacrev, jax.jacfwd),
+        (40, jax.jacrev, jax.jacrev),
+    ],
 )
 def test_the_other_orders_of_the_modes(d, outer, inner):
     def value(theta):

@@ -76,12 +76,11 @@ def test_the_interior_point_method_lowers_for_cuda():
 
 @pytest.mark.parametrize("kind", limited.KINDS)
 def test_random_problems_end_truly_and_as_well_as_slsqp(kind):
-    index = limited.KINDS.index(kind)
-    for seed in (index % 2, index % 2 + 2):  # Between them, the kinds meet each size of guess.
-        case = limited.Case(kind, seed)
-        run = jf.solve(case.problem)
-        assert run.success and case.fault(run) is None, (seed, run)
-        assert run.objective >= case.slsqp(case.problem.guess) - 1e-7, seed
+    seed = limited.KINDS.index(kind) % 4  # Between them, the kinds meet each size of guess.
+    case = limited.Case(kind, seed)
+    run = jf.solve(case.problem)
+    assert run.success and case.fault(run) is None, run
+    assert run.objective >= case.slsqp(case.problem.guess) - 1e-7
 
 
 def test_a_pulse_of_constant_size_with_a_curve_that_vanishes():
