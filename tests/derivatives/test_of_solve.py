@@ -155,7 +155,9 @@ def optimum_by_scipy(theta, dynamics, d, start):
     return np.append(found.x, -found.fun)
 
 
-@pytest.mark.parametrize(("dynamics", "d"), [("closed", 30), ("lossy", 2), ("open", 2)])
+@pytest.mark.parametrize(
+    ("dynamics", "d"), [("closed", 2), ("lossy", 2), ("open", 2), ("closed", 30)]
+)
 def test_an_optimum_moves_as_scipys_does(dynamics, d):
     def solved(theta):
         drift, operators, jumps = device(theta, dynamics, d, jnp)
