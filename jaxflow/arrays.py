@@ -73,6 +73,11 @@ def select(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def branch(condition: Any, chosen: Any, other: Any) -> Any:
+    """The same for trees of equal types with long arrays. XLA only copies, and compiles nothing."""
+    return jax.lax.cond(condition, lambda: chosen, lambda: other)
+
+
 def divide(numerator: Any, denominator: Any) -> Any:
     """The quotient where the denominator is positive, and 0 with a finite derivative elsewhere."""
     xp, positive = namespace(numerator, denominator), denominator > 0

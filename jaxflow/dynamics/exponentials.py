@@ -162,7 +162,8 @@ class Polynomial(Module):
         x, tables = turns * shrink, take(table, squarings)[..., None]
         terms = list(tables[0])
         if len(kinds) == 2:
-            terms = [jnp.where(widths == kinds[0], a, b) for a, b in tables.swapaxes(0, 1)]
+            short = widths == kinds[0]
+            terms = [jnp.where(short, a, b) for a, b in zip(terms, tables[1], strict=True)]
         increments = _horner(terms, x)
 
         def square(_: int, increments: Array) -> Array:
@@ -189,9 +190,7 @@ def _horner(terms: list[Array], x: Array) -> Array:
 def _horner_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The derivative's own series, at half the cost of differentiating Horner's rule."""
     terms, x = primals
-    derivative = 0 * terms[0]
-    for j in range(len(terms) - 1, 0, -1):
-        derivative = derivative * x + j * terms[j]
+    derivative = _horner([j * term for j, term in enumerate(terms[1:], 1)] or [0 * terms[0]], x)
     return _horner(terms, x), derivative * tangents[1]
 
 
@@ -201,7 +200,7 @@ def _halvings(
     """How many halvings bring `excess` to 1, and their factor: NaN outside the safe range."""
     safe = norm <= SAFE_NORM
     count = jnp.sum(safe & (excess > 2.0 ** np.arange(_LEVELS - 1)))
-    return count, jnp.where(safe, jnp.asarray(0.5 ** np.arange(_LEVELS))[count], jnp.nan)
+    return count, jnp.where(safe, take(0.5 ** np.arange(_LEVELS), count), jnp.nan)
 
 
 def _exponents(generators: Paired, coefficients: Coefficients, widths: Widths) -> Paired:

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import constant, divide, namespace, select
 from jaxflow.compiling import Compiled
@@ -74,6 +74,11 @@ class Constraints(Module):
                 h, jacobian = jax.numpy.asarray(h), jax.numpy.asarray(jacobian)
                 h, jacobian = h.at[i].set(value), jacobian.at[i].set(gradient)
         return h, jacobian
+
+    def finite(self, pulse: Vector) -> Bool[Array, ""]:
+        """Whether h and its Jacobian are. Only a function's can be infinite where h is not."""
+        h, jacobian = self.linearise(pulse)
+        return jax.numpy.isfinite(h.sum() + (jacobian.sum() if self.functions else 0))
 
     def drifts(self, pulse: Vector, h: Column, jacobian: Rows) -> Column:
         """Each row's signed violation, relative to its scale."""

@@ -20,6 +20,7 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
 from jaxflow.solvers.algorithm import Algorithm, Proposal, Status, Trial, first_of
 from jaxflow.solvers.constraints import Vector
+from jaxflow.solvers.gram import diagonal
 from jaxflow.solvers.lbfgs import INTERIOR_PAIRS
 from jaxflow.solvers.method import Method
 from jaxflow.solvers.optimality import Linearisation, Point, norm, resolution
@@ -52,7 +53,7 @@ class _Basis(NamedTuple):
     def of(cls, matrix: Array) -> _Basis:
         """By Cholesky's factor. A shift lets dependent columns through, and shortens only those."""
         gram = matrix.T @ matrix
-        shift = _LEAST_EPS**2 * jnp.maximum(jnp.diagonal(gram).max(), 1e-200)
+        shift = _LEAST_EPS**2 * jnp.maximum(diagonal(gram).max(), 1e-200)
         shifted = gram + shift * jnp.eye(len(gram))
         return cls(matrix, lax.linalg.cholesky(shifted, symmetrize_input=False))
 
@@ -141,7 +142,7 @@ class GaussNewton(Method):
         radius = jnp.maximum(
             (1 + corrects) * np.pi * program.length, 3 * memory.length * (last.streak == 0)
         )
-        least = norm(point.gradient) / (2 * radius)
+        least = jnp.sqrt(here.gram[0, 0]) / (2 * radius)
         if program.surrogate is None:
             least = jnp.minimum(least, gap / (4 * radius**2))
         longest = jnp.where(longest > 0, longest, 1)

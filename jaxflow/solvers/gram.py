@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxflow.arrays import Scalar
-from jaxflow.solvers.constraints import Rows, Square
+from jaxflow.solvers.constraints import Column, Rows, Square
 
 # ε² for a Gram matrix with a unit diagonal: far enough above its round-off that dependent rows
 # factorise, and so small that independent ones are held to round-off after one more Newton step.
@@ -19,6 +19,11 @@ def gram_matrix(rows: Rows) -> Square:
     if 0 < len(rows) <= 12:  # XLA's CPU matrix product is ten times slower for a few long rows.
         return lax.map(lambda row: rows @ row, rows)
     return rows @ rows.T
+
+
+def diagonal(matrix: Square) -> Column:
+    """As a slice, which XLA fuses. `jnp.diagonal` is a gather, with kernels of its own."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def solve(
@@ -39,7 +44,7 @@ def factorised(
     The matrix is factorised with a unit diagonal. That changes no solution, and makes the pivots
     measure dependence, not units.
     """
-    scaling = lax.rsqrt(jnp.diagonal(matrix) + damping)
+    scaling = lax.rsqrt(diagonal(matrix) + damping)
     scaled = (matrix + jnp.eye(len(matrix)) * damping) * scaling * scaling[:, None]
     factor = lax.linalg.cholesky(scaled, symmetrize_input=False)
 
@@ -49,4 +54,4 @@ def factorised(
         y = lax.linalg.triangular_solve(factor, y, lower=True)
         return y.reshape(right.shape) * scaling
 
-    return solved, jnp.diagonal(factor).min() ** 2
+    return solved, diagonal(factor).min() ** 2

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxflow.arrays import Scalar, select
+from jaxflow.arrays import Scalar, branch, select
 from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status, Trial, first_of
 from jaxflow.solvers.constraints import Column, Vector
-from jaxflow.solvers.optimality import Point, at_ceiling, linearise, norm, stationarity
+from jaxflow.solvers.optimality import Point, at_ceiling, linearise, squares, stationarity
 from jaxflow.solvers.program import Program
 from jaxflow.solvers.restoration import FEASIBLE, restore, restore_trial
 from jaxflow.solvers.settings import Settings
@@ -131,13 +131,13 @@ def _trial(
     elif algorithm.restores:
         pulse, violation = restore(program, pulse, jnp.where(fresh, 200, 20))
     trial, feasible = algorithm.evaluate(program, pulse), violation <= FEASIBLE
-    finite = jnp.isfinite(trial.value + trial.gradient @ trial.gradient)
+    steepness, before = squares(trial.gradient, search.point.gradient)
+    finite = jnp.isfinite(trial.value + steepness)
     if not algorithm.restores:
-        h, jacobian = program.constraints.linearise(pulse)
-        finite &= jnp.isfinite(jnp.sum(h + jacobian.sum(1)))
+        finite &= program.constraints.finite(pulse)
     sound = finite & feasible
     moved = fresh | (sound & algorithm.accepts(search.point, trial))
-    here = linearise(program, select(moved, trial, search.point))
+    here = linearise(program, branch(moved, trial, search.point))
 
     first, gain = best.steps < 0, trial.value - best.objective
     # Evaluating a known pulse afresh can gain round-off, which is no step.
@@ -157,10 +157,10 @@ def _trial(
     level = jnp.sqrt(here.gram[0, 0]) * program.length <= _LEVEL * program.objective.span
     gave_up = (proposal.ending != Status.RUNNING) | (idle >= _PATIENCE)
     if algorithm.monotone:  # Where J rises from next to nothing, a small gradient is still growing.
-        growing = moved & (here.gram[0, 0] > 1.2 * search.point.gradient @ search.point.gradient)
+        growing = moved & (steepness > 1.2 * before)
         flat &= first | ~growing
-    apart = norm(here.point.pulse - best.pulse)
-    returned = ~leads & ~fresh & (apart < _RETURNED * norm(best.pulse))
+    apart, whole = squares(here.point.pulse - best.pulse, best.pulse)
+    returned = ~leads & ~fresh & (apart < _RETURNED**2 * whole)
     returned &= algorithm.monotone and not algorithm.wanders
     marked = counts & ((best.steps + 1) % PLATEAU_STEPS == 0)
     total, lately = trial.value - best.marks
@@ -180,7 +180,7 @@ def _trial(
     latest = Incumbent(pulse, multipliers, trial.value, size, best.steps + counts, violation, gain)
     ended, notes = select(leads, (ending, proposal.notes), (best.ending, best.notes))
     marks = jnp.where(jnp.stack([first, marked]), trial.value, best.marks)
-    best = select(replaces, latest, best._replace(notes=None))
+    best = branch(replaces, latest, best._replace(notes=None))
     best = best._replace(rejected=rejected, ending=ended, notes=notes, marks=marks)
 
     head = [

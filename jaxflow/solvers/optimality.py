@@ -55,9 +55,9 @@ def linearise(program: Program, point: Point) -> Linearisation:
     """The constraints around a point, and the gradient projected on them."""
     h, jacobian = program.constraints.linearise(point.pulse)
     qp = Subproblem.around(program, point.pulse, h, jacobian, mending=False).tangent()
-    named, square = len(program.constraints.names), point.gradient @ point.gradient
-    cross = (qp.rows @ point.gradient)[:named]
-    gram = jnp.block([[square, cross], [cross[:, None], qp.gram[:named, :named]]])
+    named = len(program.constraints.names)
+    first = jnp.vstack([point.gradient, qp.rows[:named]]) @ point.gradient
+    square, gram = first[0], jnp.vstack([first, jnp.c_[first[1:], qp.gram[:named, :named]]])
     # A short step, so that only the bounds and inequalities at hand stop it.
     time = jnp.ones(())
     if qp.bounds is not None or not qp.equalities:
@@ -105,6 +105,11 @@ def resolution(program: Program, point: Point) -> Scalar:
 
 def norm(vector: Vector) -> Scalar:
     return jnp.sqrt(vector @ vector)
+
+
+def squares(*vectors: Vector) -> Float[Array, " vectors"]:
+    """Their squared norms, by one reduction. XLA compiles up to four kernels for each reduction."""
+    return jnp.sum(jnp.stack(vectors) ** 2, axis=1)
 
 
 def _curvature(program: Program, here: Linearisation) -> Scalar:

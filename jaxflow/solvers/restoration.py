@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxflow.arrays import Scalar, select
+from jaxflow.arrays import Scalar, branch, select
 from jaxflow.solvers.constraints import Column, Rows, Vector
 from jaxflow.solvers.feasibility import approach
 from jaxflow.solvers.program import Program
@@ -56,7 +56,7 @@ def restore(
         now, before = (qp.distance(program, x.pulse, x.h) for x in (trial, here))
         # Near the end, one row's round-off can hide another's progress from the distance.
         better = jnp.where(here.error < 1e-10, trial.error < here.error, now < before)
-        kept = select(better, trial, here)
+        kept = branch(better, trial, here)
         return kept, jnp.where(better, jnp.minimum(1, 4 * fraction), fraction / 4), count + 1
 
     end, _, _ = loop(unfinished, newton, (at(pulse), jnp.ones(()), jnp.zeros((), int)))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import Scalar
 from jaxflow.solvers.constraints import Column, Rows, Square, Vector
-from jaxflow.solvers.gram import DEPENDENCE, factorised, gram_matrix, solve
+from jaxflow.solvers.gram import DEPENDENCE, diagonal, factorised, gram_matrix, solve
 from jaxflow.solvers.interior import InteriorPoint
 from jaxflow.solvers.program import Program
 from jaxflow.solvers.sides import Sides
@@ -55,7 +55,7 @@ class Subproblem(NamedTuple):
         """The steps from `pulse` that meet the program's constraints to first order."""
         constraints, rows = program.constraints, program.pull(jacobian)
         matrix = gram_matrix(rows)
-        squares = jnp.diagonal(matrix)
+        squares = diagonal(matrix)
         # A row of zeros can be neither mended nor broken, so it asks for nothing.
         ends = constraints.lower, constraints.upper
         lower, upper = (jnp.where(squares > 0, end - h, 0) for end in ends)
@@ -121,7 +121,7 @@ class Subproblem(NamedTuple):
     def distance(self, program: Program, pulse: Vector, h: Column) -> Scalar:
         """The sum of a pulse's squared violations, each over its row's length here."""
         total = self._squared_distances(h - program.constraints.nearest(h)) @ (
-            jnp.diagonal(self.gram) > 0
+            diagonal(self.gram) > 0
         )
         if self.sides is None:
             return total
@@ -170,7 +170,7 @@ class Subproblem(NamedTuple):
         return jnp.sign(excess) * worst
 
     def _squared_distances(self, excess: Column) -> Column:
-        squares = jnp.diagonal(self.gram)
+        squares = diagonal(self.gram)
         return excess**2 / jnp.where(squares > 0, squares, 1)
 
     def _newton(
@@ -184,7 +184,7 @@ class Subproblem(NamedTuple):
         unclipped = start - y @ self.rows
         step, free = self.clip(unclipped)
         reached = self.rows @ step
-        noise = 1e-28 * (unclipped @ unclipped) + 1e-31 * (jnp.diagonal(self.gram) @ y**2)
+        noise = 1e-28 * (unclipped @ unclipped) + 1e-31 * (diagonal(self.gram) @ y**2)
         # +1 for a row held at its upper end, −1 at its lower, and 0 for one that is slack.
         sides = jnp.where(self.lower == self.upper, 1, jnp.sign(y))
         sides += settled * self._entering(y, reached, noise)
