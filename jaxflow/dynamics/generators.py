@@ -130,11 +130,6 @@ class Ellpack(Generator):
         values, layout = _tabulated(terms, rows, columns, values, parts[0].size, len(parts))
         return cls(hermitian, values[None], layout)
 
-    @property
-    def gathers(self) -> int:
-        """How many times one product reads the state."""
-        return len({row.tobytes() for row in self.layout.arrays[0]})
-
     def pack(self, states: States) -> Real:
         x = super().pack(states)
         return x.reshape(self.values.shape[-1], -1, x.shape[1]).T

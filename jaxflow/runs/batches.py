@@ -35,14 +35,23 @@ _iterate: Any = partial(loop.iterate, entries=_MOST_TRIALS)
 
 
 @cache
-def _compiled(function: Any, quickly: bool) -> Compiled:
-    """XLA's older CPU emitters compile the loop in 60% of the time, but are slow at gathers.
+def _compiled(function: Any, **options: Any) -> Compiled:
+    return Compiled(function, loop=True, options=options or None)
 
-    XLA refuses options that it does not know, so this is given only to the release it was tried on.
-    """
-    known = quickly and jax.__version_info__[:2] == (0, 10)
-    options = {"xla_cpu_use_fusion_emitters": False} if known else None
-    return Compiled(function, loop=True, options=options)
+
+def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
+    """XLA refuses options that it does not know, so these go only where they were tried."""
+    options: dict[str, Any] = {}
+    if device.platform != "cpu" or jax.__version_info__[:2] != (0, 10):
+        return options
+    # The older emitters compile the loop in 60% of the time, but are slow at gathers.
+    evolution = run.problem.program.objective.evolution
+    if evolution is None or not evolution.plan.is_joint:
+        options["xla_cpu_use_fusion_emitters"] = False
+        # LLVM's third level takes a tenth longer, and its loop runs no faster.
+        if not jax.config.read("jax_disable_most_optimizations"):
+            options["xla_backend_optimization_level"] = 2
+    return options
 
 
 def _blas_threads(run: Run) -> AbstractContextManager[Any]:
@@ -56,11 +65,6 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-def _is_small(run: Run) -> bool:
-    evolution = run.problem.program.objective.evolution
-    return evolution is None or not evolution.plan.is_joint
 
 
 def iterate_many(shared: Any, runs: Any, trials: Any, *, mesh: Mesh, width: int) -> Any:
@@ -157,7 +161,8 @@ def _called(
     function: Any, run: Run, devices: Sequence[Any], *arguments: Any, **static: Any
 ) -> Generator[bool, None, tuple[Any, float]]:
     """What the loop returns, on the host, and the seconds that it took once it was compiled."""
-    instance, leaves = _compiled(function, _is_small(run)).instance(*arguments, **static)
+    compiled = _compiled(function, **_compiler_options(run, devices[0]))
+    instance, leaves = compiled.instance(*arguments, **static)
     yield from (False for _ in instance.compiling(leaves))
     check_each(instance.bytes or 0, devices, "The compiled loop", _CURE)
     began = time.perf_counter()
