@@ -29,6 +29,7 @@ from jaxflow.dynamics.series import (
     slot_norms,
     take,
     unpaired,
+    with_drift,
 )
 from jaxflow.module import Module
 
@@ -205,7 +206,7 @@ def _halvings(
 
 def _exponents(generators: Paired, coefficients: Coefficients, widths: Widths) -> Paired:
     """w G(a) for each slot."""
-    return jnp.tensordot(widths[:, None] * jnp.insert(coefficients, 0, 1.0, axis=1), generators, 1)
+    return jnp.tensordot(widths[:, None] * with_drift(coefficients), generators, 1)
 
 
 def _exponential(a: Paired, squarings: Int[Array, ""]) -> Paired:

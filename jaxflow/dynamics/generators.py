@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxflow.arrays import Scalar, namespace
-from jaxflow.dynamics.series import States, paired, unpaired
+from jaxflow.dynamics.series import States, paired, unpaired, with_drift
 from jaxflow.dynamics.sparse import Sparse, Static
 from jaxflow.module import Module
 
@@ -139,7 +139,7 @@ class Ellpack(Generator):
 
     def at(self, coefficients: Slot, time: Scalar) -> Linear:
         columns, terms, _ = self.layout.arrays
-        values = (time * jnp.insert(coefficients, 0, 1.0))[terms, None, None] * self.values
+        values = (time * with_drift(coefficients))[terms, None, None] * self.values
         shared: dict[bytes, list[int]] = {}  # Such as the diagonals of several terms.
         for j, row in enumerate(columns):
             shared.setdefault(row.tobytes(), []).append(j)
@@ -213,5 +213,5 @@ def _transposition(size: int) -> Int[np.ndarray, " size"]:
 
 
 def _combine(matrices: Array, coefficients: Slot, time: Scalar) -> Array:
-    weights = time * jnp.insert(coefficients, 0, 1.0)
+    weights = time * with_drift(coefficients)
     return (weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])

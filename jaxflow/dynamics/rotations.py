@@ -25,6 +25,7 @@ from jaxflow.dynamics.series import (
     paired,
     slot_norms,
     unpaired,
+    with_drift,
 )
 from jaxflow.module import Module
 
@@ -91,9 +92,7 @@ class Rotations(Module):
         return lax.map(along, jnp.eye(coefficients.shape[1])).swapaxes(0, 1)
 
     def _vectors(self, coefficients: Coefficients, widths: Widths) -> Vectors:
-        return jnp.tensordot(
-            widths[:, None] * jnp.insert(coefficients, 0, 1.0, axis=1), self.fields, 1
-        )
+        return jnp.tensordot(widths[:, None] * with_drift(coefficients), self.fields, 1)
 
     def _halvings(self, coefficients: Coefficients, widths: Widths) -> Array:
         """How often to halve the angles for the series; NaN beyond the safe range."""

@@ -31,6 +31,11 @@ def slot_norms(norms: Float[Any, " 1+operators"], coefficients: Any, widths: Any
     return constant(widths * (norms[0] + abs(coefficients) @ norms[1:]))
 
 
+def with_drift(coefficients: Float[Array, "*slots operators"]) -> Float[Array, "*slots terms"]:
+    """The coefficients after the drift's, which is 1. XLA makes a loop of `jnp.insert`."""
+    return jnp.concatenate([jnp.ones((*coefficients.shape[:-1], 1)), coefficients], axis=-1)
+
+
 def product(
     left: Complex[Array, "*batch i k"], right: Complex[Array, "*batch k j"]
 ) -> Complex[Array, "*batch i j"]:

@@ -225,10 +225,12 @@ def _best_angles(form: Form, table: Float[np.ndarray, "n angles"]) -> Angles:
         across = bits[:, q, None] * terms(angles, fixed) * (1 - bits[:, q])
         return angles.at[q].add(_angle(across.sum()))
 
-    def newton(angles: Angles, form: Form) -> Angles:
+    def curvature(angles: Angles) -> Any:
+        sums = terms(angles, fixed).real
+        return jnp.linalg.eigh(2 * bits.T @ (jnp.diag(sums.sum(1)) - sums) @ bits)
+
+    def newton(angles: Angles, form: Form, bends: Angles, axes: Array) -> Angles:
         """A step that is uphill on saddles too, at most a radian long, and zero where J is flat."""
-        sums = terms(lax.stop_gradient(angles), fixed).real
-        bends, axes = jnp.linalg.eigh(2 * bits.T @ (jnp.diag(sums.sum(1)) - sums) @ bits)
         slopes = gradient(angles, form) @ axes
         sizes = jnp.maximum(jnp.abs(bends), lax.stop_gradient(jnp.abs(slopes)))
         return axes @ (slopes / jnp.where(sizes > 100 * noise, sizes, jnp.inf))
@@ -236,7 +238,7 @@ def _best_angles(form: Form, table: Float[np.ndarray, "n angles"]) -> Angles:
     def rise(state: tuple[Angles, Scalar, int]) -> tuple[Angles, Scalar, int]:
         # Turning one angle at a time finds a ridge, but only creeps along it.
         turned = lax.fori_loop(0, count, turn, state[0])
-        stepped = turned + newton(turned, fixed)
+        stepped = turned + newton(turned, fixed, *curvature(turned))
         better = fidelity(stepped, fixed) >= fidelity(turned, fixed) - noise
         angles = jnp.where(better, stepped, turned)
         return angles, jnp.abs(gradient(angles, fixed)).max(), state[2] + 1
@@ -249,7 +251,8 @@ def _best_angles(form: Form, table: Float[np.ndarray, "n angles"]) -> Angles:
     starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (min(4**count, 64), count))
     peaks = jax.vmap(climb)(jnp.asarray(starts))
     angles = peaks[jnp.argmax(jax.vmap(fidelity, (0, None))(peaks, fixed))]
+    at_peak = curvature(angles)
     for _ in range(2):  # At the peak a step changes nothing, and makes one more derivative right.
-        step = newton(angles, form)
+        step = newton(angles, form, *at_peak)
         angles += step - lax.stop_gradient(step)
     return angles

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, root, select
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.costate import exact_adjoint, sampled_costate
-from jaxflow.dynamics.series import States, product
+from jaxflow.dynamics.series import States, paired, product, unpaired
 from jaxflow.errors import InputError
 from jaxflow.model.costs import OfStates, PhaseFree
 from jaxflow.model.evolution import Evolution
@@ -31,6 +33,9 @@ from jaxflow.solvers.program import Gradient
 # Up to this many residuals, reverse passes are cheaper than a sweep of the whole propagator. Each
 # pass has working arrays of its own, so no more run together.
 PASSES = 8
+# Up to this many real numbers in the states, the residuals' derivative by them is found as a matrix
+# if it serves twice as many changes. One product is then faster than taking each change through.
+_TABULATED = 128
 
 
 class StateTerm(Module):
@@ -46,6 +51,12 @@ class StateTerm(Module):
             return self.cost(final[slice(*self.rows)]) * self.weight
         values = jax.vmap(self.cost)(jnp.concatenate([path, final[None]])[:, slice(*self.rows)])
         return self.weight * jnp.average(values[1:] + values[:-1], weights=widths) / 2
+
+    def fixed(self, final: States) -> StateTerm:
+        """With any free phases set where they are best for these states."""
+        if not isinstance(self.cost, PhaseFree):
+            return self
+        return replace(self, cost=self.cost.fixed(final[slice(*self.rows)]))
 
     def residuals(self, final: States) -> Vector:
         residuals = self.cost.residuals(final[slice(*self.rows)])
@@ -183,7 +194,8 @@ class Functional(Module):
         return closed and not (self.pulse_terms or self._running or self._sees_phase or self.worst)
 
     def value(self, values: Vector) -> Scalar:
-        return self._evaluate(values, False)[1]
+        totals = self._of_members(*self._propagated(values)) if self.state_terms else None
+        return self._total(values, totals)
 
     __call__ = value
 
@@ -202,11 +214,8 @@ class Functional(Module):
 
     def with_phases_of(self, values: Vector) -> Functional:
         """With every free phase fixed where it is best for this pulse, in the first member."""
-        final, terms = self._propagated(values)[0], list(self.state_terms)
-        for i, term in enumerate(terms):
-            if isinstance(term.cost, PhaseFree):
-                terms[i] = replace(term, cost=term.cost.fixed(final[0, slice(*term.rows)]))
-        return replace(self, state_terms=tuple(terms))
+        final = self._propagated(values)[0]
+        return replace(self, state_terms=tuple(term.fixed(final[0]) for term in self.state_terms))
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
         if self.gradient == "autodiff" or (evolution := self.evolution) is None:
@@ -231,7 +240,10 @@ class Functional(Module):
 
     def residuals(self, values: Vector) -> tuple[Float[Array, " squares"], Scalar]:
         """The residuals, and J."""
-        return self._evaluate(values, True)
+        if (evolution := self.evolution) is None or not self.state_terms:
+            return self._pulse_residuals(values), self._total(values, None)
+        residuals, totals = jax.vmap(self._of_member)(evolution.shares, self._propagated(values)[0])
+        return jnp.append(self._pulse_residuals(values), residuals), self._total(values, totals)
 
     def jacobian(self, values: Vector) -> tuple[Vector, Array | None, Array, Scalar]:
         """The residuals, the two factors of their Jacobian, and J. The first may be None."""
@@ -243,30 +255,26 @@ class Functional(Module):
         final, whole, back = evolution.jacobian(
             coefficients, evolution.shared(self.inputs), factored
         )
-        residuals, value = self._of_states(values, final, None, True)
 
-        def rows(share: Scalar, final: States, whole: Array, back: Array) -> Array:
-            along = jax.linearize(partial(self._state_residuals, share), final)[1]
-            return jax.vmap(lambda x: along(product(x, whole)), out_axes=1)(
-                back.reshape(-1, *final.shape)
-            )
+        def member(share: Scalar, final: States, whole: Array, back: Array) -> Any:
+            function = partial(self._of_member, share)
+            residuals, along, total = jax.linearize(function, final, has_aux=True)
+            return residuals, _images(lambda x: along(product(x, whole)), back, final.shape), total
+
+        def by_pulse(rows: Array) -> Array:
+            return jax.vmap(pull)(rows.reshape(-1, *coefficients.shape))[0]
 
         if factored:  # An anti-Hermitian A is known by the d² real numbers Re A + Im A.
             units = jnp.eye(d * d).reshape(-1, d, d)
             units = lax.complex(units - units.mT, units + units.mT) / 2
-            left = rows(1.0, final[0], whole[0], product(self.inputs[None], units))
-            right = (back.real + back.imag).reshape(-1, d * d).T
-            return residuals, left, jax.vmap(pull)(right.reshape(-1, *coefficients.shape))[0], value
-        right = jax.vmap(rows)(evolution.shares, final, whole, back).reshape(
-            -1, *coefficients.shape
-        )
-        own, by_pulse = jax.vjp(self._pulse_residuals, values)
-        return (
-            residuals,
-            None,
-            jnp.vstack([_rows(by_pulse, len(own)), jax.vmap(pull)(right)[0]]),
-            value,
-        )
+            changes = product(self.inputs[None], units)
+            residuals, left, total = member(1.0, final[0], whole[0], changes)
+            right = by_pulse((back.real + back.imag).reshape(-1, d * d).T)
+            return residuals, left, right, self._total(values, total[None])
+        residuals, rows, totals = jax.vmap(member)(evolution.shares, final, whole, back)
+        own, pull_own = jax.vjp(self._pulse_residuals, values)
+        rows = jnp.vstack([_rows(pull_own, len(own)), by_pulse(rows)])
+        return jnp.append(own, residuals), None, rows, self._total(values, totals)
 
     @property
     def _running(self) -> bool:
@@ -278,9 +286,6 @@ class Functional(Module):
         costs = [term.cost for term in self.state_terms]
         return any(isinstance(cost, OfStates) and cost.densities is None for cost in costs)
 
-    def _evaluate(self, values: Vector, squares: bool) -> tuple[Any, Scalar]:
-        return self._of_states(values, *self._propagated(values), squares)
-
     def _propagated(self, values: Vector) -> tuple[Any, Any]:
         final, path = None, None
         if (evolution := self.evolution) is not None and self.state_terms:
@@ -291,20 +296,13 @@ class Functional(Module):
                 final *= jnp.exp(-1j * angles)[:, None, None]
         return final, path
 
-    def _of_states(
-        self, values: Vector, final: Any, path: Any, squares: bool
-    ) -> tuple[Any, Scalar]:
+    def _total(self, values: Vector, totals: Float[Array, " members"] | None) -> Scalar:
+        """J, from each member's sum of the states' terms."""
         value = self._of_pulse(values)
-        residuals = self._pulse_residuals(values) if squares else None
-        if (evolution := self.evolution) is None or final is None:
-            return residuals, value
-        totals = self._of_members(final, path)
-        value += totals.min() if self.worst else jnp.sum(totals * evolution.shares)
-        if residuals is not None:
-            residuals = jnp.append(
-                residuals, jax.vmap(self._state_residuals)(evolution.shares, final)
-            )
-        return residuals, self._capped(value)
+        if self.evolution is None or totals is None:
+            return value
+        value += totals.min() if self.worst else jnp.sum(totals * self.evolution.shares)
+        return self._capped(value)
 
     def _of_pulse(self, values: Vector) -> Scalar:
         return sum((term(values.reshape(self.shape)) for term in self.pulse_terms), jnp.zeros(()))
@@ -323,8 +321,11 @@ class Functional(Module):
         parts = [term.residuals(values.reshape(self.shape)) for term in self.pulse_terms]
         return jnp.concatenate([jnp.zeros(0), *parts])
 
-    def _state_residuals(self, share: Scalar, final: States) -> Vector:
-        return root(share) * jnp.concatenate([term.residuals(final) for term in self.state_terms])
+    def _of_member(self, share: Scalar, final: States) -> tuple[Vector, Scalar]:
+        """One member's residuals and the sum of its terms, from one search for any free phases."""
+        terms = [term.fixed(final) for term in self.state_terms]
+        residuals = jnp.concatenate([term.residuals(final) for term in terms])
+        return root(share) * residuals, sum(term(final, None, 0.0) for term in terms)
 
     def _terminal(self, final: States) -> tuple[Scalar, States]:
         """J of the final states, and λ(T)."""
@@ -345,6 +346,15 @@ def _rows(pull: Any, count: int) -> Float[Array, "count values"]:
         if count
         else jax.vmap(pull)(jnp.eye(0))[0]
     )
+
+
+def _images(linear: Callable[[States], Vector], changes: Array, shape: tuple[int, ...]) -> Array:
+    """A real-linear function of each change of the states, as columns."""
+    apply, size = jax.vmap(linear, out_axes=1), 2 * math.prod(shape)
+    if size > _TABULATED or changes.size <= size**2:
+        return apply(changes.reshape(-1, *shape))
+    matrix = apply(unpaired(jnp.eye(size)).reshape(-1, *shape))
+    return matrix @ paired(changes.reshape(-1, size // 2)).T
 
 
 def _place(rows: Complex[Any, "states size"], inputs: list[Any]) -> tuple[int, int]:

@@ -200,8 +200,9 @@ class _Batch:
         held = max(1, int(memory / (4 * width * resting_bytes(group[0]))))
         prompt = min(_TURNS, max(1, int(_SECONDS / (_MARGIN * trial_seconds(group[0])))))
         turns = min(-(-each // width), prompt if width == 1 else 1, held)
+        shared = eqx.filter(programs[0], varies, inverse=True)
         self.mesh, self.width = Mesh(devices, ["runs"]), width
-        self.shared = self._placed(eqx.filter(programs[0], varies, inverse=True))
+        self.shared = jax.device_put(shared, NamedSharding(self.mesh, PartitionSpec()))
         self.capacity = len(devices) * width * turns
 
     def __call__(self, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
@@ -210,7 +211,7 @@ class _Batch:
         spare = (*inputs[0][:-1], inputs[0][-1]._replace(ending=np.int64(Status.STALLED)))
         order = np.arange(self.capacity).reshape(-1, self.mesh.size).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
-        stacked = self._placed(jax.tree.map(lambda *leaves: np.array(leaves), *dealt), "runs")
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves), *dealt)
         arguments, devices = (self.shared, stacked, trials), self.mesh.devices.tolist()
         found, seconds = yield from _called(
             iterate_many, runs[0], devices, *arguments, mesh=self.mesh, width=self.width
@@ -220,9 +221,6 @@ class _Batch:
             if i < len(runs):
                 runs[i].absorb(*jax.tree.unflatten(structure, [x[place].copy() for x in leaves]))
         return seconds
-
-    def _placed(self, tree: Any, *axes: str) -> Any:
-        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec(*axes)))
 
 
 def _structure(tree: Any) -> Any:

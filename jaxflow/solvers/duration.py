@@ -2,9 +2,9 @@
 
 At a fixed T the loop finds φ(T) = max J. Up to the least T, √(ceiling − φ) falls almost linearly,
 so the secant method finds where it meets the target, within a bracket. Each solve starts from the
-pulse of the one before, and so follows one family of optima. Several lanes do that side by side.
-When one ends, a new start takes its place and tries to beat the best duration so far. As φ may
-fall as well as rise, one start comes up from far shorter durations.
+pulse of the one before, and so follows one family of optima. Several lanes do that side by side,
+and of two that meet, one goes on. When one ends, a new start takes its place and tries to beat the
+best duration so far. As φ may fall as well as rise, one start comes up from far shorter durations.
 
 The rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
 """
@@ -36,6 +36,8 @@ SHORTEST, LONGEST = 1e-4, 30.0
 _BELOW, _RISE = 1 / 3, 0.25
 # A peak of φ below the target is left once it is bracketed to this share.
 _PEAK = 0.03
+# Two optima are the same if they differ by under this share of what the last change of T made.
+_SAME = 1e-6
 _MOST_TRIALS = 80
 # A later start is given up once a step raises J by less than this share of its span.
 _CREEP = 1e-11
@@ -196,6 +198,7 @@ class Bracketing(NamedTuple):
 
         hopeless = ~(moved.best.objective >= goal.target) & (
             (moved.duration >= lane.until)
+            | xp.array([_repeats(lane, result, other) for other in self.lanes[1:]], bool).any()
             | (result.duration >= select(succeeded, 1.5 * shortest, LONGEST * goal.duration))
         )
         endless = succeeded & (shortest <= SHORTEST * goal.duration)
@@ -241,6 +244,13 @@ class Bracketing(NamedTuple):
 def _is_better(goal: Goal, new: Result, old: Result) -> Flag:
     shorter = (new.objective >= goal.target) & (new.duration < old.duration)
     return select(old.objective >= goal.target, shorter, new.objective >= old.objective)
+
+
+def _repeats(lane: Lane, result: Result, other: Lane) -> Flag:
+    """Whether another lane follows the same optima. A J that T does not change cannot show that."""
+    apart, moved = (abs(result.excess - x.last.excess) for x in (other, lane))
+    alike = (other.last.duration == result.duration) & (apart < _SAME * moved)
+    return alike & (other.start >= 0) & (other.until >= lane.until) & result.settled
 
 
 def _advanced(lane: Lane, goal: Goal, result: Result) -> tuple[Lane, Flag, Flag]:
