@@ -249,8 +249,9 @@ def _is_better(goal: Goal, new: Result, old: Result) -> Flag:
 def _repeats(lane: Lane, result: Result, other: Lane) -> Flag:
     """Whether another lane follows the same optima. A J that T does not change cannot show that."""
     apart, moved = (abs(result.excess - x.last.excess) for x in (other, lane))
-    alike = (other.last.duration == result.duration) & (apart < _SAME * moved)
-    return alike & (other.start >= 0) & (other.until >= lane.until) & result.settled
+    alike = result.settled & (apart < _SAME * moved) & (moved > _SAME * abs(result.excess))
+    followed = (other.start >= 0) & (other.until >= lane.until)
+    return alike & followed & (other.last.duration == result.duration)
 
 
 def _advanced(lane: Lane, goal: Goal, result: Result) -> tuple[Lane, Flag, Flag]:

@@ -143,3 +143,15 @@ def test_old_programs_are_freed():
         gc.collect()
         counts.append(len(client.live_executables()))
     assert first() is None and counts[1] <= counts[0]
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+@pytest.mark.parametrize("function", [lambda x: 2 * x, lambda x: x @ x.T[1:]], ids=["sound", "bad"])
+def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, function):
+    instance, leaves = compiling.Compiled(function).instance(np.ones((2, 2)))
+    (gc.enable if enabled else gc.disable)()
+    try:
+        list(instance.compiling(leaves))
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()

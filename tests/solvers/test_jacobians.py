@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflow as jf
-from tests import reference
+from tests import records, reference
 from tests.model.cases import Case, Channel, X, Y, Z, density, unitary
 from tests.reference import hermitian, ket
 
@@ -29,6 +29,17 @@ def test_the_sweep_gives_what_differences_of_the_residuals_do(dynamics, d):
     at = jax.jit(lambda u: functional.residuals(u)[0])
     expected = np.transpose([at(pulse + e) - at(pulse - e) for e in 1e-5 * np.eye(15)]) / 2e-5
     assert_allclose(right if left is None else left @ right, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("slots", [5, 80])  # Fewer changes than numbers in the states, and more.
+def test_free_phases_move_with_the_pulse(slots):
+    functional = records.rydberg(duration=7, slots=slots).program.objective
+    pulse, direction = np.random.default_rng(slots).normal(size=(2, slots))
+    residuals, _, rows, value = jax.jit(functional.jacobian)(pulse)
+    at, alone = jax.jit(lambda u: functional.residuals(u)[0]), jax.jit(functional.value)(pulse)
+    assert_allclose([value, 1 - residuals @ residuals], alone, rtol=0, atol=1e-13)
+    expected = (at(pulse + 1e-5 * direction) - at(pulse - 1e-5 * direction)) / 2e-5
+    assert_allclose(rows @ direction, expected, rtol=0, atol=1e-8)
 
 
 def test_an_ensemble_with_more_residuals_than_samples():

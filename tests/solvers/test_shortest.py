@@ -43,6 +43,23 @@ def test_the_rydberg_cz_gate():
     assert solution.success and infidelity(solution) <= 1e-8 + 1e-14
 
 
+def test_of_starts_that_meet_one_goes_on():
+    solution = jf.shortest(flip(2.0), starts=4)
+    assert solution.status == "converged"
+    assert solution.grid.duration == pytest.approx(np.pi - SHORT, 1e-5)
+    solves = np.sort(np.bincount(solution.durations.start)[:4])
+    assert solves[:3].tolist() == [2, 2, 2] and solves[3] > 3
+
+
+def test_starts_are_not_taken_for_one_where_the_duration_changes_nothing():
+    # No control reaches the third level, so J is ½ for ever.
+    system, half = jf.System(np.zeros((3, 3)), [np.pad(X / 2, (0, 1))]), np.sqrt(0.5)
+    problem = flip(system=system, objective=jf.StateTransfer([1, 0, 0], [0, half, half]))
+    solution = jf.shortest(problem, starts=4)
+    assert solution.status == "below_target" and solution.objective == pytest.approx(0.5)
+    assert np.bincount(solution.durations.start)[:4].min() > 2
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
 @pytest.mark.parametrize("target", [0.5, None])
 def test_a_flip_takes_its_angle_over_the_bound(target, unit):
