@@ -3,8 +3,8 @@
 At a fixed T the loop finds φ(T) = max J. Up to the least T, √(ceiling − φ) falls almost linearly,
 so the secant method finds where it meets the target, within a bracket. Each solve starts from the
 pulse of the one before, and so follows one family of optima. Several lanes do that side by side,
-and of two that meet, one goes on. When one ends, a new start takes its place and tries to beat the
-best duration so far. As φ may fall as well as rise, one start comes up from far shorter durations.
+and of two on one path, one goes on. When one ends, a new start takes its place and tries to beat
+the best duration so far. As φ may fall as well as rise, one start comes up from far shorter ones.
 
 The rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
 """
@@ -196,9 +196,10 @@ class Bracketing(NamedTuple):
             live & arrived & (np.arange(goal.starts) == lane.start), moved.best.duration, self.found
         )
 
+        repeats = [_repeats(lane, result, moved.duration, other) for other in self.lanes[1:]]
         hopeless = ~(moved.best.objective >= goal.target) & (
             (moved.duration >= lane.until)
-            | xp.array([_repeats(lane, result, other) for other in self.lanes[1:]], bool).any()
+            | xp.array(repeats, bool).any()
             | (result.duration >= select(succeeded, 1.5 * shortest, LONGEST * goal.duration))
         )
         endless = succeeded & (shortest <= SHORTEST * goal.duration)
@@ -246,12 +247,16 @@ def _is_better(goal: Goal, new: Result, old: Result) -> Flag:
     return select(old.objective >= goal.target, shorter, new.objective >= old.objective)
 
 
-def _repeats(lane: Lane, result: Result, other: Lane) -> Flag:
-    """Whether another lane follows the same optima. A J that T does not change cannot show that."""
+def _repeats(lane: Lane, result: Result, following: Scalar, other: Lane) -> Flag:
+    """Whether another lane has the same optimum, and goes to the same duration from there.
+
+    Where T does not change J, equal values do not show that the optima are the same.
+    """
     apart, moved = (abs(result.excess - x.last.excess) for x in (other, lane))
     alike = result.settled & (apart < _SAME * moved) & (moved > _SAME * abs(result.excess))
     followed = (other.start >= 0) & (other.until >= lane.until)
-    return alike & followed & (other.last.duration == result.duration)
+    together = abs(other.duration - following) <= _TOLERANCE * following
+    return alike & followed & together & (other.last.duration == result.duration)
 
 
 def _advanced(lane: Lane, goal: Goal, result: Result) -> tuple[Lane, Flag, Flag]:

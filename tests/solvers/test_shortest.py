@@ -51,6 +51,15 @@ def test_of_starts_that_meet_one_goes_on():
     assert solves[:3].tolist() == [2, 2, 2] and solves[3] > 3
 
 
+def test_starts_that_meet_and_part_both_go_on():
+    # Far off resonance, two starts meet at T = 3.51, and their secants lead to different optima.
+    problem = flip(1.5, system=jf.System(3 * Z, [X / 2]), guess=0.3)
+    solution = jf.shortest(problem, starts=2)
+    assert solution.status == "converged" and infidelity(solution) <= 1e-8 + 1e-14
+    tried = solution.durations
+    assert set(tried.start[tried.duration > 4]) >= {0, 1}
+
+
 def test_starts_are_not_taken_for_one_where_the_duration_changes_nothing():
     # No control reaches the third level, so J is ½ for ever.
     system, half = jf.System(np.zeros((3, 3)), [np.pad(X / 2, (0, 1))]), np.sqrt(0.5)
