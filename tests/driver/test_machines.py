@@ -64,7 +64,7 @@ def ensemble():
 def test_an_accelerators_plan_is_estimated_within_a_factor_of_two_and_checked_against_it():
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         run = Run(ensemble(), jf.LBFGS(), Settings())
-    loop = batches._compiled(batches._iterate, xla_cpu_use_fusion_emitters=False)
+    loop = batches._compiled(batches._iterate)
     instance, leaves = loop.instance(run.program, *run.arguments, np.int64(1))
     list(instance.compiling(leaves))
     assert 0.5 < batches.working_bytes(run) / instance.bytes < 2
