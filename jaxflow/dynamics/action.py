@@ -12,7 +12,15 @@ from jaxtyping import Array, Complex, Float
 from jaxflow.arrays import Scalar
 from jaxflow.dynamics import chebyshev
 from jaxflow.dynamics.generators import Generator, Linear, Real
-from jaxflow.dynamics.series import Coefficients, States, Trajectory, Widths, slot_norms, take
+from jaxflow.dynamics.series import (
+    Coefficients,
+    Directions,
+    States,
+    Trajectory,
+    Widths,
+    slot_norms,
+    take,
+)
 from jaxflow.module import Module
 
 Nodes = Float[Array, "nodes ..."]
@@ -106,21 +114,20 @@ class Action(Module):
         return replace(zero, generator=total), gradient, by_width, first
 
     def tangents(
-        self, coefficients: Coefficients, widths: Widths, states: Trajectory
-    ) -> Complex[Array, "slots operators states d"]:
-        """What each coefficient does to the states leaving its own slot."""
+        self, coefficients: Coefficients, widths: Widths, states: Trajectory, directions: Directions
+    ) -> Complex[Array, "slots directions states d"]:
+        """What each direction does to the states leaving its own slot."""
 
-        def local(inputs: tuple[_Slot, States]) -> Array:
+        def local(inputs: tuple[_Slot, States, Array]) -> Array:
             slot, x = inputs[0], self.generator.pack(inputs[1])
 
             def leaving(a: Array) -> States:
                 series = self._series(self.generator, slot._replace(coefficients=a))
                 return self.generator.unpack(series.advance(x, slot.substeps))
 
-            directions = jnp.eye(len(slot.coefficients))
-            return jax.vmap(lambda v: jax.jvp(leaving, (slot.coefficients,), (v,))[1])(directions)
+            return jax.vmap(lambda v: jax.jvp(leaving, (slot.coefficients,), (v,))[1])(inputs[2])
 
-        return lax.map(local, (self._slots(coefficients, widths), states))
+        return lax.map(local, (self._slots(coefficients, widths), states, directions))
 
     def _slots(self, coefficients: Coefficients, widths: Widths) -> _Slot:
         norms = slot_norms(self.norms, coefficients, widths)

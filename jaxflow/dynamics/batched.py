@@ -12,7 +12,15 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxflow.dynamics.exponentials import Matrices, Polynomial, Taylor
-from jaxflow.dynamics.series import Coefficients, States, Trajectory, Widths, overlap, product
+from jaxflow.dynamics.series import (
+    Coefficients,
+    Directions,
+    States,
+    Trajectory,
+    Widths,
+    overlap,
+    product,
+)
 from jaxflow.module import Module
 
 Driven = Complex[Array, "slots operators states d"]
@@ -80,19 +88,21 @@ class Batched(Module):
         gradient, by_width = jax.tree.map(lambda x: _joined(x, len(widths)), slots)
         return total, gradient, by_width, first
 
-    def tangents(self, coefficients: Coefficients, widths: Widths, states: Trajectory) -> Driven:
-        """What each coefficient does to the states leaving its own slot, in a closed system."""
+    def tangents(
+        self, coefficients: Coefficients, widths: Widths, states: Trajectory, directions: Directions
+    ) -> Driven:
+        """What each direction does to the states leaving its own slot, in a closed system."""
 
-        def through(_: None, block: tuple[Coefficients, Widths, Trajectory]) -> tuple[None, Driven]:
-            a, w, x = block
+        def through(_: None, block: Any) -> tuple[None, Driven]:
+            a, w, x, changes = block
             derivative = jax.linearize(lambda a: self.series(a, w), a)[1]
 
-            def along(direction: Float[Array, " operators"]) -> Trajectory:
-                return product(x, self.series.unpack(derivative(direction + 0 * a)).mT)
+            def along(change: Coefficients) -> Trajectory:
+                return product(x, self.series.unpack(derivative(change)).mT)
 
-            return None, lax.map(along, jnp.eye(a.shape[1])).swapaxes(0, 1)
+            return None, lax.map(along, changes.swapaxes(0, 1)).swapaxes(0, 1)
 
-        blocks = self._cut((coefficients, widths, states))
+        blocks = self._cut((coefficients, widths, states, directions))
         return _joined(_scan(through, None, blocks, False)[1], len(widths))
 
     @property

@@ -19,7 +19,7 @@ from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import propagate
-from jaxflow.dynamics.series import Coefficients, Widths, product
+from jaxflow.dynamics.series import Coefficients, Widths, each_operator, product
 
 Terms = Complex[Any, "members 1+operators d d"]
 Series = list[Complex[Array, "*many d d"]]
@@ -48,7 +48,7 @@ def linearised_exponents(
     basis = jnp.eye(d, propagator.series.size, dtype=complex)  # type: ignore[union-attr]
     final, path, _ = propagator.forward(coefficients, widths, basis)
     whole, later = _split(final), _split(jnp.concatenate([path[1:], final[None]])[:, None])
-    local = _split(propagator.tangents(coefficients, widths, path))
+    local = _split(propagator.tangents(coefficients, widths, path, each_operator(coefficients)))
     # ε is real, so the inverse of a series is the series of the adjoints.
     changes = _times(whole, _times([w.conj().mT for w in later], local))
     along: Callable[[Series], Exponents]

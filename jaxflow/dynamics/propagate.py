@@ -12,7 +12,15 @@ from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.derivatives import with_pullback
 from jaxflow.dynamics.exponentials import Polynomial
 from jaxflow.dynamics.rotations import Rotations
-from jaxflow.dynamics.series import Coefficients, States, Trajectory, Widths, product
+from jaxflow.dynamics.series import (
+    Coefficients,
+    Directions,
+    States,
+    Trajectory,
+    Widths,
+    each_operator,
+    product,
+)
 
 Propagator = Batched | Action | Rotations
 
@@ -45,22 +53,26 @@ def jacobian(
     widths: Widths,
     shape: tuple[int, int],
     initial: Complex[Array, "members states d"] | None,
-) -> tuple[Complex[Array, "members d d"], Complex[Array, "slots operators members states d"]]:
-    """A unitary evolution W(T), and what each coefficient does to x(T), taken back to the start.
+    directions: Directions | None = None,
+) -> tuple[Complex[Array, "members d d"], Complex[Array, "slots directions members states d"]]:
+    """A unitary evolution W(T), and what each direction does to x(T), taken back to the start.
 
     With Wₙ the whole propagator up to slot n, ∂x(T)/∂aₙ = W(T) · Wₙ₊₁† ∂exp(wₙG)/∂a Wₙ x(0). So
     one sweep of the identity gives all of it. `shape` is (members, d), states are rows, and
-    without `initial` they are the whole basis.
+    without `initial` they are the whole basis. Without `directions`, each coefficient is one.
     """
     (members, d), slots = shape, len(widths)
     basis = jnp.tile(jnp.eye(d, dtype=complex), (members, 1))
     final, path, _ = propagator.forward(coefficients, widths, basis)
     if isinstance(propagator, Batched) and propagator.diagonalises:
         states = None if initial is None else initial[0]
-        return final[None], propagator.heisenberg(coefficients, widths, path, states)[:, :, None]
+        back = propagator.heisenberg(coefficients, widths, path, states)
+        back = back if directions is None else jnp.einsum("nvk,nksd->nvsd", directions, back)
+        return final[None], back[:, :, None]
+    directions = each_operator(coefficients) if directions is None else directions
     whole, path = final.reshape(members, d, d), path.reshape(slots, members, d, d)
     entering = path if initial is None else product(initial[None], path)
-    local = propagator.tangents(coefficients, widths, entering.reshape(slots, -1, d))
+    local = propagator.tangents(coefficients, widths, entering.reshape(slots, -1, d), directions)
     local = local.reshape(slots, -1, *entering.shape[1:]).swapaxes(1, 2)
     later = jnp.concatenate([path[1:], whole[None]])
     back = product(local.reshape(slots, members, -1, d), later.conj().mT)

@@ -19,6 +19,7 @@ from jaxflow.dynamics.series import (
     SAFE_NORM,
     THETA,
     Coefficients,
+    Directions,
     States,
     Trajectory,
     Widths,
@@ -77,19 +78,19 @@ class Rotations(Module):
         return own, gradient, by_width, _unpack(first).conj()
 
     def tangents(
-        self, coefficients: Coefficients, widths: Widths, states: Trajectory
-    ) -> Complex[Array, "slots operators states d"]:
-        """What each coefficient does to the states leaving its own slot."""
+        self, coefficients: Coefficients, widths: Widths, states: Trajectory, directions: Directions
+    ) -> Complex[Array, "slots directions states d"]:
+        """What each direction does to the states leaving its own slot."""
         halvings, x = self._halvings(coefficients, widths), jax.vmap(self._pack)(states)
 
         def changes(a: Coefficients) -> Trajectory:
             cosine, sinc = _functions(_dot(v := self._vectors(a, widths), v), halvings)
             return jax.vmap(_unpack)(jax.vmap(_change)(cosine, sinc[:, None] * v, x))
 
-        def along(direction: Array) -> Trajectory:
-            return jax.jvp(changes, (coefficients,), (direction + 0 * coefficients,))[1]
+        def along(direction: Coefficients) -> Trajectory:
+            return jax.jvp(changes, (coefficients,), (direction,))[1]
 
-        return lax.map(along, jnp.eye(coefficients.shape[1])).swapaxes(0, 1)
+        return lax.map(along, directions.swapaxes(0, 1)).swapaxes(0, 1)
 
     def _vectors(self, coefficients: Coefficients, widths: Widths) -> Vectors:
         return jnp.tensordot(widths[:, None] * with_drift(coefficients), self.fields, 1)

@@ -13,6 +13,7 @@ from jaxflow.arrays import constant, namespace
 States = Complex[Array, "states d"]
 Trajectory = Complex[Array, "slots states d"]
 Coefficients = Float[Array, "slots operators"]
+Directions = Float[Array, "slots directions operators"]  # changes of each slot's coefficients
 Widths = Float[Array, " slots"]
 
 # An exponential of norm θ carries round-off of about θ·1e-16, whoever computes it. Past this norm
@@ -34,6 +35,11 @@ def slot_norms(norms: Float[Any, " 1+operators"], coefficients: Any, widths: Any
 def with_drift(coefficients: Float[Array, "*slots operators"]) -> Float[Array, "*slots terms"]:
     """The coefficients after the drift's, which is 1. XLA makes a loop of `jnp.insert`."""
     return jnp.concatenate([jnp.ones((*coefficients.shape[:-1], 1)), coefficients], axis=-1)
+
+
+def each_operator(coefficients: Coefficients) -> Directions:
+    slots, operators = coefficients.shape
+    return jnp.broadcast_to(jnp.eye(operators), (slots, operators, operators))
 
 
 def product(

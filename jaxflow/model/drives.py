@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxflow.arrays import Scalar, divide, namespace, root
 from jaxflow.compiling import Compiled
+from jaxflow.dynamics.series import Coefficients, Directions
 from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, as_hermitian, as_optional
 from jaxflow.model.functions import UserFunction
@@ -86,6 +89,21 @@ class ControlMap(Module):
             rows = on_host(_coefficients(self, pulse))
         return (namespace(rows, self.known).vstack([rows, *self.known]) if self.known else rows).T
 
+    def linearised(self, pulse: Array) -> tuple[Coefficients, Directions | None, Any]:
+        """The coefficients, the directions in which the pulse moves them, and their pullback.
+
+        A control with several terms, such as a phase, has only one. None stands for one direction
+        for each coefficient.
+        """
+        if self.function is not None or len(self.terms) + len(self.known) == len(pulse):
+            coefficients, pull = jax.vjp(self, pulse)
+            return coefficients, None, pull
+        filtered, pull = jax.vjp(lambda u: _filtered(self, u).T, pulse)
+        unfiltered = replace(self, time_constants=(None,) * len(pulse))
+        coefficients, rates = jax.jvp(unfiltered, (filtered.T,), (jnp.ones_like(pulse),))
+        owners = [k for k, _ in self.terms] + [-1] * len(self.known)
+        return coefficients, rates[:, None] * np.equal.outer(range(len(pulse)), owners), pull
+
     def scales(self, norms: Float[Any, " operators"], guess: Pulse) -> Float[Any, " controls"]:
         """For each control, the amplitude that turns the state by about a radian, or else 0."""
         if self.function is not None:
@@ -102,11 +120,15 @@ class ControlMap(Module):
 def _coefficients(controls: ControlMap, pulse: Array) -> Float[Array, "operators slots"]:
     if controls.function is not None:
         return controls.function(pulse, controls.times)
-    filtered = [
-        u if tau is None else _low_pass(u, controls.widths / tau)
-        for u, tau in zip(pulse, controls.time_constants, strict=True)
-    ]
+    filtered = _filtered(controls, pulse)
     return jnp.stack([_FUNCTIONS[name](filtered[k]) for k, name in controls.terms])
+
+
+def _filtered(controls: ControlMap, pulse: Array) -> Float[Array, "controls slots"]:
+    pairs = zip(pulse, controls.time_constants, strict=True)
+    return jnp.stack(
+        [u if tau is None else _low_pass(u, controls.widths / tau) for u, tau in pairs]
+    )
 
 
 @Compiled

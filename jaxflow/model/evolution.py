@@ -20,7 +20,7 @@ from jaxflow.devices import platform
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import Propagator, jacobian, propagate
-from jaxflow.dynamics.series import SAFE_NORM, Coefficients, States, product, slot_norms
+from jaxflow.dynamics.series import SAFE_NORM, Coefficients, Directions, States, product, slot_norms
 from jaxflow.errors import InputError
 from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
@@ -111,16 +111,20 @@ class Evolution(Module):
         return self._normalised(final, initial), path
 
     def jacobian(
-        self, coefficients: Coefficients, initial: Ensemble, basis: bool
+        self,
+        coefficients: Coefficients,
+        initial: Ensemble,
+        basis: bool,
+        directions: Directions | None,
     ) -> tuple[
-        Ensemble, Complex[Array, "members d d"], Complex[Array, "members slots operators states d"]
+        Ensemble, Complex[Array, "members d d"], Complex[Array, "members slots directions states d"]
     ]:
         """A closed system's final states, and `propagate.jacobian` of them or of a basis."""
 
         def group(propagator: Propagator, x: Ensemble) -> tuple[Array, Array]:
             shape = len(x), self.size
             whole, back = jacobian(
-                propagator, coefficients, self.widths, shape, None if basis else x
+                propagator, coefficients, self.widths, shape, None if basis else x, directions
             )
             return whole, jnp.moveaxis(back, 2, 0)
 

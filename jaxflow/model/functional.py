@@ -250,10 +250,10 @@ class Functional(Module):
         if (evolution := self.evolution) is None or not self._sweeps:
             residuals, pull, value = jax.vjp(self.residuals, values, has_aux=True)
             return residuals, None, _rows(pull, len(residuals)), value
-        coefficients, pull = jax.vjp(lambda u: evolution.controls(u.reshape(self.shape)), values)
+        coefficients, directions, pull = evolution.controls.linearised(values.reshape(self.shape))
         factored, d = self.rank < self.squares, evolution.size
         final, whole, back = evolution.jacobian(
-            coefficients, evolution.shared(self.inputs), factored
+            coefficients, evolution.shared(self.inputs), factored, directions
         )
 
         def member(share: Scalar, final: States, whole: Array, back: Array) -> Any:
@@ -262,7 +262,7 @@ class Functional(Module):
             return residuals, _images(lambda x: along(product(x, whole)), back, final.shape), total
 
         def by_pulse(rows: Array) -> Array:
-            return jax.vmap(pull)(rows.reshape(-1, *coefficients.shape))[0]
+            return jax.vmap(pull)(rows.reshape(-1, *back.shape[1:3]))[0].reshape(-1, values.size)
 
         if factored:  # An anti-Hermitian A is known by the d² real numbers Re A + Im A.
             units = jnp.eye(d * d).reshape(-1, d, d)

@@ -31,6 +31,30 @@ def test_the_sweep_gives_what_differences_of_the_residuals_do(dynamics, d):
     assert_allclose(right if left is None else left @ right, expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("d", "members", "kind"),
+    [(3, 1, "taylor"), (6, 1, "taylor"), (30, 1, "dense"), (2, 8, "rotations")],
+)
+def test_controls_with_several_terms_and_a_drift_that_depends_on_time(d, members, kind):
+    random = np.random.default_rng(d)
+    h = [hermitian(random, d) for _ in range(6)]
+    drives = [jf.Drive(cos=h[0], sin=h[1], time_constant=0.3), jf.Drive(h[2], squared=h[3])]
+    states = np.eye(d)[:2] if d > 6 else None
+    problem = jf.Problem(
+        system=jf.System([h[4], [h[5], np.cos]], drives),
+        grid=jf.Grid.slots(0, 1, 6),
+        objective=jf.Gate(unitary(random, d)) if states is None else jf.StateTransfer(*states),
+        ensemble=[jf.Member(control_scale=1 + m / 20) for m in range(members)],
+        guess=random.normal(size=(2, 6)),
+    )
+    functional, pulse = problem.program.objective, problem.guess.ravel()
+    assert functional.evolution.plan.kind == kind
+    _, left, right, _ = jax.jit(functional.jacobian)(pulse)
+    at = jax.jit(lambda u: functional.residuals(u)[0])
+    expected = np.transpose([at(pulse + e) - at(pulse - e) for e in 1e-5 * np.eye(12)]) / 2e-5
+    assert_allclose(right if left is None else left @ right, expected, rtol=0, atol=1e-8)
+
+
 @pytest.mark.parametrize("slots", [5, 80])  # Fewer changes than numbers in the states, and more.
 def test_free_phases_move_with_the_pulse(slots):
     functional = records.rydberg(duration=7, slots=slots).program.objective
