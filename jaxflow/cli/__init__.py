@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _run(list(arguments))
     # Importing JAX makes a great many objects that live for ever. Searching them for garbage, as
     # they are made and again at exit, would take a good part of a short run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(400_000)
     status = _run(sys.argv[1:])
     gc.freeze()
     # A run that was stopped does not wait for its compiler. All output has been flushed.
