@@ -8,7 +8,6 @@ So each structure of arguments gets a function of its own, which is dropped when
 from __future__ import annotations
 
 import contextlib
-import gc
 import threading
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -17,6 +16,7 @@ from typing import Any
 import jax
 
 from jaxflow import limits
+from jaxflow.interpreter import collector_paused, on_one_stack_chunk
 
 # So many programs are kept of each function. The solvers' loops are large, and share their places.
 KEPT = 32
@@ -50,8 +50,8 @@ class Instance:
             size = 0
             # The call that follows meets any fault again, and raises it where it can be caught.
             with contextlib.suppress(Exception), jax.default_device(device):
-                with _collector_paused():
-                    lowered = self.jitted.lower(*leaves)
+                with collector_paused():
+                    lowered = on_one_stack_chunk(lambda: self.jitted.lower(*leaves))
                 used: Any = lowered.compile().memory_analysis()
                 size = used.temp_size_in_bytes + used.argument_size_in_bytes
                 size += used.output_size_in_bytes
@@ -62,18 +62,6 @@ class Instance:
         while thread.is_alive():
             yield
             thread.join(_PAUSE_SECONDS)
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes many objects that stay. Searching them for garbage adds a fifth to its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 _LOOPS = lru_cache(KEPT)(Instance)

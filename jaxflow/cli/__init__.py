@@ -12,6 +12,7 @@ from jaxflow.cli import output
 from jaxflow.cli.cache import prune_cache
 from jaxflow.cli.commands import app
 from jaxflow.errors import InputError
+from jaxflow.interpreter import on_one_stack_chunk
 from jaxflow.limits import within_memory
 
 __all__ = ["main"]
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Importing JAX makes a great many objects that live for ever. Searching them for garbage, as
     # they are made and again at exit, would take a good part of a short run.
     gc.set_threshold(400_000)
-    status = _run(sys.argv[1:])
+    status = on_one_stack_chunk(lambda: _run(sys.argv[1:]))
     gc.freeze()
     # A run that was stopped does not wait for its compiler. All output has been flushed.
     if any(thread.name == "jaxflow-compiler" for thread in threading.enumerate()):

@@ -204,7 +204,7 @@ class Flow(Method):
         return here.gram[0, 0] * (x[0] * here.point.gradient + x[1:] @ rows), pivot
 
     def _damping(self, matrix: Square, eps: Scalar) -> Float[Array, "*rows"]:
-        diagonal = jnp.diagonal(matrix)
+        diagonal = gram.diagonal(matrix)
         return jnp.where(diagonal > 0, eps**2 * diagonal, 1) if self.scaled else eps**2
 
     def _solve(self, matrix: Square, eps: Scalar) -> tuple[Column, Scalar]:
@@ -234,7 +234,7 @@ class Flow(Method):
 
     def _discrepancy(self, here: Linearisation, allowed: Scalar) -> Scalar:
         """The largest ε, going up from the least useful one, whose drift rate is allowed."""
-        sizes = jnp.ones(len(here.gram)) if self.scaled else jnp.sqrt(jnp.diagonal(here.gram))
+        sizes = jnp.ones(len(here.gram)) if self.scaled else jnp.sqrt(gram.diagonal(here.gram))
         # Beyond a tenth of ‖c0‖, ε would only slow the ascent.
         low, high = 1e-6 * jnp.where(sizes > 0, sizes, sizes[0]).min(), 0.1 * sizes[0]
         ladder = jnp.geomspace(low, high, 200)

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxflow import limits
@@ -58,7 +57,9 @@ class _Basis(NamedTuple):
         return cls(matrix, lax.linalg.cholesky(shifted, symmetrize_input=False))
 
     def components(self, vector: Vector) -> Vector:
-        return solve_triangular(self.lower, vector @ self.matrix, lower=True)
+        return lax.linalg.triangular_solve(
+            self.lower, vector @ self.matrix, left_side=True, lower=True
+        )
 
 
 class GaussNewton(Method):

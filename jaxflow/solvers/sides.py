@@ -12,13 +12,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy as jsp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import divide
 from jaxflow.solvers import banded
 from jaxflow.solvers.constraints import Column, Rows, Vector
+from jaxflow.solvers.gram import diagonal
 from jaxflow.solvers.local import Curvature, Limit, Pulses, Samples, Stencil, Windows
 from jaxflow.solvers.program import Program
 
@@ -159,11 +160,11 @@ class Sides(NamedTuple):
             return lambda force, right: (inverse(force[None])[0], right)
         images = inverse(rows)
         schur = rows @ images.T
-        scaling = (abs(jnp.diagonal(schur)) + abs(damping)) ** -0.5
-        factor = lu_factor((schur + jnp.diag(damping)) * scaling * scaling[:, None])
+        scaling = (abs(diagonal(schur)) + abs(damping)) ** -0.5
+        factor = jsp.linalg.lu_factor((schur + jnp.diag(damping)) * scaling * scaling[:, None])
 
         def solved(force: Vector, right: Column) -> tuple[Vector, Column]:
-            y = scaling * lu_solve(factor, scaling * (images @ force - right))
+            y = scaling * jsp.linalg.lu_solve(factor, scaling * (images @ force - right))
             return inverse((force - y @ rows)[None])[0], y
 
         return solved
@@ -190,11 +191,11 @@ class Sides(NamedTuple):
         if coupled := any(group & spanned and group - spanned for group in read):
             border = on_samples(images * program.metric)
             corner -= (images * program.metric) @ border.T
-        factor = cho_factor(corner)
+        factor = jsp.linalg.cho_factor(corner)
 
         def inverse(forces: Many) -> Many:
             own, steps = forces[:, places], on_samples(forces)
-            found = cho_solve(factor, (own - forces @ border.T if coupled else own).T).T
+            found = jsp.linalg.cho_solve(factor, (own - forces @ border.T if coupled else own).T).T
             return (steps - found @ border if coupled else steps).at[:, places].set(found)
 
         return inverse

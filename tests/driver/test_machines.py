@@ -13,6 +13,7 @@ import pytest
 
 import jaxflow as jf
 from jaxflow import compiling, devices, limits
+from jaxflow.interpreter import on_one_stack_chunk
 from jaxflow.runs import batches
 from jaxflow.runs.run import Run
 from jaxflow.solvers.settings import Settings
@@ -155,3 +156,21 @@ def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, function):
         assert gc.isenabled() == enabled
     finally:
         gc.enable()
+
+
+def test_calls_on_one_stack_chunk_fault_in_no_page_at_any_depth():
+    resource = pytest.importorskip("resource")
+    calls = 200
+
+    def leaf():
+        pass
+
+    def descend(depth):
+        for _ in range(calls):
+            leaf()
+        return depth and descend(depth - 1)
+
+    # 600 frames cross several boundaries of ordinary chunks, and each call over one maps a page.
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    assert on_one_stack_chunk(lambda: descend(600)) == 0
+    assert resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before < calls
