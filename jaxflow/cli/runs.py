@@ -33,8 +33,8 @@ def run_solve(options: Options, least: bool = False) -> bool:
     earlier = _earlier(options, RUN)
     method, settings = choose(_given(options), table, options["problem"], earlier)
     work = partial(shortest, starts=options["starts"]) if least else solve
-    if least and settings.pop("tol", None) is not None:
-        warnings.warn("[solver] tol is left out: it does not apply to shortest.", Notice, 2)
+    if least:
+        _leave_out_tol(options, settings)
     return _carry_out(partial(work, problem, method, **settings), options).success
 
 
@@ -62,12 +62,20 @@ def run_sweep(options: Options) -> bool:
     if (seed := settings.pop("seed", None)) is not None:
         axes.setdefault("seed", [seed])
     least = options["shortest"] or bool(first and first.durations)
+    if least:
+        _leave_out_tol(options, settings)
     work = partial(
         sweep, problem, method, targets=targets, shortest=least, share=share, **axes, **settings
     )
     runs = _carry_out(work, options).runs
     ended = all(run.status not in ("interrupted", "max_time") for run in runs)
     return ended and (any(run.success for run in runs) or not runs)
+
+
+def _leave_out_tol(options: Options, settings: Options) -> None:
+    """A file's `tol` is for solving it. One given as an option stays, and is refused."""
+    if options.get("tol") is None and settings.pop("tol", None) is not None:
+        warnings.warn("[solver] tol is left out: it does not apply to shortest.", Notice, 2)
 
 
 def _with_own(options: Options, table: Options) -> Options:

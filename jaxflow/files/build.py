@@ -74,7 +74,8 @@ class Builder:
             units=units,
         )
         if document.subsystems:  # `check` builds it again from these, with more levels.
-            problem.remembering(definition=json.dumps(dict(document)))
+            folder = self.curves.folder.absolute()
+            problem.remembering(definition=json.dumps(dict(document)), folder=folder)
         return problem
 
     def physics(self) -> dict[str, Any]:

@@ -165,7 +165,7 @@ class Columns:
         return real
 
     def _unnamed_clock(self, spare: list[Column], free: list[Column]) -> dict[str, Column]:
-        if not spare or spare[0] is not free[0] or spare[0].number == free[1].number:
+        if not (spare and free[1:]) or spare[0] is not free[0] or free[0].number == free[1].number:
             return {}
         first, last = spare[0].values, spare[-1].values
         # Times with one mistake in them are still times, and are refused by row later.

@@ -39,7 +39,8 @@ def oscillators(problem: Problem) -> list[str] | None:
 def enlarged(problem: Problem) -> Problem:
     """The same system and objective, with a quarter more levels and at least two, if they fit."""
     data = json.loads(problem.sources["definition"])
-    stated = Builder(schema.parse_document(data), Path())
+    folder = problem.sources.get("folder", Path())  # A saved run does not keep it.
+    stated = Builder(schema.parse_document(data), folder)
     rebuilt = problem.replace(**stated.physics(), names=problem.names, constraints=())
     for key in ("system", "ensemble"):
         if difference(describe(getattr(problem, key)), describe(getattr(rebuilt, key)), key):
@@ -58,7 +59,7 @@ def enlarged(problem: Problem) -> Problem:
         raise InputError("One more level in each oscillator would make the system too large.")
     for name, count in levels.items():
         data["subsystems"][name]["levels"] = count + extra(count)
-    larger = Builder(schema.parse_document(data), Path())
+    larger = Builder(schema.parse_document(data), folder)
     try:
         physics = larger.physics()
     except InputError as error:

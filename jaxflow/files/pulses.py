@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -198,14 +199,14 @@ def _factor(column: Column, unit: str | None, path: FilePath) -> float:
 def _place(
     placement: Placement, found: Columns, clock: dict[str, Times], data: Values, kind: str | None
 ) -> Pulse:
-    table, grid = found.table, placement.grid
+    table, grid, rows = found.table, placement.grid, found.table.rows
     if not clock:
         span = placement.span or ("stretch" if table.stretches else None)
         return replace(placement, span=span).untimed(data, kind)
     durations = clock.pop("durations", None)
     role, times = next(iter(clock.items()), ("", None))
     if times is not None:
-        _check_rising(times, table.rows, placement.path)
+        _check_rising(times, rows, placement.path)
     if durations is not None and clock and found.clock["durations"].heading.weak:
         found.notices.append(f"it has times, so {found.clock['durations']} was not used.")
         durations = None
@@ -219,6 +220,7 @@ def _place(
         if times is None and not durations.all():  # A segment that takes no time does nothing.
             kept = durations != 0
             starts, ends, data, durations = starts[kept], ends[kept], data[:, kept], None
+            rows = list(compress(rows, kept)) or rows
     edges = np.append(starts, ends[-1:])
     apart = (ends <= starts) | (np.abs(ends - edges[1:]) > 0.1 * np.diff(edges))
     if durations is not None:
@@ -227,7 +229,7 @@ def _place(
         i = int(np.argmax(apart)) if apart.size else 0
         span = f"from {starts[i]:.9g} to {ends[i]:.9g}" if apart.size else "for no time"
         raise InputError(
-            f"{placement.path}, row {table.rows[i]}: the slot runs {span}. Each slot must end "
+            f"{placement.path}, row {rows[i]}: the slot runs {span}. Each slot must end "
             "after it starts, when any stated duration is over, and where the next one starts."
         )
     unpadded = edges[-1] - table.padding * (edges[-1] - edges[0])

@@ -21,7 +21,7 @@ from jaxflow.inputs import is_qobj
 from jaxflow.module import Module
 
 Shape = tuple[int, ...]
-T = TypeVar("T")
+T = TypeVar("T", bound=Module)
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ def with_functions_traced(part: T, *shapes: Shape) -> T:
     if not any(isinstance(leaf, UserFunction) for leaf in leaves):
         return part
     traced = [f.at(*shapes) if isinstance(f, UserFunction) else f for f in leaves]
-    return jax.tree.unflatten(structure, traced)
+    return jax.tree.unflatten(structure, traced).remembering(**part.sources)
 
 
 def _retraced(

@@ -43,6 +43,8 @@ T = TypeVar("T")
 
 # Up to this bound on the decay over the whole pulse, the closed system has nearly the same Hessian.
 _WEAK_DECAY = 0.5
+# What a problem remembers of its file, through every change.
+_OF_FILE = ("definition", "folder")
 
 
 @checks_keywords
@@ -242,7 +244,7 @@ class Problem(Module):
         new = Problem(**arguments | changes)
         omitted = new._omitted | (self._omitted - changes.keys())
         vars(new).update(_omitted=omitted, _formulas=new._formulas | formulas)
-        kept = {*formulas, "definition"}
+        kept = {*formulas, *_OF_FILE}
         return new.remembering(**{key: f for key, f in self.sources.items() if key in kept})
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -317,8 +319,7 @@ class Problem(Module):
                 c.fixed(grid, self.names, self.guess.shape) for c in self.constraints
             ),
             _formulas=frozenset(),
-            _sources={"plans": plans}
-            | {k: x for k, x in self.sources.items() if k == "definition"},
+            _sources={"plans": plans} | {k: x for k, x in self.sources.items() if k in _OF_FILE},
         )
         return new
 

@@ -40,7 +40,7 @@ class HasCurves(Grouped):
 
     _formulas: frozenset[str] = eqx.field(static=True, init=False, default=frozenset(), repr=False)
 
-    def sampled(self, grid: Grid) -> Self:
+    def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         keys = ("equals", "at_least", "at_most")
         functions = {key: f for key in keys if callable(f := getattr(self, key, None))}
         if self.sources.get("grid") is not grid:
@@ -76,9 +76,6 @@ class Amplitude(HasCurves):
     def __check_init__(self) -> None:
         if isinstance(self.at_most, float | None):
             as_number(self.at_most, "at_most", at_least=0)
-
-    def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        return self.sampled(grid)
 
     def local_limits(self, grid: Grid, names: Names) -> list[Limit]:
         radii = self._radii(grid)[None]
@@ -187,9 +184,8 @@ class Pointwise(HasCurves):
             raise InputError("equals: give this, or at_least or at_most.")
 
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        sampled, count = self.sampled(grid), len(self.groups(names)[0][1])
-        traced = with_functions_traced(sampled, (count,) if count > 1 else (), ())
-        return traced.remembering(**sampled.sources)
+        sampled, count = super().fixed(grid, names, shape), len(self.groups(names)[0][1])
+        return with_functions_traced(sampled, (count,) if count > 1 else (), ())
 
     def local_limits(self, grid: Grid, names: Names) -> list[Limit]:
         self.function.check_returns()

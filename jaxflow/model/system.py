@@ -164,7 +164,7 @@ class System(HoldsOperators):
         """With its functions traced or sampled, for a pulse of this shape."""
         traced = with_functions_traced(self, shape, (len(grid),))
         if not (self._terms or self._formulas) or self.sources.get("grid") is grid:
-            return traced.remembering(**self.sources)
+            return traced
         terms = self.source("system.drift") if self._formulas else self._terms
         new = copy.copy(traced)
         formulas = any(callable(f) or not f.ndim for _, f in terms)

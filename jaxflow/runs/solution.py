@@ -144,7 +144,6 @@ class Solution(Report):
     def summary(self) -> dict[str, Any]:
         """The result without its arrays, fit for JSON."""
         summary = {
-            **{key: plain(value) for key, value in self.parameters.items()},
             "status": self.status,
             "objective": plain(self.objective),
             "steps": self.steps,
@@ -161,7 +160,8 @@ class Solution(Report):
         if self.units != Units():
             controls = dict(zip(self.names, self.units.controls, strict=False))
             summary["units"] = {"time": self.units.time, "controls": controls}
-        return summary
+        labels = self.parameters.items()
+        return {"axis_" * (key in summary) + key: plain(value) for key, value in labels} | summary
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the run, pulse.csv, history.csv and summary.json. `jaxflow.load` reads it back."""

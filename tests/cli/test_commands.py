@@ -198,8 +198,10 @@ def test_the_shortest_pulse_and_its_robustness(run):
     scales = 1 + np.linspace(-0.2, 0.2, 41)
     np.testing.assert_allclose(table["objective"], np.sin(scales * np.pi / 4) ** 2, atol=1e-5)
     assert Path("errors.png").read_bytes().startswith(b"\x89PNG")
-    runs = run("sweep flip.toml --shortest --seeds 2 --target 0.5 --json --no-plot").json["runs"]
-    assert [r["duration"] for r in runs] == pytest.approx([np.pi / 2] * 2, rel=1e-5)
+    Path("flip.toml").write_text(FLIP + "\n[solver]\ntol = 1e-3\n")
+    swept = run(line := "sweep flip.toml --shortest --seeds 2 --target 0.5 --json --no-plot")
+    assert [r["duration"] for r in swept.json["runs"]] == pytest.approx([np.pi / 2] * 2, rel=1e-5)
+    assert "tol is left out" in swept.err and run(f"{line} --tol 1e-3").status == 2
 
 
 def test_a_file_states_robustness_and_the_worst_case(run):

@@ -184,3 +184,9 @@ def test_two_hosts_of_three_devices_each_equal_one_device_and_wait_for_each_othe
     (tmp_path / "sweep-2-of-2.npz").unlink()
     with pytest.raises(jf.InputError, match=r"sweep-2-of-2\.npz is missing"):
         jf.load(tmp_path)
+
+
+def test_a_summary_keeps_an_axis_that_has_the_name_of_an_entry():
+    table = jf.sweep(lambda moved, fluence: limited(fluence), moved=[7], fluence=[2], max_steps=0)
+    (run,) = table.summary()["runs"]
+    assert (run["axis_moved"], run["fluence"], run["moved"]) == (7, 2, table.runs[0].moved)

@@ -108,3 +108,14 @@ def test_no_levels_are_added_where_they_would_be_guessed(load):
         found = truncation(changed, None)
         assert reason in found.message and found.status == "warning"
         assert list(found.values) == ["top_level"]
+
+
+def test_more_levels_find_a_file_beside_the_problems_own(load, tmp_path, monkeypatch):
+    (tmp_path / "ramp.txt").write_text("0.4\n0.4\n")
+    term = 'system.time_dependent = [{ operator.terms = { "c.X" = 1 }, coefficient = "ramp.txt" }]'
+    device = DEVICE.replace(', "c.X" = 1', "") + term
+    problem = load('kind = "observable", initial = "|0 0>", operator.terms = { "c.n" = 1 }', device)
+    monkeypatch.chdir(tmp_path.parent)
+    photons = abs(propagator(5)[:, 0]) ** 2 @ np.tile(np.arange(5), 2)
+    found = truncation(problem.replace(bounds=(-1, 1)), None)
+    assert found.values["enlarged_objective"] == pytest.approx(photons)

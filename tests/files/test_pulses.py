@@ -213,3 +213,14 @@ def test_readers_raise_only_input_error(tmp_path, content, times, span):
             assert read_pulse(path, GRID, ["x"], times=times, span=span).shape == (1, 3)
         with contextlib.suppress(InputError):
             assert np.isfinite(read_matrix(path)).all()
+
+
+@pytest.mark.parametrize("column", ["n", 1])
+def test_a_column_that_counts_the_rows_can_be_chosen(read, column):
+    with pytest.warns(Notice, match="no control takes 'x'"):
+        assert_array_equal(read("n,x\n0,5\n1,3\n2,4\n", "u", columns=column), [[0, 1, 2]])
+
+
+def test_a_faulty_segment_is_named_by_its_row_after_empty_ones(read):
+    with pytest.raises(InputError, match="row 4: the slot runs from 1 to 0"):
+        read("duration,x\n1,5\n0,3\n-1,4\n", "x")

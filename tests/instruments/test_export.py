@@ -174,3 +174,16 @@ def test_what_a_format_cannot_hold_is_refused():
         unsolved(system=jf.System(0.1 * Z, [X, -Y])).export("a.shape")
     with pytest.warns(jf.Notice, match="leaves out 'y'"):
         unsolved(**apart).export("a.shape", control="x")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_constraints_of_one_name_are_judged_apart_on_other_samples(order):
+    flip = jf.StateTransfer([1, 0], [0, 1])
+    held = [jf.Constraint(lambda u: (u[0] ** 2).sum()), jf.Constraint(flip, at_least=0)]
+    solution = unsolved(constraints=held[::order])
+    with pytest.warns(jf.Notice, match=f"{solution.constraints[::order][0].name} is "):
+        written = solution.export("a.csv", "awg", rate="1 GS/s")
+    assert [c.name for c in written.constraints] == ["constraint", "constraint #2"]
+    x, y = written.full_scale * np.loadtxt("a.csv", delimiter=",").T
+    values = [c.value for c in written.constraints[::order]]
+    assert values == pytest.approx([2 * x @ x, replayed(x, y, 1)])

@@ -178,6 +178,9 @@ def test_tensor_products_in_another_order_are_refused():
     for drift, control in [(a, jf.Drive(swapped)), ([a, [swapped, np.cos]], a)]:
         with pytest.raises(jf.InputError, match="same order"):
             jf.System(drift, [control])
+    for kept in (goal, jf.StateFunction([right], lambda psi: psi[0, 0].real)):
+        with pytest.raises(jf.InputError, match=r"\[3, 2\], but the system has \[2, 3\]"):
+            build(system=system, objective=kept).replace(system=jf.System(swapped, [CONTROL]))
     # Where only one of the two states its factors, there is nothing to compare.
     flat = jf.StateTransfer(qt.basis(6, 0), right)
     assert value(flat, system=system, guess=0) == pytest.approx(1)
