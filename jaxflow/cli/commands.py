@@ -198,7 +198,7 @@ def evaluate(
     from jaxflow.files.problems import read_problem_file
     from jaxflow.files.pulses import read_pulse
 
-    loaded, values = read_problem_file(problem).problem, None
+    loaded, values = read_problem_file(problem)[0], None
     if pulse is not None:
         parts = _listed(columns) if columns else []
         given["columns"] = [int(part) if part.isdecimal() else part for part in parts] or None
@@ -255,7 +255,7 @@ def check(problem: o.Checked, as_json: o.Json = False) -> int:
     from jaxflow.files.folders import holds_run
     from jaxflow.files.problems import read_problem_file
 
-    loaded = _best(problem) if holds_run(problem) else read_problem_file(problem).problem
+    loaded = _best(problem) if holds_run(problem) else read_problem_file(problem)[0]
     with progress_bar("checking"):
         report = analysis.check(loaded)
     output.report(report, as_json)

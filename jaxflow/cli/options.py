@@ -1,5 +1,6 @@
 """The command's arguments and options, with their help."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,21 +12,10 @@ def _option(name: str, metavar: str | None, text: str, panel: str | None = None)
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-def _method(name: str, metavar: str | None, text: str) -> Any:
-    return _option(name, metavar, text, "Method")
-
-
-def _stop(name: str, metavar: str, text: str) -> Any:
-    return _option(name, metavar, text, "When to stop")
-
-
-def _axis(name: str, metavar: str, text: str) -> Any:
-    return _option(name, metavar, text, "Axes")
-
-
-def _pulse(name: str, metavar: str, text: str) -> Any:
-    return _option(name, metavar, text, "Pulse file")
-
+_method = partial(_option, panel="Method")
+_stop = partial(_option, panel="When to stop")
+_axis = partial(_option, panel="Axes")
+_pulse = partial(_option, panel="Pulse file")
 
 Text = str | None
 Number = float | None

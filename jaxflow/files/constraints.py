@@ -12,17 +12,22 @@ from jaxflow.files.operators import Operators
 from jaxflow.files.quantities import Scale, first_unit
 from jaxflow.model import constraints, robust, samplewise, subspaces
 
-_KINDS: dict[str, Any] = {
-    "objective": constraints.Constraint,
-    **{
-        cls.kind: cls
-        for cls in (
-            *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
-            *(constraints.SpectralNull, subspaces.BandLimit, subspaces.Basis, subspaces.Spline),
-            *(samplewise.Amplitude, samplewise.Slew, samplewise.Ends, robust.Robust),
-        )
-    },
+# For each kind, its table and what that makes.
+_KINDS: dict[str, tuple[type[schema.Table], Any]] = {
+    "area": (schema.Limited, constraints.Area),
+    "fluence": (schema.Limited, constraints.Fluence),
+    "carrier_area": (schema.CarrierArea, constraints.CarrierArea),
+    "spectral_null": (schema.SpectralNull, constraints.SpectralNull),
+    "band_limit": (schema.BandLimit, subspaces.BandLimit),
+    "basis": (schema.Basis, subspaces.Basis),
+    "spline": (schema.Spline, subspaces.Spline),
+    "amplitude": (schema.Amplitude, samplewise.Amplitude),
+    "slew": (schema.Slew, samplewise.Slew),
+    "ends": (schema.Constraint, samplewise.Ends),
+    "robust": (schema.Robust, robust.Robust),
+    "objective": (schema.Held, constraints.Constraint),
 }
+_TABLES = {kind: table for kind, (table, _) in _KINDS.items()}
 
 
 class ConstraintReader(NamedTuple):
@@ -34,7 +39,7 @@ class ConstraintReader(NamedTuple):
     control_scales: list[Scale]
 
     def read(self, key: str, data: Any) -> constraints.AbstractConstraint:
-        kind, table = schema.parse_kind(schema.CONSTRAINTS, data, key)
+        kind, table = schema.parse_kind(_TABLES, data, key)
         arguments = dict(table)
         control, name = arguments.get("control"), arguments["name"]
         listed = control if isinstance(control, list) else [control]
@@ -52,7 +57,7 @@ class ConstraintReader(NamedTuple):
             given = arguments.pop("objective")
             arguments["function"] = read_objective(given, f"{key}.objective", self.operators, True)
         with schema.inside(key):
-            return _KINDS[kind](**arguments)
+            return _KINDS[kind][1](**arguments)
 
     def _converted(self, key: str, kind: str, table: schema.Table) -> dict[str, Any]:
         scales = self.curves.scales

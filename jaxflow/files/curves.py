@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxflow.errors import InputError, under
 from jaxflow.files import schema, shapes
-from jaxflow.files.pulses import read_pulse
 from jaxflow.files.quantities import Scale, Scales
 from jaxflow.model.grid import Grid
 from jaxflow.model.samples import sample
@@ -80,6 +79,8 @@ class Curves:
                     f"{key}: say which unit the file's values are in, with unit = "
                     f'"{scale.unit}" or another on this control.'
                 )
+        from jaxflow.files.pulses import read_pulse  # The readers wait until a file is named.
+
         names, scales, keys = zip(*wanted, strict=True)
         options = files[0].model_dump(exclude={"file"})
         if options["columns"] is not None:
@@ -119,7 +120,7 @@ class Curves:
             for field, given in table
         }
         with schema.inside(key):
-            return shapes.SHAPES[name](**arguments)
+            return shapes.Shape(kind=name, **arguments)
 
 
 def _together(a: schema.PulseFile, b: schema.PulseFile) -> bool:

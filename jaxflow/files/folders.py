@@ -15,9 +15,11 @@ from typing import Any
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.archive import read_archive, write_archive
 from jaxflow.files.atomic import sole_writer, write_atomic
-from jaxflow.files.pulses import format_header
+from jaxflow.files.cells import format_header
 from jaxflow.inputs import as_flag
 from jaxflow.limits import MAX_LANES
+from jaxflow.model.grid import Grid
+from jaxflow.solvers.program import Pulse
 
 Folder = str | os.PathLike[str]
 
@@ -143,3 +145,10 @@ def table_text(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         return repr(value) if isinstance(value, int | float) else format_header([str(value)])
 
     return "\n".join([format_header(names), *(",".join(map(cell, row)) for row in rows)]) + "\n"
+
+
+def format_pulse(grid: Grid, names: Sequence[str], pulse: Pulse) -> str:
+    """The text of pulse.csv: `t_start,t_end,` and the names, then one exact row per slot."""
+    edges = list(map(repr, grid.edges.tolist()))
+    rows = zip(edges[:-1], edges[1:], *(map(repr, row.tolist()) for row in pulse), strict=True)
+    return "\n".join([format_header(["t_start", "t_end", *names]), *map(",".join, rows), ""])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from jaxflow.errors import InputError
-from jaxflow.files.formats import cells
+from jaxflow.files import cells
 from jaxflow.files.formats.table import CLOCKS, PARTS, PHASE, Heading, Line, Table, bare_unit, fold
 from jaxflow.files.text import FilePath
 from jaxflow.files.units import factor, is_unit

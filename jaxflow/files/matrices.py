@@ -9,12 +9,9 @@ from jaxflow import limits
 from jaxflow.errors import InputError
 from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
 from jaxflow.files.formats import arrays, read_file
-from jaxflow.files.formats.cells import parse_complex
 from jaxflow.files.formats.table import PARTS, PHASE, Table
 from jaxflow.files.text import FilePath
 from jaxflow.inputs import SPARSE_FROM
-
-__all__ = ["parse_complex", "read_matrix"]
 
 _INDICES = [["row", "col"], ["row", "column"], ["rows", "cols"], ["i", "j"]]
 

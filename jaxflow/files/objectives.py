@@ -16,12 +16,14 @@ from jaxflow.inputs import as_number
 from jaxflow.model.gates import Gate
 from jaxflow.model.objectives import Objective, Observable, RunningCost, StateTransfer
 
-_KINDS: dict[str, Any] = {
-    "state": StateTransfer,
-    "gate": Gate,
-    "observable": Observable,
-    "running_cost": RunningCost,
+# For each kind, its table and what that makes.
+_KINDS: dict[str, tuple[type[schema.Objective], Any]] = {
+    "state": (schema.State, StateTransfer),
+    "gate": (schema.Gate, Gate),
+    "observable": (schema.Observable, Observable),
+    "running_cost": (schema.RunningCost, RunningCost),
 }
+_TABLES = {kind: table for kind, (table, _) in _KINDS.items()}
 
 
 def read_objective(given: Any, key: str, operators: Operators, held: bool = False) -> Objective:
@@ -36,7 +38,7 @@ def read_objective(given: Any, key: str, operators: Operators, held: bool = Fals
 def _term(key: str, data: Any, operators: Operators, held: bool) -> Objective:
     if held and isinstance(data, dict):
         data = {"weight": 1.0} | data
-    kind, table = schema.parse_kind(schema.OBJECTIVES, data, key)
+    kind, table = schema.parse_kind(_TABLES, data, key)
     arguments, pure = dict(table), operators.scales.pure
     weight = as_number(arguments.pop("weight"), f"{key}.weight")
     if kind == "gate":
@@ -58,7 +60,7 @@ def _term(key: str, data: Any, operators: Operators, held: bool) -> Objective:
             stacklevel=2,
         )
     with schema.inside(key):
-        term = _KINDS[kind](**arguments)
+        term = _KINDS[kind][1](**arguments)
     return term if weight == 1 else weight * term
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Complex
 from jaxflow import limits
 from jaxflow.errors import InputError, under
 from jaxflow.files import schema
-from jaxflow.files.matrices import parse_complex, read_matrix
+from jaxflow.files.cells import parse_complex
 from jaxflow.files.quantities import Scale, Scales
 from jaxflow.files.subsystems import Subsystems
 from jaxflow.inputs import as_complex, as_number
@@ -54,6 +54,8 @@ class Operators(NamedTuple):
         if isinstance(table.matrix, str) and (labels := _KET.fullmatch(table.matrix)):
             return self.subsystems.ket({labels[1]: 1}, key)
         if isinstance(table.matrix, str):
+            from jaxflow.files.matrices import read_matrix
+
             with under(key):
                 path = self.folder / table.matrix
                 return read_matrix(path, **{"dimension": self.dimension, **options})

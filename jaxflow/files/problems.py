@@ -8,7 +8,7 @@ import re
 import tomllib
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -32,13 +32,6 @@ _TOML_CURES = [
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 
 
-class ProblemFile(NamedTuple):
-    """A problem, and the options that its [solver] table gives."""
-
-    problem: Problem
-    solver: dict[str, Any]
-
-
 def load_problem(source: FilePath) -> Problem:
     """The problem in a TOML file, or the built-in one with this name, such as "bell".
 
@@ -59,8 +52,8 @@ def load_problem(source: FilePath) -> Problem:
     return problem
 
 
-def read_problem_file(source: FilePath) -> ProblemFile:
-    """Everything in a problem file. A file that has a built-in's name comes before it."""
+def read_problem_file(source: FilePath) -> tuple[Problem, dict[str, Any]]:
+    """The problem and its [solver] table. A file that has a built-in's name comes before it."""
     # pydantic is slow to import, and a script that builds its own problem has no use for it.
     from jaxflow.files import schema
     from jaxflow.files.build import Builder
@@ -71,7 +64,7 @@ def read_problem_file(source: FilePath) -> ProblemFile:
         document = schema.parse_document(_toml(text))
         solver = schema.parse(schema.Solver, document.solver, "solver")
         problem = Builder(document, Path(source).parent).problem()
-    return ProblemFile(problem, solver.model_dump(exclude_unset=True))
+    return problem, solver.model_dump(exclude_unset=True)
 
 
 def _text(source: FilePath) -> str:

@@ -1,4 +1,4 @@
-"""Read a pulse as other programs write it, and write pulse.csv."""
+"""Read a pulse as other programs write it."""
 
 import re
 from collections.abc import Sequence
@@ -12,16 +12,13 @@ from jaxflow.errors import InputError, suggest
 from jaxflow.files.columns import Choice, Column, Columns
 from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
 from jaxflow.files.formats import arrays, read_file
-from jaxflow.files.formats.cells import format_header
 from jaxflow.files.formats.table import CLOCKS, Table, fold
 from jaxflow.files.headings import with_headings
 from jaxflow.files.resample import Placement, Pulse, Times, Values
 from jaxflow.files.text import FilePath
 from jaxflow.files.units import factor, in_unit, measures
-from jaxflow.inputs import as_number, as_real
+from jaxflow.inputs import as_number
 from jaxflow.model.grid import Grid
-
-__all__ = ["SPANS", "TIME_KINDS", "format_header", "format_pulse", "read_pulse"]
 
 TIME_KINDS = ("starts", "midpoints", "ends", "edges", "samples", "none")
 SPANS = ("stretch", "crop")
@@ -86,19 +83,6 @@ def read_pulse(
         raise InputError(f"{path}: its numbers are too large to work with. Check their units.")
     notify(path, [*notices, *found.notices, *unread_notice([*content.above, *content.unread])])
     return np.ascontiguousarray(pulse)
-
-
-def format_pulse(grid: Grid, names: Sequence[str], pulse: Any) -> str:
-    """The text of pulse.csv: `t_start,t_end,` and the names, then one exact row per slot."""
-    names = _as_names(names)
-    pulse = np.atleast_2d(as_real(pulse, "pulse"))
-    if pulse.shape != (len(names), len(grid)):
-        raise InputError(
-            f"pulse: it has shape {pulse.shape}. Give {len(names)} control(s) by {len(grid)} slots."
-        )
-    edges = list(map(repr, grid.edges.tolist()))
-    rows = zip(edges[:-1], edges[1:], *(map(repr, row.tolist()) for row in pulse), strict=True)
-    return "\n".join([format_header(["t_start", "t_end", *names]), *map(",".join, rows), ""])
 
 
 def _as_names(names: Any) -> list[str]:

@@ -44,10 +44,6 @@ _FACTORIES = {
 }
 
 
-class _NotStored(Exception):
-    """The description holds a function."""
-
-
 class Record:
     """An object and its description, each made from the other when first needed."""
 
@@ -60,10 +56,7 @@ class Record:
 
     @cached_property
     def value(self) -> Any:
-        try:
-            return rebuild(self.description)
-        except _NotStored:
-            return None
+        return None if holds_function(self.description) else rebuild(self.description)
 
 
 def describe(value: Any) -> Any:
@@ -99,8 +92,7 @@ def rebuild(description: Any) -> Any:
         return tuple(rebuild(entry) for entry in description)
     if not isinstance(description, dict):
         return description
-    if (kind := description["type"]) == "function":
-        raise _NotStored
+    kind = description["type"]
     arguments = {key: rebuild(value) for key, value in description["arguments"].items()}
     value: Any = arguments if kind == "dict" else {**_CLASSES, **_FACTORIES}[kind](**arguments)
     if "definition" in description:

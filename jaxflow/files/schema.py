@@ -258,26 +258,6 @@ SHAPES: dict[str, type[Shape]] = {
     "blackman": Window,
     "flattop": FlatTop,
 }
-OBJECTIVES: dict[str, type[Objective]] = {
-    "state": State,
-    "gate": Gate,
-    "observable": Observable,
-    "running_cost": RunningCost,
-}
-CONSTRAINTS: dict[str, type[Table]] = {
-    "area": Limited,
-    "fluence": Limited,
-    "carrier_area": CarrierArea,
-    "spectral_null": SpectralNull,
-    "band_limit": BandLimit,
-    "basis": Basis,
-    "spline": Spline,
-    "amplitude": Amplitude,
-    "slew": Slew,
-    "ends": Constraint,
-    "robust": Robust,
-    "objective": Held,
-}
 
 _WANTED = {
     "bool_type": "true or false",

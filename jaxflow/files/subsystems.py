@@ -14,7 +14,7 @@ from jaxtyping import Complex
 from jaxflow import limits
 from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import schema
-from jaxflow.files.formats.cells import parse_complex
+from jaxflow.files.cells import parse_complex
 from jaxflow.inputs import SPARSE_FROM, as_count
 
 Ket = Complex[np.ndarray, " d"]

@@ -131,16 +131,6 @@ def in_unit(value: float | str, unit: str | None, key: str) -> float:
         return number * factor(stated, unit) if stated and unit else number
 
 
-def energy_factor(unit: str, time_unit: str) -> float:
-    """From an energy, frequency or wavenumber to radians per `time_unit`."""
-    return factor(unit, f"rad/({time_unit})")
-
-
-def operator_factor(unit: str, control_unit: str, time_unit: str) -> float:
-    """From a control's operator to (rad/time)/(control unit). Either unit may be ""."""
-    return factor(unit, f"rad/({time_unit})/({control_unit or 1})")
-
-
 def rate_factor(unit: str, time_unit: str) -> float:
     """From a decay rate ("1/us"), or a linewidth as an energy ("meV"), to 1/`time_unit`."""
     if re.search("Hz|(?i:hertz)", unit):
@@ -150,7 +140,7 @@ def rate_factor(unit: str, time_unit: str) -> float:
             "such as '1/us'."
         )
     try:
-        return energy_factor(unit, time_unit)
+        return factor(unit, f"rad/({time_unit})")
     except InputError:
         return factor(unit, f"1/({time_unit})")
 

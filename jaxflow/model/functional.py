@@ -315,7 +315,8 @@ class Functional(Module):
 
     def _capped(self, value: Array) -> Array:
         """A fidelity of 1 + 2e-16 is reported as 1."""
-        return value - lax.stop_gradient(jnp.clip(value - self.ceiling, 0, 1e-15 * self.span))
+        excess, most = lax.stop_gradient((value - self.ceiling, 1e-15 * self.span))
+        return value - jnp.clip(excess, 0, most)
 
     def _pulse_residuals(self, values: Vector) -> Vector:
         parts = [term.residuals(values.reshape(self.shape)) for term in self.pulse_terms]
@@ -340,12 +341,10 @@ _term_value = Compiled(PulseTerm.__call__)
 
 def _rows(pull: Any, count: int) -> Float[Array, "count values"]:
     """A Jacobian by one reverse pass for each row."""
+    if count <= PASSES:
+        return jax.vmap(pull)(jnp.eye(count))[0]
     batch = max(n for n in range(1, PASSES + 1) if count % n == 0)
-    return (
-        lax.map(pull, jnp.eye(count), batch_size=batch)[0]
-        if count
-        else jax.vmap(pull)(jnp.eye(0))[0]
-    )
+    return lax.map(pull, jnp.eye(count), batch_size=batch)[0]
 
 
 def _images(linear: Callable[[States], Vector], changes: Array, shape: tuple[int, ...]) -> Array:

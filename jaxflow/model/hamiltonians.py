@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,27 +23,23 @@ Term = tuple[Any, Any]
 _ROUND_OFF = 1e-13
 
 
-class Split(NamedTuple):
-    """The operators of a drift that are constant, and its terms that depend on time."""
+def split(drift: Any) -> tuple[list[Any], list[Term]]:
+    """The constant operators of a drift, and its terms that depend on time.
 
-    constants: list[Any]
-    terms: list[Term]
-
-
-def split(drift: Any) -> Split:
-    """From an operator, a list [H0, [H1, f], …], a `QobjEvo`, or a function of time."""
+    It may be an operator, a list [H0, [H1, f], …], a `QobjEvo`, or a function of time.
+    """
     if hasattr(drift, "to_list") and hasattr(drift, "isconstant"):
         entries = drift.to_list()
-        return split(entries) if all(map(_is_entry, entries)) else Split([], [(None, drift)])
+        return split(entries) if all(map(_is_entry, entries)) else ([], [(None, drift)])
     if callable(drift) and not is_qobj(drift):
-        return Split([], [(None, drift)])
+        return [], [(None, drift)]
     if not (isinstance(drift, list | tuple) and any(map(_is_entry, drift))):
-        return Split([drift], [])
+        return [drift], []
     for i, entry in enumerate(drift):
         if not _is_entry(entry):
             raise InputError(f"system.drift[{i}]: give an operator, or [operator, function].")
     terms = [tuple(entry) for entry in drift if not _is_matrix(entry)]
-    return Split([entry for entry in drift if _is_matrix(entry)], terms)
+    return [entry for entry in drift if _is_matrix(entry)], terms
 
 
 def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[Operator, Samples], ...]:

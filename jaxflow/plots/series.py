@@ -84,11 +84,9 @@ def time_axis(axes: Axes, solution: Solution) -> None:
 
 def ceiling(solution: Solution) -> float | None:
     """The highest J that the objective allows, where that is known."""
-    top = (
-        np.inf
-        if solution.problem is None
-        else np.asarray(solution.problem.program.objective.ceiling).item()
-    )
+    if solution.problem is None:
+        return None
+    top = np.asarray(solution.problem.program.objective.ceiling).item()
     return top if np.isfinite(top) else None
 
 

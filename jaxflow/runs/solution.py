@@ -15,7 +15,6 @@ from jaxtyping import Float
 from jaxflow.arrays import Scalar, is_traced
 from jaxflow.errors import InputError
 from jaxflow.files import folders
-from jaxflow.files.pulses import format_pulse
 from jaxflow.files.qobj import to_qutip
 from jaxflow.files.records import Record, describe, rebuild
 from jaxflow.model.grid import Grid
@@ -30,9 +29,6 @@ from jaxflow.model.values import (
     members_line,
     plain,
 )
-from jaxflow.runs.export import Export, export
-from jaxflow.runs.neutral_atoms import to_pulser
-from jaxflow.runs.robustness import Robustness, robustness
 from jaxflow.solvers.algorithm import Count, Flag, Status
 from jaxflow.solvers.history import History
 from jaxflow.solvers.method import Method
@@ -41,6 +37,9 @@ from jaxflow.solvers.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxflow.runs.export import Export
+    from jaxflow.runs.robustness import Robustness
 
 # A run whose result can be seen while it is still running has been interrupted.
 WORDS = ["interrupted", *(status.name.lower() for status in list(Status)[1:])]
@@ -196,6 +195,8 @@ class Solution(Report):
             >>> solution.robustness(strengths=[0.1, 0.3]).objective.round(2)
             array([1.  , 0.99])
         """
+        from jaxflow.runs.robustness import robustness
+
         if (problem := self.problem) is None or problem.program.objective.evolution is None:
             raise InputError("robustness: this needs the problem, and one with a system.")
         return robustness(problem, self.pulse, drift, control_scale, control, strengths)
@@ -241,6 +242,8 @@ class Solution(Report):
             >>> len(written.grid), written.objective > 1 - 1e-7
             (50, True)
         """
+        from jaxflow.runs.export import export
+
         samples = {"rate": rate, "bits": bits, "granularity": granularity, "integers": integers}
         channels = {"full_scale": full_scale, "control": control, "quadratures": quadratures}
         options: Any = {"format": format, "force": force, **samples, **channels}
@@ -259,6 +262,8 @@ class Solution(Report):
         Each of Pulser's Ω, δ and φ is a control's name, or a constant: a quantity such as "2 MHz",
         or a number in rad/µs or rad. A `Notice` gives the cure if J suffers on samples of 1 ns.
         """
+        from jaxflow.runs.neutral_atoms import to_pulser
+
         given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
         return to_pulser(self._problem_for("to_pulser"), self.pulse, given, granularity)
 
@@ -352,7 +357,7 @@ def write_run(folder: Path, solution: Solution) -> None:
 
 
 def pulse_text(solution: Solution) -> str:
-    return format_pulse(solution.grid, solution.names, np.atleast_2d(solution.pulse))
+    return folders.format_pulse(solution.grid, solution.names, np.atleast_2d(solution.pulse))
 
 
 def find_constraint(name: str, names: list[str]) -> int:

@@ -101,17 +101,6 @@ class Constraints(Module):
         )
         return xp.where(scale > 0, scale, 1)
 
-    def with_null_rows(self, rows: Rows) -> Constraints:
-        """These constraints, and rows·u = 0."""
-        xp, more = namespace(self, rows), (0, len(rows))
-        return replace(
-            self,
-            linear=xp.vstack([self.linear, rows]),
-            quadratic=xp.pad(self.quadratic, [more, (0, 0)]),
-            lower=xp.pad(self.lower, more),
-            upper=xp.pad(self.upper, more),
-        )
-
     def joined(self, other: Constraints) -> Constraints:
         """These constraints, and the rows of another without their names."""
         xp, count = namespace(self, other), len(self.lower)

@@ -129,9 +129,10 @@ class Program(Module, Generic[J]):
             constraints = constraints.joined(vector)
         for subspace in self.subspaces:
             if subspace.by_rows:
-                constraints = constraints.with_null_rows(
-                    self._placed(subspace.excluded(), subspace)
-                )
+                rows = self._placed(subspace.excluded(), subspace)
+                ends = (np.zeros(len(rows)),) * 2
+                null = Constraints(rows, np.zeros(rows.shape), {}, *ends, None, (), 0, ())
+                constraints = constraints.joined(null)
         program = replace(program, constraints=constraints, length=length)
         spanned = any(self.bounded[s.control] for s in program.subspaces)
         if paper or not (self.limits or spanned or constraints.inequalities > _FEW_INEQUALITIES):

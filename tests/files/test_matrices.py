@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from jaxflow.errors import InputError
-from jaxflow.files.matrices import parse_complex, read_matrix
+from jaxflow.files.cells import parse_complex
+from jaxflow.files.matrices import read_matrix
 
 pytestmark = pytest.mark.quick
 

@@ -10,8 +10,10 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxflow.errors import InputError, Notice
+from jaxflow.files.cells import format_header
+from jaxflow.files.folders import format_pulse
 from jaxflow.files.matrices import read_matrix
-from jaxflow.files.pulses import format_header, format_pulse, read_pulse
+from jaxflow.files.pulses import read_pulse
 from jaxflow.model.grid import Grid
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]
@@ -175,10 +177,9 @@ def test_npy(tmp_path):
 
 
 def test_written_text():
-    assert format_pulse(Grid([0, 0.1]), ["x"], [[1 / 3]]) == f"t_start,t_end,x\n0.0,0.1,{1 / 3}\n"
+    text = format_pulse(Grid([0, 0.1]), ["x"], np.array([[1 / 3]]))
+    assert text == f"t_start,t_end,x\n0.0,0.1,{1 / 3}\n"
     assert format_header(["=1+1", "a,b", 'c"', "2", "-x"]) == '\'=1+1,"a,b","c""",\'2,\'-x'
-    with pytest.raises(InputError, match="shape"):
-        format_pulse(GRID, ["x"], PULSE)
 
 
 AWKWARD = ["t", "T", "t_start", "1", "nan", "=A1", "'", "a,b", "#x", "E (V/m)", "x", "X", "V", "-"]

@@ -49,11 +49,11 @@ def test_prefixes_and_equal_units_are_exact():
 
 
 def test_factors_for_a_problem():
-    assert units.energy_factor("MHz", "us") == pytest.approx(TAU)
-    assert units.operator_factor("", "MHz", "ns") == pytest.approx(TAU / 1000)
-    assert units.operator_factor("GHz/V", "mV", "ns") == pytest.approx(TAU / 1000)
-    assert units.operator_factor("GHz", "", "ns") == pytest.approx(TAU)
-    assert units.operator_factor("D", "au_field", "au_time") == pytest.approx(0.3934302697)
+    assert units.factor("MHz", "rad/us") == pytest.approx(TAU)
+    assert units.factor("", "rad/ns/MHz") == pytest.approx(TAU / 1000)
+    assert units.factor("GHz/V", "rad/ns/mV") == pytest.approx(TAU / 1000)
+    assert units.factor("GHz", "rad/ns") == pytest.approx(TAU)
+    assert units.factor("D", "rad/au_time/au_field") == pytest.approx(0.3934302697)
     assert units.rate_factor("1/us", "ns") == pytest.approx(1e-3)
     assert units.rate_factor("meV", "ps") == pytest.approx(1.519267448)
     assert units.jump_factor("1/sqrt(us)", "ns") == pytest.approx(1e-3**0.5)

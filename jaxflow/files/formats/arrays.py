@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxflow import limits
 from jaxflow.errors import InputError
-from jaxflow.files.formats.cells import is_number
+from jaxflow.files.cells import is_number
 from jaxflow.files.formats.table import CLOCKS, DURATIONS, STEPS, Heading, Table, fold
 from jaxflow.files.text import FilePath
 

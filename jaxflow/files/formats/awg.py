@@ -2,7 +2,7 @@
 
 import re
 
-from jaxflow.files.formats.cells import format_header
+from jaxflow.files.cells import format_header
 from jaxflow.files.formats.plain import read_plain
 from jaxflow.files.formats.table import Table
 from jaxflow.files.formats.waveforms import Header, Samples, is_entry

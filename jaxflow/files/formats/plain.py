@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxflow.errors import InputError
-from jaxflow.files.formats import cells
+from jaxflow.files import cells
 from jaxflow.files.formats.table import Line, Table
 from jaxflow.files.text import FilePath
 

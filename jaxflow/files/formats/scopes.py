@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxflow.errors import InputError
-from jaxflow.files.formats import cells
+from jaxflow.files import cells
 from jaxflow.files.formats.plain import read_plain
 from jaxflow.files.formats.table import Heading, Table, bare_unit
 from jaxflow.files.text import FilePath

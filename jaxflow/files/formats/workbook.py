@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxflow.errors import InputError
-from jaxflow.files.formats import cells
+from jaxflow.files import cells
 from jaxflow.files.formats.plain import read_plain
 from jaxflow.files.formats.table import Table
 from jaxflow.files.text import FilePath
