@@ -1,8 +1,6 @@
 """`python -m jaxflow`."""
 
-import sys
-
-from jaxflow.cli import main
+from jaxflow.cli import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    command()

@@ -1,5 +1,7 @@
 """The `jaxflow` command. Nothing heavy is imported until a command needs it."""
 
+import atexit
+import contextlib
 import gc
 import os
 import sys
@@ -15,28 +17,35 @@ from jaxflow.errors import InputError
 from jaxflow.interpreter import on_one_stack_chunk
 from jaxflow.limits import within_memory
 
-__all__ = ["main"]
+__all__ = ["command", "main"]
 
 # Typer exports only this subclass, and takes the base from Click or from a copy of it, by version.
 _UsageError = typer.BadParameter.__mro__[1]
 
 
+def command() -> None:
+    """Run the command as a process of its own, which then ends."""
+    # Importing JAX makes a great many objects that live for ever. Searching them for garbage, and
+    # freeing them one by one at the end, would take a good part of a short run.
+    gc.set_threshold(400_000)
+    status = None
+
+    @atexit.register  # Before the libraries register theirs, so that it runs after them.
+    def leave() -> None:
+        if status is not None:
+            with contextlib.suppress(OSError):
+                print(end="", flush=True)
+            os._exit(status)
+
+    status = on_one_stack_chunk(main)
+    if any(thread.name == "jaxflow-compiler" for thread in threading.enumerate()):
+        leave()  # A run that was stopped does not wait for its compiler.
+    sys.exit(status)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or the process's, and return its exit status."""
-    if arguments is not None:
-        return _run(list(arguments))
-    # Importing JAX makes a great many objects that live for ever. Searching them for garbage, as
-    # they are made and again at exit, would take a good part of a short run.
-    gc.set_threshold(400_000)
-    status = on_one_stack_chunk(lambda: _run(sys.argv[1:]))
-    gc.freeze()
-    # A run that was stopped does not wait for its compiler. All output has been flushed.
-    if any(thread.name == "jaxflow-compiler" for thread in threading.enumerate()):
-        os._exit(status)
-    return status
-
-
-def _run(arguments: list[str]) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
     with output.plain_streams():
         status = 2
         try:

@@ -135,3 +135,13 @@ def test_a_full_disk_is_an_error_and_the_cache_is_mended_and_bounded(finish, tmp
     assert status == 0 and "damaged entry" in err
     assert sizes and all(entry.stat().st_size > size / 2 for entry, size in sizes.items())
     assert len(list(tmp_path.glob("jaxflow/*"))) == 100
+
+
+def test_what_a_library_leaves_for_the_exit_is_still_done(finish, tmp_path):
+    # Matplotlib makes a temporary folder when it cannot write to its own, and removes it at exit.
+    (temporary := tmp_path / "temporary").mkdir()
+    (blocked := tmp_path / "file").touch()
+    variables = {"MPLCONFIGDIR": str(blocked / "folder"), "TMPDIR": str(temporary)}
+    status, out, err = finish("solve two-level --max-steps 0 --out run", **variables)
+    assert (status, "Saved in run" in out, str(temporary) in err) == (1, True, True)
+    assert not list(temporary.iterdir())
