@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxflow.errors import InputError, Notice
 from jaxflow.runs.solution import Solution
@@ -29,15 +29,13 @@ KEYS = ("method", *sorted(_TUNING), *_SETTINGS)
 _DISPLACES = {"eps": "drift_budget", "drift_budget": "eps"}
 
 
-class Choice(NamedTuple):
-    """A method, and the other arguments for `solve`."""
+def choose(
+    given: Options, table: Options, source: str, earlier: Solution | None
+) -> tuple[Method, Options]:
+    """A method, and the other arguments for `solve`.
 
-    method: Method
-    settings: Options
-
-
-def choose(given: Options, table: Options, source: str, earlier: Solution | None) -> Choice:
-    """The command line comes first; then the run that is resumed, or else the file's table."""
+    The command line comes first; then the run that is resumed, or else the file's table.
+    """
     given, table = _decoded(given), _decoded(table)
     if earlier is not None:
         table = _resumed(table, earlier)
@@ -51,7 +49,7 @@ def choose(given: Options, table: Options, source: str, earlier: Solution | None
         raise InputError(place + fault) from None
 
 
-def _chosen(options: Options) -> Choice:
+def _chosen(options: Options) -> tuple[Method, Options]:
     name = as_method(options.get("method", "auto")).name
     for key in options:
         if key in _TUNING and key not in _USED_BY[name]:
@@ -62,7 +60,7 @@ def _chosen(options: Options) -> Choice:
             )
     settings = {key: options[key] for key in _SETTINGS if key in options}
     Settings(**settings).checked()
-    return Choice(METHODS[name](**{k: options[k] for k in options if k in _TUNING}), settings)
+    return METHODS[name](**{k: options[k] for k in options if k in _TUNING}), settings
 
 
 def number_or_word(value: Any) -> Any:

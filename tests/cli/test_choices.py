@@ -28,7 +28,7 @@ def test_every_option_of_every_method_is_a_flag_and_a_key():
     ],
 )
 def test_the_command_line_comes_before_the_table(given, table, method):
-    assert choose(given, table, "a.toml", None).method == method
+    assert choose(given, table, "a.toml", None)[0] == method
 
 
 @pytest.mark.parametrize(
