@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from typing import Any, cast
 
 import numpy as np
@@ -181,6 +182,10 @@ def _stacked(rows: list[Row], guess: Pulse, floor: Vector) -> Constraints:
 
 
 def _numbered(names: list[str]) -> tuple[str, ...]:
-    """The names, with #2, #3, … after repeats."""
-    counts = [names[:i].count(name) for i, name in enumerate(names)]
-    return tuple(f"{name} #{n + 1}" if n else name for name, n in zip(names, counts, strict=True))
+    """The names, with #2, #3, … after repeats. A number that a given name has is passed over."""
+    found: dict[str, None] = {}
+    for name in names:
+        numbered = (f"{name} #{n}" for n in count(2))
+        free = (other for other in numbered if other not in found and other not in names)
+        found[next(free) if name in found else name] = None
+    return tuple(found)

@@ -187,6 +187,12 @@ def test_tensor_products_in_another_order_are_refused():
     assert value(jf.StateTransfer(wrong, wrong), a.full(), guess=0) == pytest.approx(1)
 
 
+def test_no_two_constraints_have_one_name():
+    held = [jf.Area(name=name) for name in ("a", "a", "a #2", "a", "a #2")]
+    found = jf.Problem(objective=jnp.sum, guess=[1, 2], constraints=held).evaluate().constraints
+    assert [c.name for c in found] == ["a", "a #3", "a #2", "a #4", "a #2 #2"]
+
+
 def test_each_control_has_its_own_integral():
     held = [
         jf.Area(control="all", each=True),
