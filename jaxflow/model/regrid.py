@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,11 @@ from jaxflow.model.samplewise import HasCurves
 from jaxflow.model.stretching import with_stated_targets
 from jaxflow.model.subspaces import Span
 from jaxflow.model.system import System
-from jaxflow.model.values import ConstraintValue, Evaluation, constraint_values
+from jaxflow.model.values import Evaluation, constraint_values
 from jaxflow.module import arguments_of
-from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.program import Pulse
 
 Rows = Float[np.ndarray, " rows"]
-Values = tuple[ConstraintValue, ...]
 
 
 def slot_means(edges: Float[np.ndarray, " rows+1"], left: Rows, right: Rows, grid: Grid) -> Samples:
@@ -97,26 +96,27 @@ class Regridded:
         own = np.array([resampled(u, self.grid, problem.grid) for u in pulse])
         values = found.constraints
         if len(self.moved.constraints) < len(problem.constraints):
-            values = self._with_the_others(values, own.ravel())
+            moved = {value.name: value for value in values}
+            stated = constraint_values(problem.program, own.ravel())
+            pairs = zip(stated, self._moved_names, strict=True)
+            values = tuple(replace(moved.get(name, c), name=c.name) for c, name in pairs)
         rest = 0.0
         if terms := tuple(term for term in problem.objective.terms() if _of_samples(term[1])):
             rest = float(problem.replace(objective=WeightedSum(terms), constraints=()).value(own))
         members = None if found.members is None else found.members + rest
         return Evaluation(found.objective + rest, values, members)
 
-    def _with_the_others(self, moved: Values, own: Vector) -> Values:
-        """All the constraints, in the problem's order and under its names.
+    @cached_property
+    def _moved_names(self) -> list[str]:
+        """For each of the problem's constraint values, its name in `moved`, or one not found there.
 
         Repeats of a name are numbered, so the moved ones have the names that they would have here
         if the others had another.
         """
-        problem, found = self.problem, {value.name: value for value in moved}
+        problem = self.problem
         apart = [replace(c, name="not moved") if _of_samples(c) else c for c in problem.constraints]
-        stated, renamed = (
-            constraint_values(p.program, own) for p in (problem, problem.replace(constraints=apart))
-        )
-        pairs = zip(stated, renamed, strict=True)
-        return tuple(replace(found.get(other.name, c), name=c.name) for c, other in pairs)
+        program = problem.replace(constraints=apart).program
+        return [value.name for value in constraint_values(program, program.guess)]
 
     def _curve(self, value: Any) -> Any:
         sampled = np.shape(value) == (len(self.problem.grid),)
