@@ -12,14 +12,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.archive import read_archive, write_archive
 from jaxflow.files.atomic import sole_writer, write_atomic
 from jaxflow.files.cells import format_header
-from jaxflow.inputs import as_flag
+from jaxflow.inputs import as_flag, as_real
 from jaxflow.limits import MAX_LANES
 from jaxflow.model.grid import Grid
-from jaxflow.solvers.program import Pulse
 
 Folder = str | os.PathLike[str]
 
@@ -147,8 +148,13 @@ def table_text(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join([format_header(names), *(",".join(map(cell, row)) for row in rows)]) + "\n"
 
 
-def format_pulse(grid: Grid, names: Sequence[str], pulse: Pulse) -> str:
+def format_pulse(grid: Grid, names: Sequence[str], pulse: Any) -> str:
     """The text of pulse.csv: `t_start,t_end,` and the names, then one exact row per slot."""
+    pulse = np.atleast_2d(as_real(pulse, "pulse"))
+    if pulse.shape != (len(names), len(grid)):
+        raise InputError(
+            f"pulse: it has shape {pulse.shape}. Give {len(names)} control(s) by {len(grid)} slots."
+        )
     edges = list(map(repr, grid.edges.tolist()))
     rows = zip(edges[:-1], edges[1:], *(map(repr, row.tolist()) for row in pulse), strict=True)
     return "\n".join([format_header(["t_start", "t_end", *names]), *map(",".join, rows), ""])

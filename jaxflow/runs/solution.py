@@ -357,7 +357,7 @@ def write_run(folder: Path, solution: Solution) -> None:
 
 
 def pulse_text(solution: Solution) -> str:
-    return folders.format_pulse(solution.grid, solution.names, np.atleast_2d(solution.pulse))
+    return folders.format_pulse(solution.grid, solution.names, solution.pulse)
 
 
 def find_constraint(name: str, names: list[str]) -> int:

@@ -177,9 +177,10 @@ def test_npy(tmp_path):
 
 
 def test_written_text():
-    text = format_pulse(Grid([0, 0.1]), ["x"], np.array([[1 / 3]]))
-    assert text == f"t_start,t_end,x\n0.0,0.1,{1 / 3}\n"
+    assert format_pulse(Grid([0, 0.1]), ["x"], [[1 / 3]]) == f"t_start,t_end,x\n0.0,0.1,{1 / 3}\n"
     assert format_header(["=1+1", "a,b", 'c"', "2", "-x"]) == '\'=1+1,"a,b","c""",\'2,\'-x'
+    with pytest.raises(InputError, match="shape"):
+        format_pulse(GRID, ["x"], PULSE)
 
 
 AWKWARD = ["t", "T", "t_start", "1", "nan", "=A1", "'", "a,b", "#x", "E (V/m)", "x", "X", "V", "-"]
