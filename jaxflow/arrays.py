@@ -78,6 +78,17 @@ def branch(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.lax.cond(condition, lambda: chosen, lambda: other)
 
 
+def joined(*parts: Any) -> Any:
+    """The arrays end to end, along their first axis. Use it wherever one of them may be empty.
+
+    XLA's simplifier throws on an empty slice of a concatenation that has an empty part there
+    (`SliceOpConcatSimplify` in StableHLO). Its worker thread swallows the exception, so the rest of
+    the function is left unconverted, and a LAPACK call in it then fails with NOT_FOUND.
+    """
+    filled = [part for part in parts if len(part)]
+    return namespace(parts).concatenate(filled or parts[:1] or [np.zeros(0)])
+
+
 def divide(numerator: Any, denominator: Any) -> Any:
     """The quotient where the denominator is positive, and 0 with a finite derivative elsewhere."""
     xp, positive = namespace(numerator, denominator), denominator > 0

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxflow.arrays import joined
 from jaxflow.dynamics.exponentials import Matrices, Polynomial, Taylor
 from jaxflow.dynamics.series import (
     Coefficients,
@@ -224,5 +225,5 @@ def _chain_by_doubling(
     total, offset = lax.associative_scan(compose, (matrices, sources), reverse=reverse)
     leaving = first + product(first[None], total) + (0 if offset is None else offset)
     if reverse:
-        return leaving[0], jnp.concatenate([leaving[1:], first[None]])
-    return leaving[-1], jnp.concatenate([first[None], leaving[:-1]])
+        return leaving[0], joined(leaving[1:], first[None])
+    return leaving[-1], joined(first[None], leaving[:-1])

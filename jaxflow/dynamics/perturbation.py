@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxflow.arrays import namespace
+from jaxflow.arrays import joined, namespace
 from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.plan import Plan
@@ -47,7 +47,7 @@ def linearised_exponents(
     """The same with their derivatives, from one sweep as in `propagate.jacobian`."""
     basis = jnp.eye(d, propagator.series.size, dtype=complex)  # type: ignore[union-attr]
     final, path, _ = propagator.forward(coefficients, widths, basis)
-    whole, later = _split(final), _split(jnp.concatenate([path[1:], final[None]])[:, None])
+    whole, later = _split(final), _split(joined(path[1:], final[None])[:, None])
     local = _split(propagator.tangents(coefficients, widths, path, each_operator(coefficients)))
     # ε is real, so the inverse of a series is the series of the adjoints.
     changes = _times(whole, _times([w.conj().mT for w in later], local))

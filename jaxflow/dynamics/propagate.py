@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from equinox.internal import nondifferentiable
 from jaxtyping import Array, Complex
 
+from jaxflow.arrays import joined
 from jaxflow.dynamics.action import Action
 from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.derivatives import with_pullback
@@ -74,6 +75,6 @@ def jacobian(
     entering = path if initial is None else product(initial[None], path)
     local = propagator.tangents(coefficients, widths, entering.reshape(slots, -1, d), directions)
     local = local.reshape(slots, -1, *entering.shape[1:]).swapaxes(1, 2)
-    later = jnp.concatenate([path[1:], whole[None]])
+    later = joined(path[1:], whole[None])
     back = product(local.reshape(slots, members, -1, d), later.conj().mT)
     return whole, back.reshape(local.shape).swapaxes(1, 2)

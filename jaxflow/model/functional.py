@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxflow.arrays import Scalar, certainly, constant, is_traced, namespace, root, select
+from jaxflow.arrays import Scalar, certainly, constant, is_traced, joined, namespace, root, select
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.costate import exact_adjoint, sampled_costate
 from jaxflow.dynamics.series import States, paired, product, unpaired
@@ -243,7 +243,7 @@ class Functional(Module):
         if (evolution := self.evolution) is None or not self.state_terms:
             return self._pulse_residuals(values), self._total(values, None)
         residuals, totals = jax.vmap(self._of_member)(evolution.shares, self._propagated(values)[0])
-        return jnp.append(self._pulse_residuals(values), residuals), self._total(values, totals)
+        return joined(self._pulse_residuals(values), residuals.ravel()), self._total(values, totals)
 
     def jacobian(self, values: Vector) -> tuple[Vector, Array | None, Array, Scalar]:
         """The residuals, the two factors of their Jacobian, and J. The first may be None."""
@@ -273,8 +273,8 @@ class Functional(Module):
             return residuals, left, right, self._total(values, total[None])
         residuals, rows, totals = jax.vmap(member)(evolution.shares, final, whole, back)
         own, pull_own = jax.vjp(self._pulse_residuals, values)
-        rows = jnp.vstack([_rows(pull_own, len(own)), by_pulse(rows)])
-        return jnp.append(own, residuals), None, rows, self._total(values, totals)
+        rows = joined(_rows(pull_own, len(own)), by_pulse(rows))
+        return joined(own, residuals.ravel()), None, rows, self._total(values, totals)
 
     @property
     def _running(self) -> bool:
@@ -320,12 +320,12 @@ class Functional(Module):
 
     def _pulse_residuals(self, values: Vector) -> Vector:
         parts = [term.residuals(values.reshape(self.shape)) for term in self.pulse_terms]
-        return jnp.concatenate([jnp.zeros(0), *parts])
+        return joined(jnp.zeros(0), *parts)
 
     def _of_member(self, share: Scalar, final: States) -> tuple[Vector, Scalar]:
         """One member's residuals and the sum of its terms, from one search for any free phases."""
         terms = [term.fixed(final) for term in self.state_terms]
-        residuals = jnp.concatenate([term.residuals(final) for term in terms])
+        residuals = joined(*(term.residuals(final) for term in terms))
         return root(share) * residuals, sum(term(final, None, 0.0) for term in terms)
 
     def _terminal(self, final: States) -> tuple[Scalar, States]:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxflow.arrays import joined
+
 Band = Float[Array, "size 1+bandwidth"]
 Columns = Float[Array, "size many"]
 
@@ -37,7 +39,7 @@ def factorised(band: Band) -> Callable[[Columns], Columns]:
 
     def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         x = row[1] - sum(row[0][k] * later[k] for k in range(width))
-        return jnp.concatenate([x[None], later[:-1]]), x
+        return joined(x[None], later[:-1]), x
 
     def together(right: Columns) -> Columns:
         blank = jnp.zeros((width, right.shape[1]))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxflow.arrays import constant, divide, namespace, select
+from jaxflow.arrays import constant, divide, joined, namespace, select
 from jaxflow.compiling import Compiled
 from jaxflow.module import Module
 
@@ -103,11 +103,11 @@ class Constraints(Module):
 
     def joined(self, other: Constraints) -> Constraints:
         """These constraints, and the rows of another without their names."""
-        xp, count = namespace(self, other), len(self.lower)
+        count = len(self.lower)
         arrays = ("linear", "quadratic", "lower", "upper")
         return replace(
             self,
-            **{key: xp.concatenate([getattr(self, key), getattr(other, key)]) for key in arrays},
+            **{key: joined(getattr(self, key), getattr(other, key)) for key in arrays},
             functions=self.functions | {count + i: f for i, f in other.functions.items()},
             inequalities=self.inequalities + other.inequalities,
             propagates=self.propagates or other.propagates,

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxflow.arrays import Scalar, select
+from jaxflow.arrays import Scalar, joined, select
 from jaxflow.solvers.constraints import Column, Rows, Vector
 from jaxflow.solvers.gram import DEPENDENCE
 from jaxflow.solvers.sides import DAMPING, Flat, Sides
@@ -44,9 +44,9 @@ class InteriorPoint:
         self.sides, self.rows = sides, rows / self.lengths[:, None]
         met, never, local = lower == upper, np.zeros(len(rows), bool), len(sides.room)
         weighed = np.arange(len(rows)) >= held
-        self.equal = jnp.concatenate([sides.equal, met, never])
-        self.live = jnp.concatenate([sides.live, upper < np.inf, (lower > -np.inf) & ~met])
-        self.room = jnp.where(self.live[local:], jnp.append(upper, -lower), 0)
+        self.equal = joined(sides.equal, met, never)
+        self.live = joined(sides.live, upper < np.inf, (lower > -np.inf) & ~met)
+        self.room = jnp.where(self.live[local:], joined(upper, -lower), 0)
         self.room /= jnp.tile(self.lengths, 2)
         self.slack = self.live & ~self.equal
         self.weighed = np.concatenate([np.zeros(local, bool), weighed, never])
@@ -57,7 +57,7 @@ class InteriorPoint:
     def project(self, start: Vector) -> tuple[Vector, Column]:
         """The step, and the multipliers of the dense rows and then of the limits."""
         self.start, length = start, self.sides.program.length
-        room = jnp.append(self.sides.room, self.room)
+        room = joined(self.sides.room, self.room)
         pull = jnp.where(self.weighed, -room / self.damping, 0)
         broken = ~self.weighed * jnp.where(self.equal, abs(room), jnp.maximum(-room, 0))
         # A dense row sees all of a step, and a local one the share of one sample.
@@ -88,7 +88,7 @@ class InteriorPoint:
             lambda state: state[1] & (state[2] < _MOST_ITERATIONS), iterate, (blank, force > 0, 0)
         )
         local, upper, lower = self._split(z * (self.equal | (z * distance > slacks * force)))
-        return step, jnp.append((upper - lower) / self.lengths, self.sides.multipliers(local))
+        return step, joined((upper - lower) / self.lengths, self.sides.multipliers(local))
 
     @property
     def _lever(self) -> float:
@@ -131,14 +131,14 @@ class InteriorPoint:
             step, y = solved(force - sides.transposed(local * own), right)
             both = above + below
             parts = upper * damping * (y + lower * both), lower * damping * (upper * both - y)
-            return step, jnp.concatenate([local * (sides.times(step)[0] + own), *parts])
+            return step, joined(local * (sides.times(step)[0] + own), *parts)
 
         return changes
 
     def _residuals(self, point: _Iterate) -> tuple[Sides, Flat, Vector]:
         """The sides at the step's end, c there, and the gradient of the Lagrangian."""
         sides, reached = self.sides.moved(point.step), self.rows @ point.step
-        values = jnp.append(-sides.room, jnp.append(reached, -reached) - self.room)
+        values = joined(-sides.room, joined(reached, -reached) - self.room)
         dual = point.step - self.start + self._transposed(sides, point.multipliers)
         return sides, self.live * values, dual
 

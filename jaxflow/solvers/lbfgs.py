@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflow.arrays import Scalar
+from jaxflow.arrays import Scalar, joined
 from jaxflow.inputs import as_choice, as_count
 from jaxflow.solvers.algorithm import Proposal, Status, Trial, first_of
 from jaxflow.solvers.constraints import Vector
@@ -98,7 +98,7 @@ class LBFGS(Method):
         trusted = last.streak != _DOUBT
 
         def shifted(newest: Vector, pairs: Pairs) -> Pairs:
-            return trusted * jnp.where(kept, jnp.concatenate([newest[None], pairs[:-1]]), pairs)
+            return trusted * jnp.where(kept, joined(newest[None], pairs[:-1]), pairs)
 
         # The top of the parabola through what the rejected trial showed.
         rise, gain = previous.gradient @ step, last.value - previous.value

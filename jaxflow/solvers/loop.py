@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxflow.arrays import Scalar, branch, select
+from jaxflow.arrays import Scalar, branch, joined, select
 from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status, Trial, first_of
 from jaxflow.solvers.constraints import Column, Vector
 from jaxflow.solvers.optimality import Point, at_ceiling, linearise, squares, stationarity
@@ -191,7 +191,7 @@ def _trial(
         best.rejected,
     ]
     named, kept = len(program.constraints.names), _gram_size(program, algorithm)
-    row = jnp.concatenate([jnp.stack(head), here.h[:named], here.gram[:kept, :kept].ravel()])
+    row = joined(jnp.stack(head), here.h[:named], here.gram[:kept, :kept].ravel())
     eps, step = jnp.asarray(proposal.eps, float), jnp.asarray(proposal.step, float)
     following = (here.point, proposal.candidate, proposal.memory, leads, jnp.array(False))
     return best, Search(*following, eps, step, streak, idle, ending), row

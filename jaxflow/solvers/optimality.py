@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxflow.arrays import Scalar
+from jaxflow.arrays import Scalar, joined
 from jaxflow.solvers.constraints import Column, Square, Vector
 from jaxflow.solvers.program import Program
 from jaxflow.solvers.subproblem import Subproblem
@@ -56,8 +56,9 @@ def linearise(program: Program, point: Point) -> Linearisation:
     h, jacobian = program.constraints.linearise(point.pulse)
     qp = Subproblem.around(program, point.pulse, h, jacobian, mending=False).tangent()
     named = len(program.constraints.names)
-    first = jnp.vstack([point.gradient, qp.rows[:named]]) @ point.gradient
-    square, gram = first[0], jnp.vstack([first, jnp.c_[first[1:], qp.gram[:named, :named]]])
+    first = joined(point.gradient[None], qp.rows[:named]) @ point.gradient
+    square = first[0]
+    gram = joined(first[None], joined(first[None, 1:], qp.gram[:named, :named]).T)
     # A short step, so that only the bounds and inequalities at hand stop it.
     time = jnp.ones(())
     if qp.bounds is not None or not qp.equalities:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxflow.arrays import Scalar, divide, namespace, rms, root
+from jaxflow.arrays import Scalar, divide, joined, namespace, rms, root
 from jaxflow.module import Module
 from jaxflow.solvers.constraints import Column, Constraints, Vector
 from jaxflow.solvers.local import Limit, Linear, Samples, Stencil
@@ -179,7 +179,7 @@ class Program(Module, Generic[J]):
 
     def values_of(self, pulse: Float[Any, "*controls slots"]) -> Vector:
         """The inverse of `pulse_of`, with t below every J."""
-        return namespace(self, pulse).append(pulse, self.guess[pulse.size :])
+        return joined(pulse.ravel(), self.guess[pulse.size :])
 
     def tight(self, values: Vector) -> Vector:
         """With an epigraph's t as high as it can be, so that it is J."""
@@ -196,12 +196,12 @@ class Program(Module, Generic[J]):
 
     def excess(self, pulse: Vector) -> Column:
         """The signed violation of each row of the limits."""
-        return _joined([limit.excess(self.rows_of(pulse)) for limit in self.limits])
+        return _flat([limit.excess(self.rows_of(pulse)) for limit in self.limits])
 
     def drifts(self, pulse: Vector) -> Column:
         """The same, relative to each row's scale."""
         rows, floor = self.rows_of(pulse), self.rows_of(self.constraints.floor)
-        return self.excess(pulse) / _joined([limit.scales(rows, floor) for limit in self.limits])
+        return self.excess(pulse) / _flat([limit.scales(rows, floor) for limit in self.limits])
 
     def stated_multipliers(self, multipliers: Column) -> Column:
         """dJ/d(target) of each named row, each vector and each limit, as they were stated."""
@@ -213,7 +213,7 @@ class Program(Module, Generic[J]):
         ):
             totals.append((abs(own) if limit.magnitude else own).sum())
         named = held.stated_multipliers(multipliers)
-        return (xp := namespace(named, totals)).append(named, xp.array(totals))
+        return joined(named, namespace(totals).array(totals))
 
     def pull(self, gradients: Float[Any, "*rows values"]) -> Float[Any, "*rows values"]:
         """Derivatives by u, as derivatives by x."""
@@ -289,5 +289,5 @@ class Program(Module, Generic[J]):
         return namespace(block).pad(block, [(0, 0)] * (block.ndim - 1) + [ends])
 
 
-def _joined(parts: list[Samples]) -> Column:
-    return namespace(parts).concatenate([np.zeros(0), *(part.ravel() for part in parts)])
+def _flat(parts: list[Samples]) -> Column:
+    return joined(*(part.ravel() for part in parts))

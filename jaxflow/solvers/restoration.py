@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxflow.arrays import Scalar, branch, select
+from jaxflow.arrays import Scalar, branch, joined, select
 from jaxflow.solvers.constraints import Column, Rows, Vector
 from jaxflow.solvers.feasibility import approach
 from jaxflow.solvers.program import Program
@@ -41,7 +41,7 @@ def restore(
         h, jacobian = constraints.linearise(pulse)
         errors = jnp.abs(constraints.drifts(pulse, h, jacobian))
         local = jnp.abs(program.drifts(pulse))
-        return _Iterate(pulse, h, jacobian, jnp.append(errors, local * ~(local <= FEASIBLE)).max())
+        return _Iterate(pulse, h, jacobian, joined(errors, local * ~(local <= FEASIBLE)).max())
 
     def unfinished(state: tuple[_Iterate, Scalar, Array]) -> Array:
         here, fraction, count = state

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxflow.arrays import Scalar, divide
+from jaxflow.arrays import Scalar, divide, joined
 from jaxflow.solvers.constraints import Column, Rows, Vector
 from jaxflow.solvers.gram import DEPENDENCE
 from jaxflow.solvers.optimality import at_ceiling, norm
@@ -48,7 +48,7 @@ def optimum_tangents(
     arrived, tolerance = at_ceiling(base, value), _ACTIVE * base.length
     sizes = jnp.linalg.norm(base.pull(base.constraints.linearise(start)[1]), axis=1)
     dense, (h, lower, upper) = len(sizes), _rows(base, start)
-    lengths = jnp.append(sizes, divide(1, Sides.around(base, start, True).inverse_lengths))
+    lengths = joined(sizes, divide(1, Sides.around(base, start, True).inverse_lengths))
     at_upper = (upper - h <= tolerance * lengths) | (multipliers > 0)
     active = at_upper | (h - lower <= tolerance * lengths) | (multipliers < 0)
     if base.margins is not None:  # At the ceiling the least J is the mean, which has no kink.
@@ -123,7 +123,7 @@ def _rows(program: Program, pulse: Vector) -> list[Column]:
     held, samples = program.constraints, program.rows_of(pulse)
     parts = [(held.values(pulse), held.lower, held.upper)]
     parts += [(limit.values(samples), limit.lower, limit.upper) for limit in program.limits]
-    return [jnp.concatenate([x.ravel() for x in same]) for same in zip(*parts, strict=True)]
+    return [joined(*(x.ravel() for x in same)) for same in zip(*parts, strict=True)]
 
 
 def _on_rows(rows: Rows, sizes: Column) -> Nearest:
@@ -149,7 +149,7 @@ def _on_limits(program: Program, pulse: Vector, rows: Rows, active: Column) -> N
 
         blank = jnp.zeros_like(vector), jnp.zeros_like(squares), jnp.zeros_like(weights)
         step, y, z = lax.scan(refine, blank, length=4)[0]
-        return step, jnp.append(y, weights * z)
+        return step, joined(y, weights * z)
 
     return nearest
 

@@ -16,7 +16,7 @@ import jax.scipy as jsp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxflow.arrays import divide
+from jaxflow.arrays import divide, joined
 from jaxflow.solvers import banded
 from jaxflow.solvers.constraints import Column, Rows, Vector
 from jaxflow.solvers.gram import diagonal
@@ -54,7 +54,7 @@ class Sides(NamedTuple):
     @classmethod
     def around(cls, program: Program, pulse: Vector, mending: bool) -> Sides:
         """Far from a limit, an inexact curvature could hide it, so `mending` leaves that out."""
-        sides, rooms, equal = [], [jnp.zeros(0)], [jnp.zeros(0, bool)]
+        sides, rooms, equal = [], [], [jnp.zeros(0, bool)]
         for i, limit in enumerate(program.limits):
             values, slope, bend = limit.expansion(program.rows_of(pulse))
             met = jnp.broadcast_to(limit.lower == limit.upper, values.shape)
@@ -72,7 +72,7 @@ class Sides(NamedTuple):
                 )
                 rooms.append((room * weight).ravel())
                 equal.append((met & (weight > 0)).ravel())
-        return cls(program, tuple(sides), jnp.concatenate(rooms), jnp.concatenate(equal))
+        return cls(program, tuple(sides), joined(*rooms), joined(*equal))
 
     @property
     def live(self) -> Bool[Array, " sides"]:
@@ -263,4 +263,4 @@ def _applied(matrices: Curvature, windows: Windows) -> Windows:
 
 
 def _flat(parts: Sequence[Samples]) -> Flat:
-    return jnp.concatenate([jnp.zeros(0), *(part.ravel() for part in parts)])
+    return joined(*(part.ravel() for part in parts))

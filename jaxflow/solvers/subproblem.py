@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxflow.arrays import Scalar
+from jaxflow.arrays import Scalar, joined
 from jaxflow.solvers.constraints import Column, Rows, Square, Vector
 from jaxflow.solvers.gram import DEPENDENCE, diagonal, factorised, gram_matrix, solve
 from jaxflow.solvers.interior import InteriorPoint
@@ -78,13 +78,13 @@ class Subproblem(NamedTuple):
 
     def fitting(self, rows: Rows, wanted: Column, damping: Scalar | Column) -> Subproblem:
         """The same with more rows, to be brought near `wanted` in the least-squares sense."""
-        rows = jnp.concatenate([self.rows, rows])
+        rows = joined(self.rows, rows)
         return self._replace(
             rows=rows,
             gram=gram_matrix(rows),
-            lower=jnp.append(self.lower, wanted),
-            upper=jnp.append(self.upper, wanted),
-            damping=jnp.append(self.damping, jnp.full(len(wanted), damping)),
+            lower=joined(self.lower, wanted),
+            upper=joined(self.upper, wanted),
+            damping=joined(self.damping, jnp.full(len(wanted), damping)),
         )
 
     def project(self, start: Vector | None = None) -> Projection:

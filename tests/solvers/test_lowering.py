@@ -1,0 +1,66 @@
+"""The loop holds nothing that XLA is known to compile wrongly. See `jaxflow.arrays.joined`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxflow as jf
+from jaxflow.runs.run import Run
+from jaxflow.solvers import loop
+from jaxflow.solvers.settings import Settings
+from tests.problems import X, Z, qubit
+
+Y = np.array([[0, -1j], [1j, 0]])
+
+
+def empty_parts(jaxpr):
+    """The operands' shapes of each concatenation that has an empty one."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "concatenate":
+            shapes = [operand.aval.shape for operand in equation.invars]
+            if any(shape[equation.params["dimension"]] == 0 for shape in shapes):
+                yield shapes
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from empty_parts(inner)
+
+
+def under_a_disc(members):
+    """No dense row, and for many members more residuals than the pulse has values."""
+    return qubit(
+        system=jf.System(0 * Z, [X / 2, Y / 2]),
+        grid=jf.Grid.slots(0, 10, 30),
+        objective=jf.Gate(X),
+        constraints=[jf.Amplitude(at_most=2, control="all")],
+        guess=[0.9, np.sin],
+        ensemble=[jf.Member(drift=detuning * Z) for detuning in np.linspace(-0.2, 0.2, members)],
+    )
+
+
+def test_the_search_looks_inside_loops():
+    def grown(x):
+        return jax.lax.fori_loop(0, 2, lambda _, y: jnp.append(y, y[:0]), x)
+
+    assert list(empty_parts(jax.make_jaxpr(grown)(np.ones(3)))) == [[(3,), (0,)]]
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        (lambda: under_a_disc(11), jf.GaussNewton()),
+        (lambda: qubit(constraints=[jf.Slew(at_most=1)]), jf.LBFGS(memory=1)),
+        (lambda: qubit(constraints=[jf.Fluence(at_most=1)] * 13), jf.GaussNewton()),
+        (lambda: qubit(constraints=[], grid=jf.Grid.slots(0, 1, 1)), jf.Flow()),
+    ],
+)
+def test_no_concatenation_has_an_empty_part(problem, method):
+    run = Run(problem(), method, Settings())
+    traced = jax.make_jaxpr(loop.iterate, static_argnums=6)(run.program, *run.arguments, 1, 1)
+    assert list(empty_parts(traced)) == []
+
+
+def test_a_large_ensemble_is_solved_under_a_disc():
+    solution = jf.solve(under_a_disc(11), max_steps=2)
+    assert solution.steps == 2
+    assert np.hypot(*solution.pulse).max() <= 2 * (1 + 1e-12)
