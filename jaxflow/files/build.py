@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,7 @@ class Builder:
             constraints=[
                 held.read(*item) for item in schema.keyed(document.constraints, "constraints")
             ],
-            guess=self._curves("guess", scales),
+            guess=self._curves("guess", list(map(_guess_scale, controls.values(), scales))),
             envelope=self._curves("envelope", [self.scales.pure] * len(scales)),
             bounds=list(map(_bounds, controls, controls.values(), scales)),
             names=self.names,
@@ -176,6 +177,11 @@ def _grid(time: schema.Time, scale: Scale) -> Grid:
     start = scale.number(0 if time.start is None else time.start, "time.start")
     stop = scale.number(time.stop, "time.stop")
     return getattr(Grid, kinds[0])(start, stop, getattr(time, kinds[0]))
+
+
+def _guess_scale(control: schema.Control, scale: Scale) -> Scale:
+    """A control with cos or sin is an angle to a pulse file, even in a problem without units."""
+    return scale if control.cos is None and control.sin is None else replace(scale, unit="rad")
 
 
 def _bounds(key: str, control: schema.Control, scale: Scale) -> list[float] | None:

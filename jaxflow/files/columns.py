@@ -5,12 +5,12 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Inexact
 
 from jaxflow.errors import InputError
+from jaxflow.files import polar
 from jaxflow.files.formats.table import (
     AMPLITUDE,
     DURATIONS,
@@ -19,40 +19,19 @@ from jaxflow.files.formats.table import (
     PHASE,
     STARTS,
     TIMES,
+    Column,
     Heading,
     Table,
     fold,
+    listed,
 )
-from jaxflow.files.formats.waveforms import polar
 from jaxflow.files.text import FilePath
-from jaxflow.files.units import factor, measures
+from jaxflow.files.units import measures
 
 Choice = str | int | Sequence[str | int]
 
 _ROLES = {"starts": STARTS, "ends": ENDS, "times": TIMES, "durations": DURATIONS}
 _COUNTERS = ("", "#", "i", "k", "n", "no", "index", "row", "slot", "step", "sample", "unnamed:0")
-
-
-@dataclass(frozen=True, eq=False)
-class Column:
-    """`number` counts from 1. The two quadratures of a complex column share theirs."""
-
-    values: Inexact[np.ndarray, " rows"]
-    heading: Heading
-    number: int
-
-    def __str__(self) -> str:
-        return repr(self.heading.label[:40]) if self.heading.label else f"column {self.number}"
-
-    def is_like(self, pattern: re.Pattern[str]) -> bool:
-        return bool(pattern.fullmatch(fold(self.heading.stem)))
-
-    def quadratures(self) -> list[Column]:
-        stem, unit = self.heading.stem, self.heading.unit
-        labels = (stem and f"{stem}_{part}" for part in "IQ")
-        headings = (Heading(label, label, unit, True, self.heading.label) for label in labels)
-        parts = self.values.real, self.values.imag
-        return [Column(x, h, self.number) for x, h in zip(parts, headings, strict=True)]
 
 
 class Columns:
@@ -79,29 +58,57 @@ class Columns:
         self.controls: list[Column] = []
         self.time_unit = ""  # where the times are headed by nothing but their unit
 
-    def assign(self, choice: Choice | None, timed: bool) -> None:
-        """`timed`: whether the times count."""
+    def assign(self, choice: Choice | None, timed: bool, phase_unit: str | None = None) -> None:
+        """`timed`: whether the times count. With `phase_unit`, the columns are polar pairs."""
         free = [c for c in self.whole if c not in self.clock.values() and not self._counts(c)]
-        if choice is None and not any(self._matches(name, free) for name in self.names):
+        # A last control that is real takes an amplitude and a phase too.
+        count = len(self.names) + (len(self.names) % 2 if phase_unit else 0)
+        named = any(self._matches(name, free) for name in self.names)
+        if choice is None and not phase_unit and not named:
             free = self._from_polar(free)
         free = self._real(free)
-        picked = self._by_name(free) if choice is None else self._chosen(choice, free)
+        if choice is not None:
+            picked = self._chosen(choice, free, count)
+        else:
+            picked = polar.headed_pairs(free) if phase_unit else self._by_name(free)
         if not self.clock:
-            spare = [c for c in free if c not in picked] if picked else free[: -len(self.names)]
+            spare = [c for c in free if c not in picked] if picked else free[:-count]
             self.clock = self._unnamed_clock(spare[:2], free)
         free = [column for column in free if column not in self.clock.values()]
-        self.controls = picked or self._in_order(free)
+        self.controls = picked or self._in_order(free, count)
+        if len(self.controls) != count:
+            raise self._refusal(f"it has {len(picked)} polar columns, and {count} are needed")
         unused = [column for column in free if column not in self.controls]
-        if timed and not self.clock and choice is None:
+        if timed and not self.clock and choice is None and not (phase_unit and picked):
             self._check_not_times(free[0], bool(picked), bool(unused))
         if unused:
             self.notices.append(f"no control takes {', '.join(map(str, unused[:12]))}.")
-        for column, name, angle in zip(self.controls, self.names, self.angles, strict=True):
-            if column.is_like(PHASE) and not angle:
-                self.notices.append(f"{name!r} takes {column} itself, and no sine or cosine of it.")
+        if phase_unit:
+            self.controls = polar.as_controls(self.controls, phase_unit, self.angles, self.path)
+        else:
+            self._notice_phases()
         if self.time_unit:
             self.clock["times"] = replace(self.clock["times"], heading=Heading(unit=self.time_unit))
         self.clock = self.clock if timed else {}
+
+    def _notice_phases(self) -> None:
+        """Name the option wherever a phase may have been taken for something else."""
+        remarks = " ".join(map(str, [*self.table.above, *self.table.unread]))
+        for k, (column, name) in enumerate(zip(self.controls, self.names, strict=True)):
+            own = not self._is_loose(column, name)
+            if polar.is_phase(column) and not self.angles[k]:
+                if column.is_like(PHASE) or not own:
+                    self.notices.append(
+                        f"{name!r} takes {column} itself, and no sine or cosine of it. For the "
+                        f"quadratures of an amplitude and a phase, {polar.CURE}."
+                    )
+            elif k % 2 and not own and not column.is_like(PARTS[1]):
+                first = self.controls[k - 1]
+                if polar.may_be_polar(first, column, remarks):
+                    self.notices.append(
+                        f"{first} and {column} are used as they stand. If they are an amplitude "
+                        f"and a phase, {polar.CURE}. If not, head them with the controls' names."
+                    )
 
     def _named_clock(self) -> dict[str, Column]:
         if [fold(c.heading.stem) for c in self.whole[:2]] == ["tstart", "tend"]:
@@ -141,15 +148,15 @@ class Columns:
         if any(self.angles) or len(sizes) != 1 or len(phases) != 1:
             return free
         (size,), (phase,) = sizes, phases
-        if not measures(unit := phase.heading.unit, "rad"):
+        if not measures(phase.heading.unit, "rad"):
             raise self._refusal(
                 f"{size} and {phase} are an amplitude and a phase. To make quadratures of them, "
-                f"head the second '{phase.heading.stem} (deg)' or '{phase.heading.stem} (rad)'",
+                f"{polar.CURE}, or head the second '{phase.heading.stem} (deg)' or "
+                f"'{phase.heading.stem} (rad)'",
                 "Only if the controls are themselves an amplitude and a phase, set",
             )
         self.notices.append(f"{size} and {phase} were read as the complex drive A exp(iφ).")
-        values = polar(size.values.real, phase.values.real * factor(unit, "deg"))
-        drive = Column(values, Heading(unit=size.heading.unit), size.number)
+        drive = polar.drive(size, phase)
         return [drive if column is size else column for column in free if column is not phase]
 
     def _real(self, free: list[Column]) -> list[Column]:
@@ -202,7 +209,7 @@ class Columns:
                 self.notices.append(f"{match[0]} was taken for {name!r}.")
         return [match[0] for match in found]
 
-    def _in_order(self, free: list[Column]) -> list[Column]:
+    def _in_order(self, free: list[Column], count: int) -> list[Column]:
         wanted = ", ".join(map(repr, self.names))
         named = [column for column in free if column.heading.label]
         parts = [column for part in PARTS for column in free if column.is_like(part)]
@@ -218,7 +225,7 @@ class Columns:
                 f"{self.path}: {halves[0].heading.whole or 'its drive'} is complex, which takes "
                 "two quadratures, and there is one control. Give the problem one for each."
             )
-        if len(free) != len(self.names):
+        if len(free) != count:
             raise self._refusal(f"cannot tell which of the columns to use for {wanted}")
         remarks = " ".join(line.text for line in self.table.above)
         starts = (
@@ -237,21 +244,21 @@ class Columns:
         steps = np.diff(first.values)
         if first not in self.controls or steps.size < 2 or not (steps > 0).all():
             return
-        loose = self._is_loose(first, self.names[self.controls.index(first)])
+        loose = all(self._is_loose(first, name) for name in self.names)
         quadrature = sum(column.number == first.number for column in self.controls) > 1
-        if loose and not quadrature and (others if by_name else len(self.names) > 1):
+        if loose and not quadrature and (others if by_name else len(self.controls) > 1):
             raise InputError(
                 f"{self.path}: {first} rises like a time, and would be taken for a control. If it "
                 'holds the times, head it t. If it is a control, set times to "none".'
             )
 
-    def _chosen(self, choice: Choice, free: list[Column]) -> list[Column]:
+    def _chosen(self, choice: Choice, free: list[Column], count: int) -> list[Column]:
         counter = [replace(c, values=c.values.real) for c in self.whole[:1] if self._counts(c)]
         among = [*self.clock.values(), *counter, *free]
         picked = [c for item in np.array(choice, object).ravel() for c in self._one(item, among)]
         if taken := [column for column in picked if column in self.clock.values()]:
             raise self._refusal(f"column {taken[0].number} holds the times")
-        if len(picked) != len(self.names):
+        if len(picked) != count:
             raise self._refusal(f"columns gives {len(picked)} for {len(self.names)} control(s)")
         return picked
 
@@ -274,14 +281,17 @@ class Columns:
         return found
 
     def _refusal(self, cause: str, lead: str = "Set") -> InputError:
-        labels = [column.heading.label[:30] for column in self.whole]
-        listed = ", ".join(map(repr, labels[:12])) if any(labels) else "without names"
+        labels = [column.heading.label for column in self.whole]
+        has = listed(labels) if any(labels) else "without names"
         if (imaginary := self.table.values.imag.any(axis=1)).any():
             row = self.table.rows[int(imaginary.argmax())]
-            listed += f". A column is complex (row {row}), and gives two quadratures"
-        if any(column.is_like(PHASE) for column in self.whole) and lead == "Set":
-            listed += ". An amplitude and a phase give two quadratures, so they need two controls"
+            has += f". A column is complex (row {row}), and gives two quadratures"
+        if any(map(polar.is_phase, self.whole)) and lead == "Set":
+            has += (
+                ". An amplitude and a phase give two quadratures, so they need two controls; with "
+                f"columns, also {polar.CURE}"
+            )
         return InputError(
-            f"{self.path}: {cause}. The file has {len(labels)} column(s): {listed}. {lead} columns "
+            f"{self.path}: {cause}. The file has {len(labels)} column(s): {has}. {lead} columns "
             f"to one name, or number from {1 + self.table.indexed}, for each control."
         )

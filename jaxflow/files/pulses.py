@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxflow.errors import InputError, suggest
-from jaxflow.files.columns import Choice, Column, Columns
+from jaxflow.files.columns import Choice, Columns
 from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
 from jaxflow.files.formats import arrays, read_file
-from jaxflow.files.formats.table import CLOCKS, Table, fold
+from jaxflow.files.formats.table import CLOCKS, Column, Table, fold
 from jaxflow.files.headings import with_headings
 from jaxflow.files.resample import Placement, Pulse, Times, Values
 from jaxflow.files.text import FilePath
@@ -38,6 +38,7 @@ def read_pulse(
     units: Sequence[str | None] | None = None,
     entry: str | None = None,
     full_scale: float | str | None = None,
+    polar: str | None = None,
 ) -> Pulse:
     """The controls called `names`, with one value per slot of `grid`.
 
@@ -55,6 +56,8 @@ def read_pulse(
             are converted to these.
         entry: the sheet of a workbook, or one of several arrays.
         full_scale: the controls' value where the file has 1, or 100% in a Bruker shape.
+        polar: "deg" or "rad", if the columns are pairs of an amplitude and a phase in that unit.
+            Each pair gives two controls, A cos φ and A sin φ.
 
     Examples:
         >>> np.savetxt("pulse.txt", [1, 2, 3, 4])
@@ -64,6 +67,8 @@ def read_pulse(
     names = _as_names(names)
     units = [units] if isinstance(units, str) else units or [None] * len(names)
     _check_options(path, grid, names, units, times, span)
+    if polar is not None and not (isinstance(polar, str) and measures(polar, "rad")):
+        raise InputError(f'{path}: polar is the phases\' unit, "deg" or "rad", not {polar!r:.40}.')
     content = read_file(path, decimal, encoding, entry)
     notices: list[str] = []
     # Overflow ends as a value that is not finite, and that is refused below.
@@ -76,7 +81,7 @@ def read_pulse(
             content = _with_time_down(content, path, grid, names, chosen, notices)
         check_finite(content, path)
         found = Columns(path, content, names, units)
-        found.assign(columns, timed=times != "none")
+        found.assign(columns, timed=times != "none", phase_unit=polar)
         clock, data = _in_units(found, time_unit, units, full_scale)
         pulse = _place(Placement(path, grid, span), found, clock, data, times)
     if not np.isfinite(pulse).all():
@@ -146,7 +151,14 @@ def _in_units(
         return column.values.real * _factor(column, unit, found.path)
 
     def control(column: Column, unit: str | None, angle: bool) -> Times:
-        if full_scale is None or angle or measures(column.heading.unit, "rad"):
+        stated = column.heading.unit
+        if not unit and measures(stated, "rad") and factor(stated, "rad") != 1:
+            found.notices.append(
+                f"{column} is in {stated}, and its control has no unit, so it was converted to "
+                "radians."
+            )
+            unit = "rad"
+        if full_scale is None or angle or measures(stated, "rad"):
             return converted(column, unit)
         scale = as_number(in_unit(full_scale, unit, "full_scale"), "full_scale", above=0)
         return column.values * (scale / table.full_scale)

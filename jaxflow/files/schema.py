@@ -142,6 +142,7 @@ class PulseFile(Table):
     encoding: str | None = None
     entry: str | None = None
     full_scale: Any = None
+    polar: str | None = None
 
 
 class Shape(Table):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -25,6 +25,7 @@ PHASE = re.compile(r"\w*(phase|angle)s?|ph|phi|φ|theta|θ|arg")
 PARTS = re.compile(r"re(al)?(part)?|i"), re.compile(r"im(ag\w*)?(part)?|q")
 
 _LONGEST_LABEL = 200
+_MOST_LISTED = 40
 _NO_UNIT = ("", "-", "1", "none")
 _BRACKETS = re.compile(r"\s*(\[[^\[\]]*\]|\((?:[^()]|\([^()]*\))*\))$")
 _SUFFIX = re.compile(r" in |[/_ ,](?!\d+ )")
@@ -75,6 +76,28 @@ class Heading:
         return cls(label, stem, next(filter(is_unit, units), units[0] if units else ""), weak)
 
 
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`number` counts from 1. The two quadratures of a complex column share theirs."""
+
+    values: Inexact[np.ndarray, " rows"]
+    heading: Heading
+    number: int
+
+    def __str__(self) -> str:
+        return quoted(self.heading.label) if self.heading.label else f"column {self.number}"
+
+    def is_like(self, pattern: re.Pattern[str]) -> bool:
+        return bool(pattern.fullmatch(fold(self.heading.stem)))
+
+    def quadratures(self) -> list[Column]:
+        stem, unit = self.heading.stem, self.heading.unit
+        labels = (stem and f"{stem}_{part}" for part in "IQ")
+        headings = (Heading(label, label, unit, True, self.heading.label) for label in labels)
+        parts = self.values.real, self.values.imag
+        return [Column(x, h, self.number) for x, h in zip(parts, headings, strict=True)]
+
+
 @dataclass(frozen=True)
 class Table:
     """Numbers in columns.
@@ -107,6 +130,19 @@ class Table:
     percent: bool = False
     stretches: bool = False
     padding: float = 0.0
+
+
+def quoted(name: str) -> str:
+    """A name for a message. It is whole, so that it can be typed, unless it is absurdly long."""
+    half = _LONGEST_LABEL // 2
+    return repr(name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[-half:]}")
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names to choose from, for a message."""
+    names = list(names)
+    shown = ", ".join(map(quoted, names[:_MOST_LISTED]))
+    return f"{shown} and {len(names) - _MOST_LISTED:,} more" if names[_MOST_LISTED:] else shown
 
 
 def fold(name: str) -> str:
