@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxflow.errors import InputError
 from jaxflow.files import polar
+from jaxflow.files.axes import own_times
 from jaxflow.files.formats.table import (
     AMPLITUDE,
     DURATIONS,
@@ -78,7 +79,12 @@ class Columns:
         self.controls = picked or self._in_order(free, count)
         if len(self.controls) != count:
             raise self._refusal(f"it has {len(picked)} polar columns, and {count} are needed")
-        unused = [column for column in free if column not in self.controls]
+        if timed and "times" in self.clock and not self.time_unit:
+            self.clock["times"] = own_times(
+                self.clock["times"], self.controls, self.whole, self.path
+            )
+        taken = {column.number for column in self.clock.values()}
+        unused = [c for c in free if c not in self.controls and c.number not in taken]
         if timed and not self.clock and choice is None and not (phase_unit and picked):
             self._check_not_times(free[0], bool(picked), bool(unused))
         if unused:

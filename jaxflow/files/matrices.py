@@ -1,5 +1,6 @@
 """Matrices and vectors from files: dense, or sparse."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from jaxflow import limits
 from jaxflow.errors import InputError
+from jaxflow.files import entries
 from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
 from jaxflow.files.formats import arrays, read_file
-from jaxflow.files.formats.table import PARTS, PHASE, Table
+from jaxflow.files.formats.table import PARTS, PHASE, Table, listed
 from jaxflow.files.text import FilePath
 from jaxflow.inputs import SPARSE_FROM
 
@@ -41,24 +43,25 @@ def read_matrix(
         if headed or first_index is not None or (listing and len(matrix) != width):
             content = replace(content, above=content.above[: -1 if headed else None])
             matrix, notices = _from_listing(content, path, dimension, first_index)
-        notices += unread_notice([*content.above, *content.unread])
+        notices += [*content.notices, *unread_notice([*content.above, *content.unread])]
     else:
         key, matrix = _only_array(content, path, entry)
-        notices = unread_notice(arrays.unused(content, [key], entry))
+        notices = unread_notice(entries.unused(content, [key], entry))
     notify(path, notices)
     if hasattr(matrix, "tocsr") and min(matrix.shape) >= SPARSE_FROM:
         return matrix.tocsr().astype(complex)
     limits.check_count(max(matrix.shape), limits.MAX_DIMENSION, f"{path}: the dimension")
+    limits.check_memory(16 * math.prod(matrix.shape), f"Reading {path}", "Save it as sparse.")
     matrix = matrix.toarray() if hasattr(matrix, "tocsr") else matrix
     vector = 1 in matrix.shape and matrix.size > 1
     return (matrix.ravel() if vector else matrix).astype(complex)
 
 
 def _only_array(content: arrays.Arrays, path: FilePath, entry: str | None) -> tuple[str, Any]:
-    found = arrays.numbers_in(content, path, entry)
+    found = entries.within(entries.numbers_in(content, path), entry, path)
     keys = [entry] if entry in found else [key for key, x in found.items() if x.ndim] or [*found]
     if len(keys) > 1:
-        raise InputError(f"{path}: set entry to the one to be read, of {arrays.listed(found)}.")
+        raise InputError(f"{path}: set entry to the one to be read, of {listed(found)}.")
     matrix = found[keys[0]] if found[keys[0]].ndim else found[keys[0]].reshape(1, 1)
     if isinstance(content[keys[0]], arrays.ByIndex) and matrix.ndim == 2 and min(matrix.shape) > 1:
         raise InputError(

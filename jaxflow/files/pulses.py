@@ -11,7 +11,8 @@ import numpy as np
 from jaxflow.errors import InputError, suggest
 from jaxflow.files.columns import Choice, Columns
 from jaxflow.files.content import check_finite, notify, unread_notice, without_numbering
-from jaxflow.files.formats import arrays, read_file
+from jaxflow.files.entries import as_table
+from jaxflow.files.formats import read_file
 from jaxflow.files.formats.table import CLOCKS, Column, Table, fold
 from jaxflow.files.headings import with_headings
 from jaxflow.files.resample import Placement, Pulse, Times, Values
@@ -75,7 +76,7 @@ def read_pulse(
     with np.errstate(all="ignore"):
         chosen = [*map(str, np.array(() if columns is None else columns, object).ravel())]
         if not isinstance(content, Table):
-            content = arrays.as_table(content, path, entry, names, chosen, len(grid))
+            content = as_table(content, path, entry, names, chosen, len(grid))
         elif not content.headings:
             content, notices = without_numbering(content, (len(grid) + (times == "edges")).__eq__)
             content = _with_time_down(content, path, grid, names, chosen, notices)
@@ -86,7 +87,8 @@ def read_pulse(
         pulse = _place(Placement(path, grid, span), found, clock, data, times)
     if not np.isfinite(pulse).all():
         raise InputError(f"{path}: its numbers are too large to work with. Check their units.")
-    notify(path, [*notices, *found.notices, *unread_notice([*content.above, *content.unread])])
+    notices += [*content.notices, *found.notices]
+    notify(path, [*notices, *unread_notice([*content.above, *content.unread])])
     return np.ascontiguousarray(pulse)
 
 

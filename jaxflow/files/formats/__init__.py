@@ -1,6 +1,7 @@
 """The formats of pulse and matrix files. Each is known by its content, and the rest is a table."""
 
 import io
+import json
 import re
 import warnings
 import zipfile
@@ -10,8 +11,7 @@ from typing import Any
 
 from jaxflow import limits
 from jaxflow.errors import InputError
-from jaxflow.files.formats import arrays, awg, bruker, openpulse, scopes
-from jaxflow.files.formats.plain import read_plain
+from jaxflow.files.formats import arrays, awg, bruker, foreign, market, octave, openpulse, scopes
 from jaxflow.files.formats.table import Table
 from jaxflow.files.formats.waveforms import Header
 from jaxflow.files.formats.workbook import read_workbook
@@ -20,26 +20,9 @@ from jaxflow.files.text import FilePath, decode, read_bytes
 _ARRAYS = {
     b"\x93NUMPY": (".npy file", arrays.read_npy),
     b"MATLAB 5.0": ("MAT-file", arrays.read_mat),
-    b"%%MatrixMarket": ("MatrixMarket file", arrays.read_matrix_market),
 }
-_REFUSED = {
-    rb"MATLAB 7\.3": "a MAT-file of version 7.3, which is HDF5. Save it with -v7",
-    rb"(?s)(.{512})?\x89HDF": "an HDF5 file",
-    rb"\xd0\xcf\x11\xe0": "an old Excel or Office file (.xls)",
-    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|Rar!\x1a": "compressed. Unpack it",
-    rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded",
-    rb"PAR1": "a Parquet file",
-    rb"ARROW1": "a Feather file",
-    rb"CDF[\x01\x02\x05]": "a netCDF file",
-    rb"TDSm": "a LabVIEW TDMS file",
-    rb"SIMPLE  =": "a FITS file",
-    rb"SQLite format": "an SQLite database",
-    rb"(?s)RIFF....WAVE": "a WAV file",
-    rb"%PDF-": "a PDF document",
-    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML or HTML",
-    rb"\{\\rtf": "an RTF document",
-}
+_JSON_OBJECT = re.compile(r'\s*\{\s*("[^"\n]*"\s*:|\})')
+_JSON_LIST = re.compile(r'\s*\[\s*[-\d\[{"\]]')
 
 
 def read_file(
@@ -56,9 +39,7 @@ def read_file(
             return _by_library(kind, read, data.removeprefix(b"\xef\xbb\xbf"), path)
     if data.startswith(b"PK\x03\x04"):
         return _by_library("zip archive", _read_zip, data, path, decimal, entry)
-    for pattern, kind in _REFUSED.items():
-        if re.match(pattern, data):
-            raise _refusal(path, kind)
+    foreign.check_bytes(data, path)
     if Path(path).suffix.lower() == ".mat" and b"\0" in data[:4]:  # Version 4 has no signature.
         return _by_library("MAT-file", arrays.read_mat, data, path)
     content = _read_text(decode(data, path, encoding=encoding), path, decimal)
@@ -68,24 +49,31 @@ def read_file(
 
 
 def _read_text(text: str, path: FilePath, decimal: str | None) -> Table | arrays.Arrays:
-    if re.match(r"\s*(\[\s*[-\d\[{\"\]]|\{\s*[\"}])", text) or str(path).lower().endswith(".json"):
+    if market.BANNER.match(text):
+        return {"": _by_library("MatrixMarket file", market.read, text, path)}
+    surely_json = _JSON_OBJECT.match(text) or str(path).lower().endswith(".json")
+    if surely_json or _JSON_LIST.match(text):
         try:
             return arrays.read_json(text, path)
-        except (ValueError, RecursionError) as error:
-            if isinstance(error, InputError):
-                raise
-            if str(path).lower().endswith(".json"):
+        except json.JSONDecodeError as error:
+            if surely_json:
                 raise InputError(f"{path}: this is not valid JSON ({error}). Correct it.") from None
+    if octave.VARIABLE.search(text):
+        return _by_library("text file of Octave", octave.read, text, path)
+    foreign.check_text(text, path)
     if re.search(r"(?im)^ *##(JCAMP-?DX|XYPOINTS) *=", text):
         return bruker.read(text, path)
     if re.search(r"(?m)^OPENQASM [\d.]+;", text):
         return openpulse.read(text, path)
     if Header.find(text, path):
+        if not text.rstrip(" \t").endswith("\n"):
+            raise InputError(
+                f"{path}: its last row has no line end, so it may have been cut short inside a "
+                "number. Export it again or, if it is whole, end that row."
+            )
         return awg.read(text, path, decimal)
     lines = text.split("\n")
-    if table := scopes.read_tektronix(lines, path, decimal):
-        return table
-    return scopes.with_rigol_headings(read_plain(lines, path, decimal), path)
+    return scopes.read(lines, path, decimal)
 
 
 def _read_zip(data: bytes, path: FilePath, decimal: str | None, entry: str | None) -> Any:
@@ -97,26 +85,27 @@ def _read_zip(data: bytes, path: FilePath, decimal: str | None, entry: str | Non
     if all(name.endswith(".npy") for name in sizes):
         return _by_library(".npz file", arrays.read_npz, data, path)
     kinds = {"content.xml": "an OpenDocument file (.ods)", "xl/workbook.bin": "a .xlsb workbook"}
-    raise _refusal(path, next((kinds[n] for n in sizes if n in kinds), "a zip archive. Unpack it"))
+    kind = next((kinds[name] for name in sizes if name in kinds), "a zip archive. Unpack it")
+    raise foreign.refusal(path, kind)
 
 
 def _by_library(
-    kind: str, read: Callable[..., Any], data: bytes, path: FilePath, *more: Any
+    kind: str, read: Callable[..., Any], data: bytes | str, path: FilePath, *more: Any
 ) -> Any:
     try:
         with warnings.catch_warnings(action="ignore"):
             return read(data, path, *more)
     except InputError:
         raise
+    except RecursionError:
+        raise arrays.too_deep(path) from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: the {kind} calls for more memory than is free. Use a smaller file or, if it "
+            "should be small, save it again."
+        ) from None
     except Exception as error:  # Each library fails in a dozen ways on a damaged file.
         objects = ", or holds Python objects, which are never loaded" * ("np" in kind)
         raise InputError(
             f"{path}: the {kind} is damaged{objects} ({error!s:.100}). Save it again."
         ) from None
-
-
-def _refusal(path: FilePath, kind: str) -> InputError:
-    return InputError(
-        f"{path}: this is {kind}. jaxflow reads text tables, .npy, .npz, .mat, .xlsx, JSON, "
-        "MatrixMarket and Bruker shapes."
-    )

@@ -1,10 +1,11 @@
-"""Files of named arrays: NumPy's, SciPy's, MATLAB's, MatrixMarket and JSON."""
+"""Files of named arrays: NumPy's, SciPy's, MATLAB's and JSON."""
 
 import io
 import json
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+import struct
+import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,20 @@ import numpy as np
 from jaxflow import limits
 from jaxflow.errors import InputError
 from jaxflow.files.cells import is_number
-from jaxflow.files.formats.table import CLOCKS, DURATIONS, STEPS, Heading, Table, fold
+from jaxflow.files.formats import foreign
 from jaxflow.files.text import FilePath
 
 # An array with no name has the key "". A value may be anything, such as text.
 Arrays = dict[str, Any]
 
-_LABELS = ("columns", "names", "labels")
+_DEEPEST = 32
+_LONGEST_KEY = 1000
+_MOST_FIELDS = 1000
+_LONGEST_INTEGER = 18
+_MEMORY_PER_NUMBER = 32
+_MEMORY_PER_LETTER = 32  # Python's lists and numbers are this much larger than JSON's.
+_MAT_HEADER = 128
+_MAT_COMPRESSED = 15
 
 
 class ByIndex(list[Any]):
@@ -26,7 +34,14 @@ class ByIndex(list[Any]):
 
 
 def read_npy(data: bytes, path: FilePath) -> Arrays:
-    return {"": np.load(io.BytesIO(data), allow_pickle=False)}
+    stream = io.BytesIO(data)
+    array = np.load(stream, allow_pickle=False)
+    if stream.read(1):
+        raise InputError(
+            f"{path}: more follows its first array, as when several are saved to one open file. "
+            "Save them with numpy.savez."
+        )
+    return {"": array}
 
 
 def read_npz(data: bytes, path: FilePath) -> Arrays:
@@ -39,29 +54,44 @@ def read_npz(data: bytes, path: FilePath) -> Arrays:
         limits.check_count(file["shape"].max(), limits.MAX_SPARSE_DIMENSION, f"{path}: its size")
     from scipy.sparse import load_npz
 
-    matrix = load_npz(io.BytesIO(data))
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
-    return {"": matrix}
+    return _with_sound_indices({"": load_npz(io.BytesIO(data))})
+
+
+def _with_sound_indices(arrays: Arrays) -> Arrays:
+    """SciPy trusts a sparse matrix's indices, and crashes on one that is out of range."""
+    for value in arrays.values():
+        if hasattr(value, "check_format"):
+            value.check_format(full_check=True)
+    return arrays
 
 
 def read_mat(data: bytes, path: FilePath) -> Arrays:
     """Its variables, with the fields of a struct as `name.field`."""
     from scipy.io import loadmat, whosmat
 
+    cure = "Save fewer variables."
+    limits.check_memory(4 * sum(_unpacked_sizes(data)), f"Reading {path}", cure)
     dense = (shape for _, shape, kind in whosmat(io.BytesIO(data)) if kind != "sparse")
-    limits.check_memory(32 * sum(map(math.prod, dense)), f"Reading {path}", "Save fewer variables.")
+    limits.check_memory(_MEMORY_PER_NUMBER * sum(map(math.prod, dense)), f"Reading {path}", cure)
     variables = loadmat(io.BytesIO(data), simplify_cells=True)
-    return _flattened({key: value for key, value in variables.items() if key[:2] != "__"})
+    named = {key: value for key, value in variables.items() if key[:2] != "__"}
+    return _with_sound_indices(_flattened(named, path))
 
 
-def read_matrix_market(data: bytes, path: FilePath) -> Arrays:
-    from scipy.io import mminfo, mmread
-
-    rows, columns, entries, *_ = mminfo(io.BytesIO(data))
-    limits.check_count(max(rows, columns), limits.MAX_SPARSE_DIMENSION, f"{path}: its size")
-    limits.check_memory(64 * entries, f"Reading {path}", "Use a smaller matrix.")
-    return {"": mmread(io.BytesIO(data))}
+def _unpacked_sizes(data: bytes) -> Iterator[int]:
+    """The bytes in each compressed variable. `whosmat` does not look into a struct or a cell."""
+    order = {b"IM": "<", b"MI": ">"}.get(data[_MAT_HEADER - 2 : _MAT_HEADER])
+    if order is None or not data.startswith(b"MATLAB"):
+        return
+    tag = struct.Struct(f"{order}II")
+    start = _MAT_HEADER
+    while start + tag.size <= len(data):
+        kind, size = tag.unpack_from(data, start)
+        start += tag.size
+        if kind == _MAT_COMPRESSED:
+            packed = memoryview(data)[start : start + size]
+            yield tag.unpack(zlib.decompressobj().decompress(packed, tag.size))[1]
+        start += size
 
 
 def read_json(text: str, path: FilePath) -> Arrays:
@@ -79,171 +109,42 @@ def read_json(text: str, path: FilePath) -> Arrays:
             )
         return found
 
-    return _flattened({"": json.loads(text, object_pairs_hook=unique)})
+    def whole(digits: str) -> float:
+        return int(digits) if len(digits) <= _LONGEST_INTEGER else float(digits)
+
+    limits.check_memory(_MEMORY_PER_LETTER * len(text), f"Reading {path}", "Save it as .npz.")
+    try:
+        document = json.loads(text, object_pairs_hook=unique, parse_int=whole)
+    except RecursionError:
+        raise too_deep(path) from None
+    foreign.check_document(document, path)
+    return _flattened({"": document}, path)
 
 
-def _flattened(entries: Arrays) -> Arrays:
+def too_deep(path: FilePath) -> InputError:
+    return InputError(f"{path}: its entries are nested too deeply. Save vectors or a matrix.")
+
+
+def _flattened(entries: Arrays, path: FilePath, depth: int = 0) -> Arrays:
+    if depth > _DEEPEST:
+        raise too_deep(path)
     flat: Arrays = {}
     for key, value in entries.items():
+        limits.check_count(len(key), _LONGEST_KEY, f"{path}: the letters in an entry's name")
         if isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
-            fields = dict.fromkeys(field for record in value for field in record)
-            value = {field: [record.get(field) for record in value] for field in fields}
+            value = _by_field(value, path)
+        inner = {key: value}
         if isinstance(value, dict):
-            flat |= _flattened({f"{key}.{k}" if key else k: x for k, x in value.items()})
-        else:
-            flat[key] = value
+            members = {f"{key}.{name}" if key else name: x for name, x in value.items()}
+            inner = _flattened(members, path, depth + 1)
+        for name in inner.keys() & flat.keys():
+            raise InputError(f"{path}: two entries have the name {name!r}. Rename one of them.")
+        flat |= inner
     return flat
 
 
-def numbers_in(arrays: Arrays, path: FilePath, entry: str | None) -> Arrays:
-    """The entries that are numbers, sparse or not. With `entry`, only that one and any times."""
-    found: Arrays = {}
-    for key, value in arrays.items():
-        if isinstance(value, list):
-            value = _from_list(value, f"{path}{f', {key!r}' * bool(key)}")
-        value = value if hasattr(value, "tocoo") else np.asarray(value)
-        if value.dtype.kind in "biufc" and math.prod(value.shape):
-            found[key] = value
-    if entry is not None:
-        chosen = [key for key in found if entry in (key, key.partition(".")[0])]
-        if not chosen:
-            raise InputError(f"{path}: it has no entry {entry!r}. It has {listed(found)}.")
-        found = {k: x for k, x in found.items() if k in chosen or _clock(k, ())}
-    if not found:
-        raise InputError(f"{path}: it holds no array of numbers. Save a vector or a matrix.")
-    return found
-
-
-def unused(arrays: Arrays, used: Collection[str], entry: str | None) -> list[str]:
-    """The other entries. With `entry`, the arrays that it was chosen from go without saying."""
-
-    def is_remark(value: Any) -> bool:
-        return not isinstance(value, list) and math.prod(np.shape(value)) == 1
-
-    return [
-        f"the entry {key[:40]!r} ({np.ravel(value)[0]!s:.40})"
-        if is_remark(value)
-        else f"the entry {key[:40]!r}"
-        for key, value in arrays.items()
-        if key not in used and (entry is None or is_remark(value) or key.startswith(f"{entry}."))
-    ]
-
-
-def listed(arrays: Arrays) -> str:
-    return ", ".join(repr(key[:40]) for key in list(arrays)[:12] if key) or "one, with no name"
-
-
-def _from_list(value: list[Any], place: str) -> np.ndarray:
-    """Lists of text stay text, but a gap or a word among numbers is an error."""
-    cells = np.array(value, dtype=object)
-    numeric = [isinstance(x, int | float | complex | np.number) for x in cells.flat]
-    if all(numeric) and not any(isinstance(x, bool) for x in cells.flat):
-        return cells.astype(complex if any(np.iscomplexobj(x) for x in cells.flat) else float)
-    if any(numeric) or any(isinstance(x, list) for x in cells.flat):
-        raise InputError(f"{place}: give only numbers, in rows of one length.")
-    return cells
-
-
-def _clock(key: str, names: Sequence[str]) -> str:
-    """The kind of time that this names, or ""."""
-    heading = Heading.of(key.rpartition(".")[2], names)
-    return stem if (stem := fold(heading.stem)) in CLOCKS and heading.label not in names else ""
-
-
-def as_table(
-    arrays: Arrays,
-    path: FilePath,
-    entry: str | None,
-    names: list[str],
-    chosen: list[str],
-    slots: int,
-) -> Table:
-    """The arrays that run along time, side by side. `chosen` names the user's columns."""
-    found = {k: _columns(x, k, path) for k, x in numbers_in(arrays, path, entry).items()}
-    clocks = {k: x.ravel() for k, x in found.items() if _clock(k, names) and min(x.shape) == 1}
-    data = {k: x for k, x in found.items() if k not in clocks}
-    data = {k: x for k, x in data.items() if x.size > 1 or k in names} or data
-    if not data:
-        raise InputError(f"{path}: it holds only times ({listed(found)}). Add the controls.")
-    timed = [len(x) for x in clocks.values() if len(x) > 1]
-    fitting = (timed[0], timed[0] - 1) if timed else (slots, slots + 1)
-    data = {key: _upright(x, fitting, path, bool(chosen)) for key, x in data.items()}
-    wanted = set(map(fold, chosen or names))
-    first = min(
-        data,
-        key=lambda k: (
-            not wanted & {fold(k), fold(Heading.of(k).stem)},
-            len(data[k]) not in fitting,
-        ),
-    )
-    count, headings, columns = len(data[first]), [], []
-    used = {key for key, x in data.items() if len(x) == count}
-    for key, x in clocks.items():
-        if parts := _as_times(key, x, count, path):
-            used.add(key)
-            headings += list(parts)
-            columns += list(parts.values())
-    for key in (key for key in data if key in used):
-        width = data[key].shape[1]
-        labels = next((k for k in _LABELS if _are_labels(arrays.get(k), width)), None)
-        if labels and width > 1:
-            used.add(labels)
-            headings += [Heading.of(str(label).strip(), names) for label in arrays[labels]]
-        else:
-            headings += _headings(key, width, names)
-        columns += list(data[key].T)
-    unread = unused(arrays, used, entry)
-    return Table(np.column_stack(columns), range(1, count + 1), headings, unread=unread)
-
-
-def _columns(value: Any, key: str, path: FilePath) -> np.ndarray:
-    limits.check_memory(32 * math.prod(value.shape), f"Reading {path}", "Use a smaller array.")
-    value = value.toarray() if hasattr(value, "toarray") else value
-    value = value.squeeze() if value.ndim > 2 else value
-    if value.ndim > 2:
-        raise InputError(
-            f"{path}: {key or 'the array'} has shape {value.shape}. Save a vector or a matrix, or "
-            "set entry to the one that is to be read."
-        )
-    return value.astype(np.result_type(value, float)).reshape(len(np.atleast_1d(value)), -1)
-
-
-def _upright(x: np.ndarray, fitting: tuple[int, int], path: FilePath, told: bool) -> np.ndarray:
-    """With time running down it: arrays are often saved with one row for each control."""
-    height, width = x.shape
-    if height == width == fitting[0] > 1 and not told:
-        raise InputError(
-            f"{path}: the array is square, so its rows could be slots or controls. Save one "
-            "column per control, and set columns."
-        )
-    along = width == fitting[0] != height or (height not in fitting and height < width)
-    return x.T if along else x
-
-
-def _as_times(key: str, x: np.ndarray, count: int, path: FilePath) -> dict[Heading, np.ndarray]:
-    """The columns that an array of times or of durations gives. One number may give none."""
-    heading, kind = replace(Heading.of(key.rpartition(".")[2]), label=key), _clock(key, ())
-    if len(x) == 1 < count:  # A step is each slot's, and a duration the whole pulse's.
-        width = x[0] if kind in STEPS else x[0] / count
-        return {replace(heading, weak=True): np.full(count, width)} if kind in DURATIONS else {}
-    if len(x) == count + 1 and kind not in DURATIONS:
-        return {replace(heading, stem="t_start"): x[:-1], replace(heading, stem="t_end"): x[1:]}
-    if len(x) != count:
-        raise InputError(
-            f"{path}: {key!r} has {len(x):,} times for {count:,} values. Give one for each, or "
-            "the slots' edges."
-        )
-    return {heading: x}
-
-
-def _are_labels(value: Any, width: int) -> bool:
-    is_list = isinstance(value, list) or np.ndim(value) == 1
-    return is_list and len(value) == width and all(isinstance(label, str) for label in value)
-
-
-def _headings(key: str, width: int, names: Sequence[str]) -> list[Heading]:
-    heading = Heading.of(key if key in names else key.rpartition(".")[2], names)
-    if width == 1 or not key:
-        return [replace(heading, label=key)] * width
-    parts = (f"{key}[{i}]" for i in range(width))
-    return [Heading(part, part, heading.unit, weak=True, whole=key) for part in parts]
+def _by_field(records: list[Arrays], path: FilePath) -> Arrays:
+    fields = dict.fromkeys(field for record in records for field in record)
+    limits.check_count(len(fields), _MOST_FIELDS, f"{path}: the fields of its records")
+    limits.check_memory(8 * len(fields) * len(records), f"Reading {path}", "Save it as .npz.")
+    return {field: [record.get(field) for record in records] for field in fields}

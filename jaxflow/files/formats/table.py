@@ -15,7 +15,9 @@ from jaxflow.files.units import is_unit
 
 STARTS = ("tstart", "start", "starttime", "timestart")
 ENDS = ("tend", "end", "tstop", "stop", "endtime", "timeend")
-TIMES = ("t", "time", "times", "tlist", "tgrid", "tmid", "xaxis", "zeit", "temps", "tiempo")
+TIMES = (
+    "t", "time", "times", "tlist", "tgrid", "timegrid", "tmid", "xaxis", "zeit", "temps", "tiempo",
+)  # fmt: skip
 STEPS = ("dt", "dts", "deltat", "δt", "timestep")
 DURATIONS = ("duration", "durations", *STEPS)
 CLOCKS = (*STARTS, *ENDS, *TIMES, *DURATIONS)
@@ -114,6 +116,7 @@ class Table:
         percent: the numbers are percentages of an amplitude that the file does not state.
         stretches: the rows fill the pulse's duration, whatever that is.
         padding: the share of its duration that was added to fill the last samples.
+        notices: what else the user should know of how the file was read.
     """
 
     values: Inexact[np.ndarray, "rows columns"]
@@ -130,6 +133,7 @@ class Table:
     percent: bool = False
     stretches: bool = False
     padding: float = 0.0
+    notices: Sequence[str] = ()
 
 
 def quoted(name: str) -> str:
