@@ -30,6 +30,7 @@ class Solution(Protocol):
     pulse: Rows
     objective: float
     steps: int
+    rejected: int
     status: str
     success: bool
     constraints: Sequence[ConstraintValue]

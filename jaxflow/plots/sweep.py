@@ -1,4 +1,4 @@
-"""The figure of a sweep: J, steps and constraint error along one axis."""
+"""The figure of a sweep: J, steps, constraint error and rejections along one axis."""
 
 from __future__ import annotations
 
@@ -17,13 +17,21 @@ from jaxflow.plots.series import Solution, Sweep
 
 _SYMBOLS = {"eps": "ε", "step": "Δs"}
 _MOST_CURVES = len(style.COLOURS)
+_RING: dict[str, Any] = {
+    "color": style.GREY,
+    "linestyle": "none",
+    "marker": "o",
+    "markersize": 14,
+    "markerfacecolor": "none",
+}
 
 
 def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None = None) -> Figure:
     """J, the steps taken and the largest constraint error; saved if given a path.
 
     The longest axis runs along the bottom, and the others give a curve each. Every run is a point,
-    hollow if it did not succeed; over seeds, the curve follows the best.
+    hollow if it did not succeed; over seeds, the curve follows the best. A run that rejected steps
+    is ringed, and the rejections then get a panel.
     """
     varied = [name for name, values in sweep.axes.items() if len(values) > 1] or list(sweep.axes)
     along = max(reversed(varied), key=lambda name: (name != "seed", len(sweep.axes[name])))
@@ -49,6 +57,10 @@ def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None = None) -> Figu
             panel.set_ylim(low, max(high, 12 * low))
     axes[0, 1].set_ylim(0, 1.08 * max([1, *(run.steps for run in sweep.runs)]))
     axes[0, 1].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if any(run.rejected for run in sweep.runs):
+        axes[0, -1].set_ylim(bottom=-0.05 * max(run.rejected for run in sweep.runs))
+        axes[0, -1].yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes[0, 0].plot([], [], label="had steps rejected", **_RING)
     if not all(run.success for run in sweep.runs):
         axes[0, 0].plot([], [], "o", color=style.GREY, mfc="white", label="did not succeed")
     handles, labels = axes[0, 0].get_legend_handles_labels()
@@ -76,6 +88,8 @@ def _measures(sweep: Sweep) -> list[tuple[str, Callable[[Solution], float], str]
         measures[0] = (label, lambda run: run.grid.duration, "linear")
     if any(run.constraints for run in sweep.runs):
         measures.append(("largest relative constraint error", _largest_error, "log"))
+    if any(run.rejected for run in sweep.runs):
+        measures.append(("rejected steps", lambda run: run.rejected, "linear"))
     return measures
 
 
@@ -122,6 +136,9 @@ def _curve(
     good = np.array([run.success for run in runs])
     axes.plot(x[good], y[good], label=label or None, **look)
     axes.plot(x[~good], y[~good], markerfacecolor="white", **look)
+    rejected = np.array([run.rejected > 0 for run in runs])
+    if rejected.any():
+        axes.plot(x[rejected], y[rejected], **_RING)
 
 
 def _name(axis: str) -> str:

@@ -138,6 +138,17 @@ def test_a_sweep_follows_the_best_seed_and_marks_failures(bell, tmp_path):
     assert axes.get_xlabel() == "duration (fs)"
 
 
+def test_a_sweep_shows_its_rejections(bell):
+    counts = {1.0: 0, 2.0: 7, 3.0: 0}
+    runs = [
+        dataclasses.replace(bell, parameters={"step": s}, rejected=n) for s, n in counts.items()
+    ]
+    axes = jf.Sweep({"step": tuple(counts)}, tuple(runs), (0, 1, 2)).plot().axes
+    assert axes[-1].get_ylabel() == "rejected steps"
+    assert list(axes[-1].lines[0].get_ydata()) == [0, 7, 0]
+    assert list(axes[1].lines[-1].get_xdata()) == [2.0]
+
+
 @pytest.mark.parametrize("values", [(0, 1e-4, 1e-2), ("criterion", 1e-6, None), (3,)])
 def test_any_values_fit_on_a_sweeps_axis(bell, values, tmp_path):
     runs = tuple(dataclasses.replace(bell, parameters={"$x": value}) for value in values)
