@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Collection, Sequence
 from functools import partial
 from operator import ge, gt, lt
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ NORM_TOLERANCE = 1e-3
 SPARSE_FROM = 128
 # Repairs leave alone what is already this good, so that checking twice changes nothing.
 _ROUND_OFF = 1e-13
+# QuTiP's three, and dynamiqs' one.
+_SUPEROPERATOR_FLAGS = ("issuper", "isoperket", "isoperbra", "vectorized")
 
 
 def require_float64() -> None:
@@ -156,11 +158,18 @@ def as_hermitian(value: Any, key: str, cure: str = "") -> Matrix:
     return jax.tree.map(frozen, (matrix + adjoint) * half)
 
 
+def as_dense(value: Any, key: str) -> Matrix:
+    """A square matrix with all its entries, if there is room to work with them."""
+    matrix = as_matrix(value, key)
+    _check_size(matrix.shape, limits.MAX_DIMENSION, key)
+    return dense(matrix)
+
+
 def as_unitary(value: Any, key: str) -> Matrix:
     """A unitary matrix; one typed to a few digits is replaced by the nearest exact one."""
     fault = "the matrix is not unitary: V†V differs from the identity by {:.3g}"
     cure = "Check its entries and its normalisation."
-    return frozen(as_isometry(dense(as_matrix(value, key)), f"{key}: {fault}. {cure}"))
+    return frozen(as_isometry(as_dense(value, key), f"{key}: {fault}. {cure}"))
 
 
 def as_isometry(matrix: Complex[Any, "d n"], fault: str) -> Complex[Any, "d n"]:
@@ -175,18 +184,13 @@ def as_isometry(matrix: Complex[Any, "d n"], fault: str) -> Complex[Any, "d n"]:
 
 def as_state(value: Any, key: str) -> State:
     """A unit vector, or a density matrix."""
-    if getattr(value, "isbra", False) and not value.isket and value.shape != (1, 1):
+    if is_qobj(value) and value.isbra and not value.isket and value.shape != (1, 1):
         raise InputError(f"{key}: this is a bra. Give the ket, its .dag().")
     state = _as_levels(value, key)
     if state.ndim == 2 and state.shape[1] == 1:
         state = state[:, 0]
     if state.ndim == 2 and state.shape[0] == state.shape[1]:
-        state = dense(as_hermitian(value, key))
-        lowest = constant(namespace(state).linalg.eigvalsh(constant(state))[0])
-        fault = "a density matrix cannot have the eigenvalue"
-        cure = "Check its entries, or give them to more digits."
-        valid = lowest >= -SYMMETRY_TOLERANCE
-        state = checked(state, valid, lambda: f"{key}: {fault} {lowest:.3g}. {cure}")
+        state = _as_positive(dense(as_hermitian(value, key)), key)
         measure, size = "trace", state.trace().real
     elif state.ndim == 1:
         measure, size = "norm", (state.real**2 + state.imag**2).sum() ** 0.5
@@ -204,6 +208,24 @@ def as_state(value: Any, key: str) -> State:
     return frozen(state / size if is_traced(size) or abs(size - 1) > _ROUND_OFF else state)
 
 
+def _as_positive(state: Matrix, key: str) -> Matrix:
+    """A Hermitian matrix that has no negative eigenvalue."""
+    values = constant(namespace(state).linalg.eigvalsh(constant(state)))
+
+    def fault() -> str:
+        if abs(values.sum()) > NORM_TOLERANCE * abs(values).sum():
+            cure = "Check its entries, or give them to more digits."
+            return f"{key}: a density matrix cannot have the eigenvalue {values[0]:.3g}. {cure}"
+        d = len(values)
+        return (
+            f"{key}: this operator is traceless, and a density matrix has trace 1. For a deviation "
+            f"A such as NMR's Iz, give identity/{d} + ε·A with ε at most {-1 / (d * values[0]):.3g}"
+            ". A traceless observable then has ε times its value for A."
+        )
+
+    return checked(state, values[0] >= -SYMMETRY_TOLERANCE, fault)
+
+
 def check_dimension(array: State, dimension: int, key: str) -> None:
     """Refuse a state or operator that does not match the system."""
     if len(array) != dimension:
@@ -213,16 +235,28 @@ def check_dimension(array: State, dimension: int, key: str) -> None:
         )
 
 
-def is_qobj(value: object) -> bool:
+def is_qobj(value: object) -> TypeGuard[Any]:
     """Whether this is a `qutip.Qobj`, found without importing QuTiP."""
     return hasattr(value, "full") and hasattr(value, "dims")
+
+
+def shape_of(value: object) -> tuple[int, ...]:
+    """The shape that it states, without converting it; () if it states none."""
+    shape = getattr(value, "shape", ())
+    known = isinstance(shape, tuple) and all(isinstance(n, int | np.integer) for n in shape)
+    return tuple(map(int, shape)) if known else ()
+
+
+def is_function_of_time(value: object) -> bool:
+    """Whether it can be called, and is no operator that acts on a state that way."""
+    return callable(value) and not is_qobj(value) and not hasattr(value, "matvec")
 
 
 def _as_sparse(value: Any, key: str) -> Sparse | None:
     """The entries of a large sparse matrix of SciPy's or QuTiP's; None for anything else."""
     if isinstance(value, Sparse):
         return value
-    shape: Any = getattr(value, "shape", ())
+    shape = shape_of(value)
     if (
         len(shape) != 2
         or not shape[0] == shape[1] >= SPARSE_FROM
@@ -231,7 +265,7 @@ def _as_sparse(value: Any, key: str) -> Sparse | None:
         return None
     if is_qobj(value) and type(value.data).__name__ != "Dense":
         value = value.to("csr").data_as("csr_matrix")
-    if not hasattr(value, "tocoo"):
+    if not (hasattr(value, "tocoo") and hasattr(value, "toarray")):
         return None
     limits.check_count(shape[0], limits.MAX_SPARSE_DIMENSION, f"{key}: the dimension")
     entries = value.tocoo()
@@ -244,33 +278,45 @@ def _as_sparse(value: Any, key: str) -> Sparse | None:
 
 def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:
     """An array whose axes run over levels. A sparse one is measured before it is filled in."""
-    shape = getattr(value, "shape", (len(value),) if isinstance(value, list | tuple) else ())
+    shape = (len(value),) if isinstance(value, list | tuple) else shape_of(value)
     # A list may hold rows. Anything else with one long axis is a ket, perhaps of a sparse system.
     listed = isinstance(value, list | tuple) and value and np.iterable(value[0])
     ket = not listed and math.prod(shape) == max(shape, default=1)
-    most = limits.MAX_SPARSE_DIMENSION if ket else limits.MAX_DIMENSION
+    _check_size(shape, limits.MAX_SPARSE_DIMENSION if ket else limits.MAX_DIMENSION, key)
+    return as_complex(value, key)
+
+
+def _check_size(shape: tuple[int, ...], most: int, key: str) -> None:
     limits.check_count(max(shape, default=0), most, f"{key}: the dimension")
     limits.check_memory(80 * math.prod(shape), f"{key}: checking it", "Use fewer levels.")
-    return as_complex(value, key)
 
 
 def _is_term(value: Any) -> bool:
     pair = isinstance(value, list | tuple) and len(value) == 2
-    return (
-        pair and len(getattr(value[0], "shape", ())) == 2 and callable(value[1]) > is_qobj(value[1])
-    )
+    return pair and len(shape_of(value[0])) == 2 and is_function_of_time(value[1])
+
+
+def _no_numbers(value: object, key: str) -> InputError:
+    if not shape_of(value) or isinstance(value, np.ndarray):
+        return InputError(f"{key}: give numbers, not {str(value)[:40]!r}.")
+    cure = "Convert it to a NumPy array or a SciPy sparse matrix"
+    if hasattr(value, "matvec"):
+        cure += ", as by A @ np.eye(A.shape[1])"
+    kind = "LinearOperator" if hasattr(value, "matvec") else type(value).__name__
+    return InputError(f"{key}: a {kind} does not give its entries as numbers. {cure}.")
 
 
 def _as_array(value: Any, key: str) -> Any:
-    # A qutip.QobjEvo, or a list such as [H0, [H1, f]].
+    # A qutip.QobjEvo, one of dynamiqs' arrays that depend on time, or a list such as [H0, [H1, f]].
     pairs = value if isinstance(value, list | tuple) else ()
-    if hasattr(value, "isconstant") or any(map(_is_term, [pairs, *pairs[:8]])):
+    varies = bool(shape_of(value)) and is_function_of_time(value)
+    if varies or any(map(_is_term, [pairs, *pairs[:8]])):
         raise InputError(
             f"{key}: give a constant operator. Only the system's drift may depend on time."
         )
-    if any(getattr(value, kind, False) for kind in ("issuper", "isoperket", "isoperbra")):
+    if any(getattr(value, flag, False) for flag in _SUPEROPERATOR_FLAGS):
         raise InputError(f"{key}: give an operator or a state, not a superoperator or its vector.")
-    size = math.prod(getattr(value, "shape", ()))
+    size = math.prod(shape_of(value))
     limits.check_memory(24 * size, f"{key}: an array of {size:,} numbers", "Use a smaller one.")
     if is_qobj(value):
         value = value.full()
@@ -283,12 +329,14 @@ def _as_array(value: Any, key: str) -> Any:
             array: Any = np.asarray(value)
         except jax.errors.TracerArrayConversionError:
             array = jnp.asarray(value)
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RuntimeError) as error:
+        if not isinstance(value, list | tuple):
+            raise _no_numbers(value, key) from error
         if isinstance(value, list) and value and is_qobj(value[0]):  # QuTiP's [H0, [H1, f]]
             raise InputError(f"{key}: give one operator. Only the drift may be a list.") from None
         raise InputError(f"{key}: the rows have different lengths. Make them equal.") from None
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{key}: give numbers, not {str(value)[:40]!r}.")
+        raise _no_numbers(value, key)
     if not is_traced(known := constant(array)) and not (finite := np.isfinite(known)).all():
         place = "".join(f"[{i}]" for i in np.argwhere(~finite)[0]) if array.ndim else ""
         raise InputError(f"{key}{place} is {known[~finite][0]}. Give finite numbers.")

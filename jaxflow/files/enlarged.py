@@ -12,6 +12,7 @@ import numpy as np
 from jaxflow.errors import InputError
 from jaxflow.files import schema
 from jaxflow.files.build import Builder
+from jaxflow.files.channels import as_scipy
 from jaxflow.files.records import describe, difference
 from jaxflow.model.gates import Gate
 from jaxflow.model.objectives import (
@@ -21,6 +22,7 @@ from jaxflow.model.objectives import (
     StateTransfer,
     WeightedSum,
 )
+from jaxflow.model.operators import held
 from jaxflow.model.problem import Problem
 
 # The dimension may grow by this factor, which bounds the time that it takes.
@@ -69,6 +71,10 @@ def enlarged(problem: Problem) -> Problem:
     return rebuilt.replace(**physics, objective=WeightedSum(terms), names=problem.names)
 
 
+def _are_equal(a: Any, b: Any) -> bool:
+    return a.shape == b.shape and abs(as_scipy(a) - as_scipy(b)).max() < 1e-12
+
+
 class _Embedding:
     """Puts states into the larger space, with nothing on the added levels."""
 
@@ -106,7 +112,7 @@ class _Embedding:
                     builder.operators.array(table["operator"], "operator", builder.scales.pure)
                     for builder in self.builders
                 )
-                if new.shape[0] == self.dimension and abs(old - part.operator).max() < 1e-12:
+                if new.shape[0] == self.dimension and _are_equal(old, held(part, "operator")):
                     return new
         raise InputError(
             "The objective's operator is not given by terms, so it has no more levels."

@@ -6,6 +6,7 @@ import itertools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxflow import limits
@@ -37,6 +38,8 @@ def read_members(data: Any, key: str, system: System, operators: Operators) -> l
     limits.check_count(count, limits.MAX_LANES, f"{key}: the number of members")
     if shifts and drift is None:
         drift = held(system, "drift")
+    entries = sum(leaf.size for leaf in jax.tree.leaves([drift, shifts]))
+    limits.check_memory(32.0 * count * entries, f"{key}: its members", "Use fewer of them.")
 
     def member(*values: Any) -> Member:
         own = drift

@@ -17,9 +17,10 @@ def to_qutip(
     import qutip
 
     equation = system.equation(ensemble[(i := member_index(ensemble, member)) : i + 1])
-    dims, (terms, offsets) = [list(system.dims)] * 2, (equation.terms, equation.offsets[0])
+    identity = _identity(system)
     drift, *operators = (
-        qutip.Qobj(_first(h), dims=dims) + offset for h, offset in zip(terms, offsets, strict=True)
+        _like(identity, _first(h)) + offset * identity
+        for h, offset in zip(equation.terms, equation.offsets[0], strict=True)
     )
     # QuTiP takes edges for evenly spaced if np.allclose says so, as it does for all times
     # below 1e-8, and then reads the wrong slot.
@@ -33,6 +34,29 @@ def to_qutip(
     driven = [[h, step] for h, step in zip(operators, steps, strict=True)]
     # Compressing would merge operators that differ by less than 1e-12, whatever their units.
     return qutip.QobjEvo([drift, *driven], compress=False)
+
+
+def _identity(system: System) -> Any:
+    """On the space that the system's operators were given on."""
+    import qutip
+
+    modes = system.sources.get("restricted_modes")
+    if modes is None:
+        return qutip.qeye(list(system.dims))
+    excitations = 0
+    while qutip.enr_state_dictionaries(modes, excitations)[0] < system.dimension:
+        excitations += 1
+    return qutip.enr_identity(modes, excitations)
+
+
+def _like(identity: Any, matrix: Any) -> Any:
+    """The matrix on the identity's space. If that is restricted, no list of `dims` can name it."""
+    import qutip
+
+    operator = identity.copy()
+    operator.data = qutip.Qobj(matrix).data
+    operator.isherm = None
+    return operator
 
 
 def _first(matrices: Operator) -> Any:

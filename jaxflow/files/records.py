@@ -36,6 +36,7 @@ _CLASSES: dict[str, Any] = {
         *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),
     )
 }
+_REMEMBERED = ("definition", *system.ORIGINS)
 _FACTORIES = {
     "Sparse": Sparse.of,
     "Grid.edges": Grid,
@@ -70,8 +71,8 @@ def describe(value: Any) -> Any:
         return {"type": f"Grid.{value.kind}", "arguments": arguments}
     if _CLASSES.get(type(value).__name__) is type(value):
         described = {"type": type(value).__name__, "arguments": _each(arguments_of(value))}
-        if isinstance(value, Problem) and "definition" in value.sources:
-            described["definition"] = value.sources["definition"]
+        if isinstance(value, Problem | system.System):
+            described |= {key: value.sources[key] for key in _REMEMBERED if key in value.sources}
         return described
     if isinstance(value, dict):
         return {"type": "dict", "arguments": _each(value)}
@@ -95,8 +96,8 @@ def rebuild(description: Any) -> Any:
     kind = description["type"]
     arguments = {key: rebuild(value) for key, value in description["arguments"].items()}
     value: Any = arguments if kind == "dict" else {**_CLASSES, **_FACTORIES}[kind](**arguments)
-    if "definition" in description:
-        value.remembering(definition=description["definition"])
+    if remembered := {key: description[key] for key in _REMEMBERED if key in description}:
+        value.remembering(**remembered)
     return value
 
 

@@ -1,7 +1,7 @@
 """Terminal costs: figures of merit of propagated states.
 
 States come as rows: kets, or flattened density matrices. For kets that keep their norm,
-`residuals` gives r with ‖r‖² = (the largest possible value) − value.
+`residuals` gives r with ‖r‖² = (the largest value that unitaries allow) − value.
 """
 
 import math
@@ -18,6 +18,7 @@ from jaxflow.arrays import Scalar, constant, is_traced, namespace
 from jaxflow.dynamics.series import States
 from jaxflow.dynamics.sparse import Sparse
 from jaxflow.inputs import State, check_dimension
+from jaxflow.model.orbits import Shortfall
 from jaxflow.module import Module
 
 Angles = Float[Array, " angles"]
@@ -48,24 +49,21 @@ class Overlap(Module):
 
 
 class Expectation(Module):
-    """tr(Oρ) for ρ = Σ density[m, n] |ψₘ⟩⟨ψₙ|, where `density` is diagonal but for its tangent.
-
-    `root` is a square root of (O's top eigenvalue − O). It has no derivative, and J needs none.
-    """
+    """tr(Oρ) for ρ = Σ density[m, n] |ψₘ⟩⟨ψₙ|, where `density` is diagonal but for its tangent."""
 
     operator: Complex[Any, "d d"]
-    root: Complex[Any, "d d"]
+    shortfall: Shortfall
     density: Complex[Any, "states states"]
 
     def __call__(self, states: States) -> Scalar:
         return jnp.sum(states.conj() * (self.density.T @ states @ self.operator.T)).real
 
-    def residuals(self, states: States) -> States:
-        return jnp.sqrt(abs(constant(self.density.diagonal())))[:, None] * states @ self.root
+    def residuals(self, states: States) -> Complex[Array, " residuals"]:
+        return self.shortfall(states)
 
 
 class SparseExpectation(Module):
-    """The same for a sparse operator, whose root is not sparse. So it has no residuals."""
+    """The same for a sparse operator, whose eigenvectors are not sparse. So it has no residuals."""
 
     operator: Sparse
     density: Complex[Any, "states states"]
@@ -86,19 +84,22 @@ class Trace(Module):
 
 
 class Distance(Module):
-    """1 − ½‖ρ − σ‖², for the target σ. Kets make ρ as for `Expectation`."""
+    """1 − ½‖ρ − σ‖², for the target σ. Kets make ρ as for `Expectation`.
+
+    Under unitaries this is tr(σρ) and a constant, so it has the same `shortfall`.
+    """
 
     target: Complex[Any, "d d"]
-    density: Complex[Any, "states states"] | None
+    density: Complex[Any, "states states"] | None = None
+    shortfall: Shortfall | None = None
 
     def __call__(self, states: States) -> Scalar:
-        residuals = self.residuals(states)
-        return 1 - residuals @ residuals
-
-    def residuals(self, states: States) -> Float[Array, " d*d"]:
-        """A Hermitian matrix has the norm of the real one Re + Im."""
         difference = _density_matrix(states, self.density) - self.target
-        return (difference.real + difference.imag).ravel() / np.sqrt(2)
+        return 1 - jnp.sum(difference.real**2 + difference.imag**2) / 2
+
+    def residuals(self, states: States) -> Complex[Array, " residuals"]:
+        assert self.shortfall is not None
+        return self.shortfall(states)
 
 
 class OfStates(Module):

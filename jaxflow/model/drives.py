@@ -17,9 +17,10 @@ from jaxflow.compiling import Compiled
 from jaxflow.dynamics.series import Coefficients, Directions
 from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, as_hermitian, as_optional
+from jaxflow.model.factors import note_factors
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Samples
-from jaxflow.model.operators import HoldsOperators, held, note_factors
+from jaxflow.model.operators import HoldsOperators, held
 from jaxflow.module import Module, checks_keywords, on_host
 from jaxflow.solvers.program import Pulse
 

@@ -175,7 +175,9 @@ class Evolution(Module):
         self, pulse: Pulse, initial: State, d: int, member: int
     ) -> Complex[Array, "slots+1 d *d"]:
         """One member's kets or density matrices at every edge."""
-        rows, density = as_rows(initial, d, mixed := self.size > d, "initial")
+        mixed = self.size > d
+        check_room(len(self.widths), self.size * len(self.shares), d)
+        rows, density = as_rows(initial, d, mixed, "initial")
         check_room(len(self.widths), max(rows.size * len(self.shares), initial.size), d)
         path = _path(self, pulse, rows, member)
         if mixed:
@@ -191,9 +193,9 @@ class Evolution(Module):
         return (self.offsets[:, :1] + self.offsets[:, 1:] @ coefficients.T) * self.widths
 
 
-def check_room(slots: int, numbers: int, dimension: int) -> None:
+def check_room(slots: int, numbers: int, dimension: int, what: str | None = None) -> None:
     """Refuse a trajectory with so many numbers in each slot, if there is no room for it."""
-    what = f"Propagating {slots:,} slots of dimension {dimension:,}"
+    what = what or f"Propagating {slots:,} slots of dimension {dimension:,}"
     limits.check_memory(64 * slots * numbers, what, "Use fewer slots, levels or ensemble members.")
 
 

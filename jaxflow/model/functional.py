@@ -121,12 +121,14 @@ class Functional(Module):
             if system is None:
                 raise InputError(f"system: the objective {type(part).__name__} needs one.")
             terminal = part.terminal_cost(system.dims, bool(held(system, "jumps")))
-            rows, cost, lowest, highest = terminal
+            rows, cost, lowest, highest, reach = terminal
             xp, running = namespace(w, lowest), isinstance(part, RunningCost)
             if not system.is_closed:  # Population may be lost.
                 lowest, highest = xp.minimum(lowest, 0), xp.maximum(highest, 0)
+            least, most = reach if reach and system.is_closed else (lowest, highest)
             state_terms.append(StateTerm(weight, cost, _place(rows, inputs), running))
-            ceiling += np.inf if isinstance(cost, OfStates) else xp.maximum(w * lowest, w * highest)
+            top = namespace(weight, least, most).maximum(weight * least, weight * most)
+            ceiling += np.inf if isinstance(cost, OfStates) else top
             span += abs(w) * (highest - lowest)
             baseline += w * lowest
             rewards = rewards | ((w > 0) & (highest > lowest))

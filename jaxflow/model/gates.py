@@ -11,27 +11,25 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow import limits
 from jaxflow.arrays import frozen, is_traced, namespace
-from jaxflow.dynamics.sparse import dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     NORM_TOLERANCE,
     State,
     as_count,
+    as_dense,
     as_flag,
     as_isometry,
     as_list,
-    as_matrix,
     as_state,
     as_unitary,
     check_dimension,
     is_qobj,
 )
 from jaxflow.model.costs import Cost, Overlap, PhaseFree, Trace, hermitian_rows
+from jaxflow.model.factors import check_factors, factors_of, note_factors
 from jaxflow.model.functions import Shape
 from jaxflow.model.objectives import Objective, TerminalCost
-from jaxflow.model.operators import note_factors
 from jaxflow.module import checks_keywords
 
 Kets = Complex[Any, "n d"]
@@ -64,7 +62,7 @@ class Gate(Objective):
         self, target: Any, subspace: Sequence[Any] | None = None, *, free_phases: Any = False
     ) -> None:
         factors = {"objective.target": target} if subspace is None else {}
-        matrix = dense(as_matrix(target, "objective.target"))
+        matrix = as_dense(target, "objective.target")
         if subspace is None and (code := _code_space(matrix)) is not None:
             if free_phases is not False:
                 raise InputError("objective.free_phases: give the states in order, as `subspace`.")
@@ -76,6 +74,9 @@ class Gate(Objective):
         self._kets = _as_kets(given, n) if kets else None
         self._levels = None if kets or subspace is None else _as_levels(entries, n)
         self.free_phases = _as_sizes(free_phases, n)
+        if isinstance(self.free_phases, tuple):
+            stated = factors_of({"objective.target": target})
+            check_factors(stated, self.free_phases, "free_phases")
         note_factors(self, given | factors)
 
     @property
@@ -86,6 +87,9 @@ class Gate(Objective):
     def starts(self, dimension: int) -> Sequence[State]:
         return list(self._basis(dimension))
 
+    def count_states(self, mixed: bool) -> int:
+        return len(self.target) ** (2 if mixed else 1)
+
     def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         n, dimension = len(self.target), math.prod(dims)
         kets = self._basis(dimension)
@@ -93,9 +97,6 @@ class Gate(Objective):
         inputs = self.target.conj() @ kets / np.sqrt(n)
         cost: Cost = Overlap(targets := kets / np.sqrt(n))
         if mixed:
-            limits.check_memory(
-                48 * (n * dimension) ** 2, "A gate with jumps", "Use a smaller subspace."
-            )
             inputs, targets = (
                 hermitian_rows(namespace(x).kron(x, x.conj())) for x in (inputs, targets)
             )

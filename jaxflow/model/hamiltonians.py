@@ -1,9 +1,8 @@
-"""Hamiltonians as QuTiP writes them: with terms that depend on time, or as a Liouvillian."""
+"""Hamiltonians as QuTiP writes them: with terms that depend on time."""
 
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +12,14 @@ from jaxflow import limits
 from jaxflow.arrays import certainly, frozen, is_traced, orthonormal
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError
-from jaxflow.inputs import as_complex, as_matrix, is_qobj
+from jaxflow.inputs import as_complex, as_matrix, is_function_of_time, shape_of
+from jaxflow.model.factors import Factors, factors_of
 from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.liouvillians import as_hamiltonian
 from jaxflow.model.samples import at_times
 
 # An operator and what multiplies it. Without an operator, the function gives the whole matrix.
 Term = tuple[Any, Any]
-
-_ROUND_OFF = 1e-13
 
 
 def split(drift: Any) -> tuple[list[Any], list[Term]]:
@@ -31,25 +30,35 @@ def split(drift: Any) -> tuple[list[Any], list[Term]]:
     if hasattr(drift, "to_list") and hasattr(drift, "isconstant"):
         entries = drift.to_list()
         return split(entries) if all(map(_is_entry, entries)) else ([], [(None, drift)])
-    if callable(drift) and not is_qobj(drift):
+    if is_function_of_time(drift):
         return [], [(None, drift)]
     if not (isinstance(drift, list | tuple) and any(map(_is_entry, drift))):
         return [drift], []
     for i, entry in enumerate(drift):
+        if shape_of(entry) and is_function_of_time(entry):
+            raise InputError(f"system.drift[{i}]: it depends on time. Add the terms up, with +.")
         if not _is_entry(entry):
             raise InputError(f"system.drift[{i}]: give an operator, or [operator, function].")
     terms = [tuple(entry) for entry in drift if not _is_matrix(entry)]
     return [entry for entry in drift if _is_matrix(entry)], terms
 
 
-def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[Operator, Samples], ...]:
-    """Hermitian operators with real samples that add up to the terms at the grid's times."""
+def sampled(
+    terms: tuple[Term, ...], grid: Grid, d: int
+) -> tuple[tuple[tuple[Operator, Samples], ...], Factors]:
+    """Hermitian operators with real samples that add up to the terms at the grid's times.
+
+    With them come the tensor factors that the values of a function state.
+    """
+    factors: Factors = {}
     found: list[Any] = []
     rest: list[Any] = []
     for i, (operator, function) in enumerate(terms):
         key = f"system.drift, term {i + 1}"
         if operator is None:
-            found += _expanded(_matrices(function, grid, d), "system.drift")
+            values = _values(function, grid, d)
+            factors |= factors_of(values)
+            found += _expanded(_matrices(values, d), "system.drift")
             continue
         values, adjoint = _coefficients(function, grid, key), operator.conj().mT
         # A f = Re f · A + Im f · iA. The anti-Hermitian parts must cancel among the terms.
@@ -58,51 +67,7 @@ def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[Operator
             found.append((operator * half + adjoint * np.conj(half), part))
             rest.append((operator * half + adjoint * -np.conj(half), part))
     _check_hermitian(found, rest, d)
-    return tuple((h, frozen(f)) for h, f in found if not certainly(_size(h) == 0))
-
-
-def lindblad_form(liouvillian: Any, key: str) -> tuple[Any, list[Any]]:
-    """The traceless H and the jumps of a superoperator, from its Choi matrix."""
-    if liouvillian.superrep != "super" or liouvillian.dims[0] != liouvillian.dims[1]:
-        raise InputError(f"{key}: give a Liouvillian, such as qutip.liouvillian(H, c_ops).")
-    d = math.isqrt(liouvillian.shape[0])
-    limits.check_memory(200.0 * d**4, f"{key}: splitting it", "Give H and the jumps themselves.")
-    # QuTiP stacks columns. The Choi matrix is |K⟩⟨1| + |1⟩⟨K| + Σ|C⟩⟨C|, for Kρ + ρK† + Σ CρC†.
-    matrix = as_complex(liouvillian.full(), key)
-    choi = matrix.reshape(d, d, d, d).transpose(1, 3, 0, 2).reshape(d * d, d * d)
-    one, noise = np.eye(d).ravel(), _ROUND_OFF * abs(choi).max()
-    traceless = np.eye(d * d) - np.outer(one, one) / d
-    rates, vectors = np.linalg.eigh(traceless @ choi @ traceless)
-    jumps = (vectors * np.sqrt(abs(rates))).T[rates > noise].reshape(-1, d, d)
-    effective = (traceless @ choi @ one).reshape(d, d) / d
-    hamiltonian = 0.5j * (effective - effective.conj().T)
-    effective = (-1j * hamiltonian - sum(c.conj().T @ c for c in jumps) / 2).ravel()
-    rebuilt = np.outer(effective, one) + np.outer(one, effective.conj())
-    rebuilt += jumps.reshape(-1, d * d).T @ jumps.reshape(-1, d * d).conj()
-    if abs(rebuilt - choi).max() > 10 * d * noise:
-        raise InputError(
-            f"{key}: this superoperator is not of Lindblad's form, with rates of at least 0. "
-            "Build it with qutip.liouvillian(H, c_ops)."
-        )
-    return hamiltonian * (abs(hamiltonian) > noise / 100), [
-        c * (abs(c) > _ROUND_OFF * abs(c).max()) for c in jumps
-    ]
-
-
-def is_superoperator(value: Any) -> bool:
-    return is_qobj(value) and value.issuper
-
-
-def as_hamiltonian(value: Any, key: str) -> Any:
-    """An operator as it is, or the H of a superoperator −i[H, ρ]."""
-    if not is_superoperator(value):
-        return value
-    matrix, one = as_complex(value.full(), key), np.eye(d := math.isqrt(value.shape[0]))
-    hamiltonian = 1j * np.einsum("jijk->ik", matrix.reshape(d, d, d, d)) / d
-    commutator = -1j * (np.kron(one, hamiltonian) - np.kron(hamiltonian.T, one))
-    if abs(commutator - matrix).max() > 10 * _ROUND_OFF * abs(matrix).max():
-        raise InputError(f"{key}: a decay rate cannot vary in time. Give a Hamiltonian here.")
-    return hamiltonian
+    return tuple((h, frozen(f)) for h, f in found if not certainly(_size(h) == 0)), factors
 
 
 def as_term(term: Term, key: str) -> Term:
@@ -117,7 +82,7 @@ def as_term(term: Term, key: str) -> Term:
 
 def _is_matrix(value: Any) -> bool:
     if hasattr(value, "shape"):
-        return len(value.shape) == 2
+        return len(shape_of(value)) == 2
     rows = isinstance(value, list | tuple) and all(np.iterable(row) for row in value)
     return rows and bool(value) and not any(map(_is_matrix, value))
 
@@ -162,17 +127,32 @@ def _coefficients(function: Any, grid: Grid, key: str) -> Any:
     return values * np.ones(len(grid))
 
 
-def _matrices(function: Any, grid: Grid, d: int) -> Any:
+def _values(function: Any, grid: Grid, d: int) -> dict[str, Any]:
+    """What the function gives at each sample time, under a key that names the time."""
     cure = "Write it as [H0, [H1, f]]."
     limits.check_memory(200.0 * len(grid) * d * d, "system.drift: sampling it", cure)
     at = _of_time(function)
-    values = [] if is_traced(grid) else [at(t) for t in grid.times.tolist()]
+    times = [] if is_traced(grid) else grid.times.tolist()
+    try:
+        values = {f"system.drift({t!r})": at(t) for t in times}
+    except InputError:
+        raise
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise InputError(
+            "system.drift: give a matrix, or a function of time alone that gives one at every "
+            f"sample time ({error})."
+        ) from error
     if is_traced(grid, values):
         raise InputError(f"system.drift: a function that gives a matrix cannot be traced. {cure}")
-    matrices = [dense(as_matrix(as_hamiltonian(h, "system.drift"), "system.drift")) for h in values]
+    return values
+
+
+def _matrices(values: dict[str, Any], d: int) -> Any:
+    key = "system.drift"
+    matrices = [as_matrix(as_hamiltonian(h, key), key) for h in values.values()]
     if {len(h) for h in matrices} != {d}:
         raise InputError(f"system.drift: its function must give a {d} × {d} matrix at every time.")
-    return np.array(matrices)
+    return np.array([dense(h) for h in matrices])
 
 
 def _expanded(matrices: Any, key: str) -> list[tuple[Operator, Samples]]:

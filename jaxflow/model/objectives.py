@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxflow.arrays import Scalar, checked, constant, is_traced, namespace
-from jaxflow.dynamics.sparse import Sparse
+from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
+    Matrix,
     State,
     as_complex,
     as_hermitian,
@@ -34,32 +35,34 @@ from jaxflow.model.costs import (
     Trace,
     as_rows,
 )
+from jaxflow.model.factors import note_factors
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
-from jaxflow.model.operators import (
-    HoldsOperators,
-    check_factors,
-    compact,
-    held,
-    note_factors,
-    spectrum_ends,
-)
+from jaxflow.model.operators import HoldsOperators, compact, held, spectrum_ends
+from jaxflow.model.orbits import Shortfall, Weights, eigensystem, expectation_range
 from jaxflow.model.system import System
 from jaxflow.module import Module, checks_keywords
 
+Rows = Complex[Any, "states size"]
+
 
 class TerminalCost(NamedTuple):
-    """The states that an objective propagates, its function of them, and that function's range."""
+    """The states that an objective propagates, its function of them, and that function's range.
 
-    inputs: Complex[Any, "states size"]
+    `reach` is the part of that range which unitaries allow, where it may be narrower. It has a
+    derivative, since the default target of `shortest` moves with it.
+    """
+
+    inputs: Rows
     cost: Cost
     lowest: Scalar = 0.0
     highest: Scalar = 1.0
+    reach: tuple[Scalar, Scalar] | None = None
 
     @property
     def squares(self) -> int:
         """How many real residuals the cost has."""
-        if isinstance(self.cost, Distance):
-            return self.cost.target.size
+        if isinstance(self.cost, Distance | Expectation):
+            return 0 if self.cost.shortfall is None else 2 * self.cost.shortfall.size
         return (
             2
             * (self.inputs.size - isinstance(self.cost, Overlap))
@@ -78,9 +81,12 @@ class Objective(Module):
         return ((1.0, self),)
 
     def fixed(self, system: System | None, shape: Shape) -> Objective:
-        """With its functions traced, and checked against the system's subsystems."""
-        check_factors(self, system and system.dims)
+        """With its functions traced."""
         return self
+
+    def count_states(self, mixed: bool) -> int:
+        """At least how many kets or, if `mixed`, density matrices this propagates."""
+        return 1
 
     def starts(self, dimension: int) -> Sequence[State]:
         """The states that this starts from."""
@@ -152,14 +158,16 @@ class StateTransfer(Objective):
     def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         check_dimension(self.target, dimension := math.prod(dims), "objective.target")
         rows, density = as_rows(self.initial, dimension, mixed)
+        if self.target.ndim == 2 and mixed:
+            return TerminalCost(rows, Distance(self.target))
         if self.target.ndim == 2:
-            return TerminalCost(rows, Distance(self.target, None if mixed else density))
+            return _distance(rows, density, self.target)
         if not mixed and self.initial.ndim == 1:
             return TerminalCost(rows, Overlap(self.target[None]))
         projector = self.target[:, None] * self.target.conj()
         if mixed:
             return TerminalCost(rows, Trace(projector.T.reshape(1, -1)))
-        return TerminalCost(rows, Expectation(projector, np.eye(dimension) - projector.T, density))
+        return _expectation(rows, density, projector)._replace(lowest=0.0, highest=1.0)
 
 
 @checks_keywords
@@ -184,16 +192,43 @@ class Observable(Objective, HoldsOperators):
         dimension = math.prod(dims)
         check_dimension(operator := held(self, "operator"), dimension, "objective.operator")
         rows, density = as_rows(self.initial, dimension, mixed)
-        if isinstance(operator := compact(operator), Sparse) and not mixed:
-            ends = spectrum_ends(jax.tree.map(constant, operator))
-            return TerminalCost(rows, SparseExpectation(operator, density), *ends)
-        values, vectors = namespace(known := constant(self.operator)).linalg.eigh(known)
-        cost: Cost = Trace(self.operator.T.reshape(1, -1))
-        if not mixed:
-            cost = Expectation(
-                self.operator, vectors.conj() * (values[-1] - values) ** 0.5, density
-            )
-        return TerminalCost(rows, cost, values[0], values[-1])
+        operator = compact(operator)
+        if not (mixed or isinstance(operator, Sparse)):
+            return _expectation(rows, density, operator)
+        known = jax.tree.map(constant, operator)
+        if mixed:
+            weights = self.operator.T.reshape(1, -1)
+            return TerminalCost(rows, Trace(weights), *spectrum_ends(dense(known)))
+        cost = SparseExpectation(operator, density)
+        if len(rows) == 1:
+            return TerminalCost(rows, cost, *spectrum_ends(known))
+        values = namespace(known).linalg.eigvalsh(dense(known))
+        reach = expectation_range(values, _weights(density))
+        return TerminalCost(rows, cost, values[0], values[-1], reach)
+
+
+def _weights(density: Matrix) -> Weights:
+    return density.diagonal().real
+
+
+def _expectation(rows: Rows, density: Matrix, operator: Matrix) -> TerminalCost:
+    """tr(Oρ), by the eigenvectors of ρ."""
+    values, vectors = eigensystem(operator)
+    weights = _weights(density)
+    cost = Expectation(operator, Shortfall.of(values, vectors, weights), density)
+    known = constant(values)
+    return TerminalCost(rows, cost, known[0], known[-1], expectation_range(values, weights))
+
+
+def _distance(rows: Rows, density: Matrix, target: Matrix) -> TerminalCost:
+    """1 − ½‖ρ − σ‖². The nearest ρ has σ's eigenvectors in their order, the furthest in reverse."""
+    values, vectors = eigensystem(target)
+    weights = _weights(density)
+    spectrum = namespace(weights).pad(weights, (len(values) - len(weights), 0))
+    furthest = 1 - ((spectrum[::-1] - values) ** 2).sum() / 2
+    nearest = 1 - ((spectrum - values) ** 2).sum() / 2
+    cost = Distance(target, density, Shortfall.of(values, vectors, weights))
+    return TerminalCost(rows, cost, reach=(furthest, nearest))
 
 
 class RunningCost(Observable):
@@ -239,10 +274,12 @@ class StateFunction(Objective):
     def states(self) -> tuple[State, ...]:
         return self.initial if isinstance(self.initial, tuple) else (self.initial,)
 
+    def count_states(self, mixed: bool) -> int:
+        return len(self.states)
+
     def fixed(self, system: System | None, shape: Shape) -> Objective:
         if system is None:
             raise InputError("system: the objective StateFunction needs one.")
-        super().fixed(system, shape)
         return with_functions_traced(
             self, self._shape(system.dimension, bool(held(system, "jumps")))
         )

@@ -1,16 +1,15 @@
 """The base of the parts of a problem that hold operators."""
 
 import contextlib
-import math
-from dataclasses import make_dataclass
+from dataclasses import fields, make_dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxflow.arrays import Scalar, is_traced, namespace
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
-from jaxflow.errors import InputError
-from jaxflow.inputs import SPARSE_FROM, is_qobj
+from jaxflow.inputs import SPARSE_FROM
+from jaxflow.model.factors import check_factors as check_factors
 from jaxflow.module import Module
 
 
@@ -35,8 +34,8 @@ class HoldsOperators(Module):
     def __pdoc__(self, **options: Any) -> Any:
         from wadler_lindig import pdoc
 
-        fields = {name: held(self, name) for name in self.__dataclass_fields__}
-        return pdoc(make_dataclass(type(self).__name__, fields)(**fields), **options)
+        kept = {field.name: held(self, field.name) for field in fields(self)}
+        return pdoc(make_dataclass(type(self).__name__, kept)(**kept), **options)
 
 
 def held(part: Any, name: str) -> Any:
@@ -80,35 +79,3 @@ def spectrum_ends(matrix: Operator) -> tuple[Scalar, Scalar]:
             for end in ("SA", "LA")
         )
     return low, high
-
-
-def factors_of(operators: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    """The subsystems' dimensions in those of the operators and states that state several."""
-    found = {}
-    for key, value in operators.items():
-        if is_qobj(value) or hasattr(value, "isconstant"):
-            dims = tuple(value.dims[0][0] if value.issuper else value.dims[0])
-            # A space of restricted excitations is no product, though QuTiP gives it factors.
-            if math.prod(dims) ** (1 + value.issuper) == value.shape[0]:
-                found[key] = dims
-        elif isinstance(value, Module):
-            found |= {
-                f"{key}.{name}": dims for name, dims in value.sources.get("factors", {}).items()
-            }
-    return {key: dims for key, dims in found.items() if sum(size > 1 for size in dims) > 1}
-
-
-def note_factors(part: Module, operators: dict[str, Any]) -> None:
-    """Remember them until the part meets a system."""
-    part.remembering(factors=factors_of(operators))
-
-
-def check_factors(part: Module | dict[str, Any], dims: Any, source: str = "the system") -> None:
-    """Refuse tensor products in another order than `dims`, where both state theirs."""
-    wanted = [size for size in dims or () if size > 1]
-    for key, sizes in (part if isinstance(part, dict) else part.sources.get("factors", {})).items():
-        if len(wanted) > 1 and [size for size in sizes if size > 1] != wanted:
-            raise InputError(
-                f"{key}: its subsystems have dimensions {list(sizes)}, but {source} has "
-                f"{list(dims)}. Build every tensor product in the same order."
-            )

@@ -22,11 +22,13 @@ from jaxflow.inputs import as_choice, as_flag, as_list, as_state, require_float6
 from jaxflow.model import noise, samples
 from jaxflow.model.constraints import AbstractConstraint
 from jaxflow.model.drives import Drive
-from jaxflow.model.evolution import Evolution
+from jaxflow.model.evolution import Evolution, check_room
+from jaxflow.model.factors import Factors, check_factors, factors_of, noted_factors
 from jaxflow.model.functional import Functional
+from jaxflow.model.gates import Gate
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, as_objective, first_state
-from jaxflow.model.operators import check_factors, factors_of
+from jaxflow.model.operators import held
 from jaxflow.model.overview import overview
 from jaxflow.model.program import build_program
 from jaxflow.model.robust import Error, Sensitivity
@@ -139,21 +141,27 @@ class Problem(Module):
         limits.check_memory(64 * count * len(grid), "The pulse", "Use fewer slots.")
         if len(units.controls) not in (0, count):
             raise InputError(f"units.controls: give one for each of the {count} controls.")
-        names, bounds = samples.as_names(names, count), samples.as_bounds(bounds, count)
+        names = samples.as_names(names, count)
+        given_bounds = bounds
+        bounds = samples.as_bounds(given_bounds, count)
         rows = frozen(samples.per_control(guess, grid, count, "guess"))
         pulse = rows[0] if system is None and count == 1 and samples.is_flat(guess) else rows
-        system, held = system and system.fixed(grid, rows.shape), []
+        samples.notice_lows_and_highs(given_bounds, bounds, rows)
+        if system is not None:
+            _check_room(system, grid, _objectives(objective, constraints), len(ensemble) or 1)
+            system = system.fixed(grid, rows.shape)
+            check_factors(_factors(objective, constraints, ensemble), system.dims)
+        fixed = []
         for i, constraint in enumerate(constraints):
             with under(f"constraints[{i}]"):
-                check_factors(constraint, system and system.dims)
                 if isinstance(part := getattr(constraint, "function", None), Objective):
                     constraint = replace(constraint, function=part.fixed(system, pulse.shape))  # type: ignore[call-arg]
-                held.append(constraint.fixed(grid, names, pulse.shape))
+                fixed.append(constraint.fixed(grid, names, pulse.shape))
         vars(self).update(
             system=system,
             grid=grid,
             objective=objective.fixed(system, pulse.shape),
-            constraints=tuple(held),
+            constraints=tuple(fixed),
             guess=pulse,
             envelope=frozen(samples.as_envelope(envelope, grid, names, rows, bounds)),
             ensemble=ensemble,
@@ -219,7 +227,8 @@ class Problem(Module):
             raise InputError("system: this problem has none, so it has no states.")
         d = self.system.dimension
         values = self._checked(program, self._as_pulse(pulse))
-        check_factors(factors_of({"initial": initial}), self.system.dims)
+        stated = _factors(self.objective, self.constraints, self.ensemble)
+        check_factors(stated | factors_of({"initial": initial}), self.system.dims)
         initial = as_state(
             first_state(self.objective, d) if initial is None else initial, "initial"
         )
@@ -252,8 +261,8 @@ class Problem(Module):
 
     def __repr__(self) -> str:
         levels = f"{self.system.dimension} levels, " if self.system else ""
-        held = ", ".join(c.label(self.names) for c in self.constraints) or "no constraints"
-        return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {held}>"
+        labels = ", ".join(c.label(self.names) for c in self.constraints) or "no constraints"
+        return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {labels}>"
 
     def _repr_html_(self) -> str:
         return as_html(overview(self))
@@ -409,6 +418,43 @@ class Problem(Module):
 _value = Compiled(Functional.value)
 _of_members = Compiled(Functional.of_members)
 _value_and_gradient = Compiled(Functional.value_and_gradient)
+
+
+def _objectives(
+    objective: Objective, constraints: Sequence[AbstractConstraint]
+) -> dict[str, Objective]:
+    """The terms of J and of the objectives that constraints hold, by a prefix for their keys."""
+    wholes = {"": objective}
+    for i, constraint in enumerate(constraints):
+        if isinstance(function := getattr(constraint, "function", None), Objective):
+            wholes[f"constraints[{i}]."] = function
+    return {
+        f"term {k + 1}, {place}" if k else place: part
+        for place, whole in wholes.items()
+        for k, (_, part) in enumerate(whole.terms())
+    }
+
+
+def _factors(
+    objective: Objective, constraints: Sequence[AbstractConstraint], ensemble: Sequence[Member]
+) -> Factors:
+    """All that the parts beside the system state."""
+    found = {
+        prefix + key: dims
+        for prefix, part in _objectives(objective, constraints).items()
+        for key, dims in noted_factors(part).items()
+    }
+    found |= factors_of({f"constraints[{i}]": c for i, c in enumerate(constraints)})
+    return found | factors_of({f"ensemble[{i}]": member for i, member in enumerate(ensemble)})
+
+
+def _check_room(system: System, grid: Grid, parts: dict[str, Objective], members: int) -> None:
+    """Refuse states that could not be propagated, before any of them is made."""
+    mixed = bool(held(system, "jumps"))
+    size = system.dimension ** (2 if mixed else 1)
+    for part in parts.values():
+        what = "A gate with jumps" if mixed and isinstance(part, Gate) else None
+        check_room(len(grid), part.count_states(mixed) * size * members, system.dimension, what)
 
 
 def _rebuilt(part: Any) -> Any:

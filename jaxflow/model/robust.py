@@ -23,9 +23,10 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import State, as_count, as_flag, as_hermitian, check_dimension
 from jaxflow.model.constraints import AbstractConstraint, Controls, Names, Row, chosen
 from jaxflow.model.drives import ControlMap
+from jaxflow.model.factors import note_factors
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
-from jaxflow.model.operators import note_factors
+from jaxflow.model.operators import HoldsOperators, held
 from jaxflow.model.system import System
 from jaxflow.module import Module, checks_keywords
 from jaxflow.solvers.constraints import Column, Rows, Vector
@@ -35,7 +36,7 @@ _NOISE = 1e-13
 
 
 @checks_keywords
-class Robust(AbstractConstraint):
+class Robust(AbstractConstraint, HoldsOperators):
     """The final states do not change with an error of strength ε, up to a global phase.
 
     ∂ᵏψ(T)/∂εᵏ is held along ψ(T) for k up to `order`, so the error in J grows as ε⁴ or as ε⁶. The
@@ -78,7 +79,7 @@ class Robust(AbstractConstraint):
         order: int = 1,
         name: str | None = None,
     ) -> None:
-        self.drift = None if drift is None else dense(as_hermitian(drift, "drift"))
+        self.drift = None if drift is None else as_hermitian(drift, "drift")
         self.control_scale = as_flag(control_scale, "control_scale")
         self.control, self.order, self.name = control, as_count(order, "order", 1), name
         note_factors(self, {"drift": drift})
@@ -90,7 +91,8 @@ class Robust(AbstractConstraint):
             raise InputError(f"order: give 1 or 2, not {self.order}.")
 
     def errors(self, names: Names) -> dict[str, Error]:
-        errors = {} if self.drift is None else {"drift": Error(self.drift, (), self.order)}
+        drift = held(self, "drift")
+        errors = {} if drift is None else {"drift": Error(drift, (), self.order)}
         if self.control_scale:
             scaled = None if self.control is None else chosen(self.control, names)
             whose = ", ".join(names[k] for k in scaled or ())
@@ -149,9 +151,9 @@ class Sensitivity(Module):
         d, members = system.dimension, len(equation.norms)
         needed = 100.0 * members * len(grid) * len(equation.terms) * ((1 + error.order) * d) ** 2
         limits.check_memory(needed, f"Robust on {d:,} levels", "Use fewer, or an ensemble.")
+        moving = _moving([part.starts(d) for _, part in goal.terms()], d)
         controls = system.control_map(grid)
         series = _series(error, system, equation, grid)
-        moving = _moving([part.starts(d) for _, part in goal.terms()], d)
         propagators = perturbation.perturbed(series, grid.widths)
         size = members * error.order * moving.shape[1]
         return cls(controls, propagators, moving, equation.norms.max(0), size, d)
@@ -191,7 +193,8 @@ def _series(error: Error, system: System, equation: Equation, grid: Grid) -> lis
     terms, powers = equation.hamiltonians, np.zeros((len(equation.terms), 1, 1))
     if error.drift is not None:
         check_dimension(error.drift, d := equation.dimension, "drift")
-        change = error.drift - np.eye(d) * error.drift.trace() / d
+        drift = dense(error.drift)
+        change = drift - np.eye(d) * drift.trace() / d
         size = root((change.real**2 + change.imag**2).sum()) * grid.duration
         powers[0] = 1
         return [terms, 0 * terms + powers * divide(change, size), 0 * terms][: 1 + error.order]
@@ -202,6 +205,9 @@ def _series(error: Error, system: System, equation: Equation, grid: Grid) -> lis
 
 def _moving(starts: list[Sequence[State]], d: int) -> Float[Any, "d*d parts"]:
     """The parts of Re K + Im K that change any term's states, other than by one common phase."""
+    conditions = sum(state.size for states in starts for state in states)
+    needed = 200.0 * conditions * d * d
+    limits.check_memory(needed, f"Robust on {d:,} levels", "Use fewer, or an ensemble.")
     xp, forms = namespace(starts), []  # Each condition is Σ form·K = 0.
     for states in starts:
         if kets := [state for state in states if state.ndim == 1]:
@@ -209,7 +215,6 @@ def _moving(starts: list[Sequence[State]], d: int) -> Float[Any, "d*d parts"]:
             phase = rows.conj().T @ rows / len(kets)
             forms += [xp.einsum("ij,ak->aijk", np.eye(d), rows) - rows[..., None, None] * phase]
         for rho in (state for state in states if state.ndim == 2):  # K must commute with it.
-            limits.check_memory(100.0 * d**4, "Robust for a density matrix", "Use fewer levels.")
             forms += [xp.kron(np.eye(d), rho.T) - xp.kron(rho, np.eye(d))]
     if not forms:
         raise InputError("Robust keeps the objective's final states, and this one has no states.")

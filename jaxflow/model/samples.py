@@ -18,6 +18,7 @@ from jaxflow.solvers.program import Pulse
 Bounds = tuple[tuple[Scalar | None, Scalar | None], ...]
 
 _TWO_QUADRATURES = "A control is real: use two quadratures, each with its own operator."
+_IN_TIME = "For limits that vary from slot to slot, use the constraint Amplitude, or Pointwise."
 # A longer list of bare numbers is far more likely to be miscounted samples than constants.
 _MOST_CONSTANTS = 8
 
@@ -117,23 +118,41 @@ def as_bounds(bounds: object, count: int) -> Bounds:
     pairs = [bounds] * count if bounds is None or _pair(bounds) else as_list(bounds)
     if pairs is None or len(pairs) != count:
         raise InputError(
-            f"bounds: give (low, high), or one such pair for each of {count} controls."
+            f"bounds: give (low, high), or one such pair for each of {count} controls, and not "
+            f"(lows, highs). {_IN_TIME}"
         )
-    ends = tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
-    known = bounds_array(ends)
-    # SciPy's (lows, highs) has the shape of two pairs. A pinned control shows it, or the signs.
-    if count == 2 and not is_traced(known) and (known[0] < known[1]).all():
-        pinned = known[:, 0] == known[:, 1]
-        if pinned.any() or known[0].max() < 0 < known[1].min():
-            low, high = known[k := pinned.argmax()]
-            held = f"pinned to {low:g}" if low == high else f"held between {low:g} and {high:g}"
-            warnings.warn(
-                f"bounds: each pair is one control's (low, high), so control {k} is {held}. "
-                f"For (lows, highs), write {known.T.tolist()}.",
-                Notice,
-                stacklevel=2,
-            )
-    return ends
+    return tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
+
+
+def notice_lows_and_highs(given: object, bounds: Bounds, guess: Pulse) -> None:
+    """For two controls, SciPy's (lows, highs) has the shape of two pairs. Say if it may be that."""
+    if len(bounds) != 2 or is_traced(bounds, guess):
+        return
+    read = np.asarray(bounds_array(bounds))
+    meant = read.T
+    if (meant[:, 0] > meant[:, 1]).any() or (read[0] == read[1]).all() or (read == meant).all():
+        return
+
+    def holds_guess(ends: Float[np.ndarray, "2 2"]) -> bool:
+        return bool(((ends[:, :1] <= guess) & (guess <= ends[:, 1:])).all())
+
+    pinned = read[:, 0] == read[:, 1]
+    signs = (
+        isinstance(given, tuple) and not any(isinstance(row, tuple | None) for row in given),
+        pinned.any() and (read[0] < read[1]).all(),
+        read[0].max() < 0 < read[1].min(),
+        holds_guess(meant) and not holds_guess(read),
+    )
+    if any(signs):
+        k = pinned.argmax()
+        low, high = read[k]
+        held = f"pinned to {low:g}" if low == high else f"held between {low:g} and {high:g}"
+        warnings.warn(
+            f"bounds: each pair is one control's (low, high), so control {k} is {held}. "
+            f"For (lows, highs), write {meant.tolist()}.",
+            Notice,
+            stacklevel=2,
+        )
 
 
 def bounds_array(bounds: Bounds) -> Float[Any, "controls 2"]:
@@ -146,7 +165,9 @@ def bounds_array(bounds: Bounds) -> Float[Any, "controls 2"]:
 
 def _as_pair(pair: object, key: str) -> tuple[Scalar | None, Scalar | None]:
     if pair is not None and not _pair(pair):
-        raise InputError(f"{key}: give [low, high], not {pair!r:.60}.")
+        raise InputError(f"{key}: give [low, high], not {pair!r:.60}. {_IN_TIME}")
+    if any(map(callable, _pair(pair))):
+        raise InputError(f"{key}: give two numbers. {_IN_TIME}")
     low, high = (
         None if end is None or certainly(end == infinity) else as_number(end, key)
         for end, infinity in zip(_pair(pair) or (None, None), (-np.inf, np.inf), strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -21,12 +22,24 @@ from jaxflow.solvers.local import Function, Limit, Linear, Norm, Stencil
 
 # Windows such as sin² end a rounding error away from zero.
 _ZERO = 1e-14
+_CURVES = ("equals", "at_least", "at_most")
+
+
+class _Sampled(np.ndarray):
+    """A built limit's samples. Given to another, as by `dataclasses.replace`, they are a function.
+
+    An array that is computed from them has none.
+    """
+
+    function: Callable[..., Any] | None = None
 
 
 def _curve(key: str, **options: Any) -> Any:
     """A field for a number, for one value at each sample, or for a function of time."""
 
     def converted(value: Any) -> Any:
+        if isinstance(value, _Sampled) and value.function is not None:
+            return value.function
         if value is None or callable(value):
             return value
         values = as_real(value, key)
@@ -40,9 +53,16 @@ class HasCurves(Grouped):
 
     _formulas: frozenset[str] = eqx.field(static=True, init=False, default=frozenset(), repr=False)
 
+    def __getattribute__(self, name: str) -> Any:
+        kept = object.__getattribute__(self, name)
+        if name not in _CURVES or name not in self.sources or not isinstance(kept, np.ndarray):
+            return kept
+        samples = kept.view(_Sampled)
+        samples.function = self.sources[name]
+        return samples
+
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        keys = ("equals", "at_least", "at_most")
-        functions = {key: f for key in keys if callable(f := getattr(self, key, None))}
+        functions = {key: f for key in _CURVES if callable(f := getattr(self, key, None))}
         if self.sources.get("grid") is not grid:
             functions |= {key: self.source(key) for key in self._formulas}
         if not functions:
@@ -189,7 +209,7 @@ class Pointwise(HasCurves):
 
     def local_limits(self, grid: Grid, names: Names) -> list[Limit]:
         self.function.check_returns()
-        given = {key: getattr(self, key) for key in ("equals", "at_least", "at_most")}
+        given = {key: getattr(self, key) for key in _CURVES}
         curves = (x if x is None else sample(x, grid, key) for key, x in given.items())
         low, high = (end * np.ones((1, len(grid))) for end in ordered(*curves) or ())
         signs = (1,) * (self.at_least is None or self.at_most is not None)

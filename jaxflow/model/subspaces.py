@@ -128,6 +128,7 @@ class Basis(Span):
         return divide(rows, root((rows**2).sum(1, keepdims=True))).T
 
     def _rows(self, functions: Any, grid: Grid) -> Float[Any, "functions slots"]:
+        limits.check_memory(100 * len(grid) * len(functions), "The basis", "Use fewer functions.")
         rows = [sample(f, grid, f"functions[{i}]") for i, f in enumerate(functions)]
         return namespace(rows).array(rows).reshape(-1, len(grid))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,10 +15,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow import limits
-from jaxflow.arrays import Scalar, checked, constant, frozen, namespace
+from jaxflow.arrays import Scalar, checked, constant, frozen, is_traced, namespace
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import (
     Matrix,
     as_count,
@@ -29,30 +30,25 @@ from jaxflow.inputs import (
     as_real,
     check_dimension,
 )
-from jaxflow.model import hamiltonians
+from jaxflow.model import hamiltonians, liouvillians
 from jaxflow.model.drives import ControlMap, Drive
+from jaxflow.model.factors import check_factors, factors_of, note_factors, restricted_modes
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.grid import Grid
-from jaxflow.model.operators import (
-    HoldsOperators,
-    added,
-    check_factors,
-    compact,
-    factors_of,
-    held,
-    note_factors,
-    spectrum_ends,
-)
+from jaxflow.model.operators import HoldsOperators, added, compact, held, spectrum_ends
 from jaxflow.module import arguments_of, checks_keywords
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
+# What a system remembers of how it was given, on every grid and in a saved run: whether its drift
+# was a "function" or a "Liouvillian", and the modes of a space of restricted excitations.
+ORIGINS = ("drift_form", "restricted_modes")
 
 
 @checks_keywords
 class System(HoldsOperators):
     """H(t) = drift + Σ u_k(t) controls[k], with ħ = 1 and operators of shape (d, d).
 
-    Operators may be arrays, SciPy's sparse matrices or QuTiP's objects.
+    Operators may be arrays, SciPy's sparse matrices, QuTiP's objects or dynamiqs' arrays.
 
     With jumps C, dρ/dt = −i[H, ρ] + Σ (CρC† − ½{C†C, ρ}).
 
@@ -65,7 +61,7 @@ class System(HoldsOperators):
         coefficients: a JAX function of the pulse, shaped (controls, slots), and the sample times.
             It returns what multiplies each operator in `controls`, shaped (operators, slots).
         dims: the dimensions of the subsystems, as a list or by name: {"qubit": 2, "cavity": 30}.
-            QuTiP objects bring theirs.
+            QuTiP's and dynamiqs' objects bring theirs.
 
     Examples:
         >>> x, z, lower = [[0, 1], [1, 0]], np.diag([1, -1]), np.array([[0, 1], [0, 0]])
@@ -105,7 +101,11 @@ class System(HoldsOperators):
         for k, control in enumerate(controls):
             operators[f"controls[{k}]" + ".operator" * (not isinstance(control, Drive))] = control
         operators |= {f"system.jumps[{i}]": jump for i, jump in enumerate(jumps)}
-        constants, jumps = _without_superoperators(constants, jumps)
+        is_function = bool(terms) and terms[0][0] is None
+        constants, drift_jumps = _split_liouvillians(constants)
+        shifts, jumps = _split_dissipators(jumps)
+        jumps = drift_jumps + jumps
+        terms += [(shift, 1.0) for shift in shifts]  # As terms, since no member replaces them.
         self._terms = tuple(hamiltonians.as_term(term, "system.drift") for term in terms)
         self._formulas = False
         self.drift = self._drift(self._constant(constants, controls), "system.drift")
@@ -122,6 +122,10 @@ class System(HoldsOperators):
         self.subsystems = tuple(map(str, dims)) if isinstance(dims, Mapping) else ()
         sizes = list(dims.values()) if isinstance(dims, Mapping) else dims
         self.dims = _tensor_dims(sizes, operators, self.dimension)
+        if is_function or drift_jumps:
+            self.remembering(drift_form="function" if is_function else "Liouvillian")
+        if modes := restricted_modes(operators.values()):
+            self.remembering(restricted_modes=modes)
         self.coefficients = (
             None if coefficients is None else UserFunction.of(coefficients, "system.coefficients")
         )
@@ -168,8 +172,14 @@ class System(HoldsOperators):
         terms = self.source("system.drift") if self._formulas else self._terms
         new = copy.copy(traced)
         formulas = any(callable(f) or not f.ndim for _, f in terms)
-        sampled = hamiltonians.sampled(terms, grid, self.dimension)
-        vars(new).update(_terms=sampled, _formulas=formulas, _sources={})
+        sampled, factors = hamiltonians.sampled(terms, grid, self.dimension)
+        dims = check_factors(factors, self.dims)
+        vars(new).update(
+            _terms=sampled,
+            _formulas=formulas,
+            _sources={key: self.sources[key] for key in ORIGINS if key in self.sources},
+            dims=self.dims if self.subsystems else dims,
+        )
         return new.remembering(**{"system.drift": terms, "grid": grid})
 
     def control_map(self, grid: Grid) -> ControlMap:
@@ -199,13 +209,15 @@ class System(HoldsOperators):
         ]
         own = compact(held(self, "drift"))
         jumps = tuple(map(compact, held(self, "jumps")))
-        needed = (
-            100.0
-            * len(members)
-            * sum(x.size for x in jax.tree.leaves([own, jumps, [h for *_, h in terms]]))
+        shared = [*jumps, *(h for *_, h in terms), *(compact(h) for h, _ in self._terms)]
+        replacements = [h for member in members if (h := held(member, "drift")) is not None]
+        entries = sum(map(_entries, shared)) + max(
+            _entries(compact(h)) for h in [own, *replacements]
         )
         limits.check_memory(
-            needed, f"A system of dimension {d:,}", "Use fewer levels or ensemble members."
+            100.0 * len(members) * entries,
+            f"A system of dimension {d:,}",
+            "Use fewer levels or ensemble members.",
         )
         variants = [
             self._variant(own, member, f"ensemble[{i}]") for i, member in enumerate(members)
@@ -233,19 +245,34 @@ class System(HoldsOperators):
     def _variant(self, drift: Operator, member: Member, key: str) -> tuple[Operator, Any]:
         check_factors(factors_of({key: member}), self.dims)
         if held(member, "drift") is not None:
-            if self.sources.get("system.drift", [[0]])[0][0] is None:
-                raise InputError(
-                    f"{key}.drift: the system's drift is one function, so it has no constant part "
-                    "to replace. Write it as [H0, [H1, f]]."
-                )
             drift = compact(self._drift(held(member, "drift"), f"{key}.drift"))
             check_dimension(drift, self.dimension, f"{key}.drift")
+            if not member.sources.get("from_system"):  # Made from `system.drift` by the package.
+                self._check_replaceable(drift, f"{key}.drift")
         if np.shape(member.control_scale) not in ((), (len(self.controls),)):
             raise InputError(
                 f"{key}.control_scale: give one number, or one for each of the "
                 f"{len(self.controls)} controls."
             )
         return drift, member.control_scale * np.ones(len(self.controls))
+
+    def _check_replaceable(self, drift: Operator, key: str) -> None:
+        """Speak up where `system.drift` need not be what the user takes for the drift."""
+        form = self.sources.get("drift_form")
+        if form == "function":
+            raise InputError(
+                f"{key}: the system's drift is one function, so it has no constant part to "
+                "replace. Write it as [H0, [H1, f]]."
+            )
+        if form != "Liouvillian" or is_traced(self, drift):
+            return
+        if liouvillians.could_be_a_trace(dense(drift) - self.drift, self.jumps):
+            notice = (
+                f"{key}: the system's drift is a Liouvillian, which does not tell its Hamiltonian "
+                "from the traces of its jumps. The member replaces both, which is wrong if a jump "
+                "is like a + α. To be sure, give the system H as its drift, and the decay as jumps."
+            )
+            warnings.warn(notice, Notice, 2)
 
     def _drift(self, value: Any, key: str) -> Matrix:
         """A drift that this system may have: Hermitian or, if lossy, without gain."""
@@ -323,24 +350,41 @@ def member_index(ensemble: tuple[Member, ...], member: int) -> int:
 def _as_drive(control: Any, key: str) -> Drive:
     if isinstance(control, Drive):
         return control
-    operator = hamiltonians.as_hamiltonian(control, key := f"{key}.operator")
+    operator = liouvillians.as_hamiltonian(control, key := f"{key}.operator")
     return Drive(as_hermitian(operator, key, _QUADRATURES))
 
 
-def _without_superoperators(drifts: list[Any], jumps: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """The Hamiltonians and the jumps, with those that any Liouvillians among them hold."""
-    plain: list[list[Any]] = [[], []]
-    for own, key, given in zip(
-        plain, ("system.drift", "system.jumps"), (drifts, jumps), strict=True
-    ):
-        for value in given:
-            if hamiltonians.is_superoperator(value):
-                hamiltonian, more = hamiltonians.lindblad_form(value, key)
-                plain[0].append(hamiltonian)
-                plain[1] += more
-            else:
-                own.append(value)
-    return plain[0], plain[1]
+def _split_liouvillians(parts: list[Any]) -> tuple[list[Any], list[Matrix]]:
+    """The drift's constant parts as Hamiltonians, and the jumps of any Liouvillians among them."""
+    plain: list[Any] = []
+    jumps: list[Matrix] = []
+    for part in parts:
+        if liouvillians.is_superoperator(part):
+            form = liouvillians.lindblad_form(part, "system.drift")
+            plain.append(form.hamiltonian)
+            jumps += form.jumps
+        else:
+            plain.append(part)
+    return plain, jumps
+
+
+def _split_dissipators(given: Sequence[Any]) -> tuple[list[Matrix], list[Any]]:
+    """The Hamiltonians in superoperators that no jump can stand for, and all the jumps."""
+    shifts: list[Matrix] = []
+    jumps: list[Any] = []
+    for jump in given:
+        if liouvillians.is_superoperator(jump):
+            form = liouvillians.lindblad_form(jump, "system.jumps").as_dissipator()
+            jumps += form.jumps
+            if form.hamiltonian.any():
+                shifts.append(form.hamiltonian)
+        else:
+            jumps.append(jump)
+    return shifts, jumps
+
+
+def _entries(operator: Operator) -> int:
+    return operator.values.size if isinstance(operator, Sparse) else operator.size
 
 
 def _stacked(drifts: Any) -> Operator:
@@ -358,7 +402,7 @@ def _listed(operators: Any, key: str) -> Sequence[Any]:
 
 
 def _tensor_dims(dims: object, operators: dict[str, Any], dimension: int) -> tuple[int, ...]:
-    """The subsystems' dimensions, on which `dims` and all composite QuTiP operators must agree."""
+    """The subsystems' dimensions, on which `dims` and the operators must agree."""
     found = factors_of(operators)
     if dims is not None:
         given = tuple(as_count(size, "system.dims", 1) for size in as_list(dims) or [dims])

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from jaxflow.errors import InputError
 from jaxflow.model.gates import Gate
+from jaxflow.model.operators import held
 from jaxflow.model.subsystems import Populations, labels, level_label, marginals, populations
 from jaxflow.model.system import System
 from jaxflow.plots import series, style
@@ -30,7 +31,7 @@ def panels(solution: Solution) -> list[Panel]:
     if (problem := solution.problem) is None or (system := problem.system) is None:
         return []
     d, parts = system.dimension, [part for _, part in problem.objective.terms()]
-    mixed = system.jumps or any(x.ndim == 2 for part in parts for x in part.starts(d)[:1])
+    mixed = held(system, "jumps") or any(x.ndim == 2 for part in parts for x in part.starts(d)[:1])
     gate = next((part for part in parts if part.starts(d)), None)
     # A gate's highest level shows the most: it is the one that leaks, or that a control acts on.
     kets = gate.starts(d) if isinstance(gate, Gate) else []
