@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import os
 import re
@@ -29,6 +30,7 @@ _TOML_CURES = [
     (r"[\d)]\s*[*/]|\bpi\b|\bsqrt\b", "Nothing is evaluated: write the number out."),
 ]
 
+_LARGEST_INTEGER = 10**100
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 
 
@@ -84,7 +86,7 @@ def _toml(text: str) -> dict[str, Any]:
         row = text.count("\n", 0, found.start()) + 1
         raise InputError(f"line {row}: a key has over 32 dotted parts. None needs more than six.")
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except RecursionError:
         raise InputError("its lists are nested too deeply. A matrix is a list of rows.") from None
     except ValueError as error:
@@ -94,3 +96,20 @@ def _toml(text: str) -> dict[str, Any]:
         cure = next(cures, "Correct it.") if "twice" not in str(error) else "Keep one of them."
         shown = f" in {line[:60]!r}" if line else ""
         raise InputError(f"this is not valid TOML: {error}{shown}. {cure}") from None
+    _check_values(document)
+    return document
+
+
+def _check_values(document: dict[str, Any]) -> None:
+    """Refuse what TOML has and no key takes: dates, and whole numbers that overflow."""
+    pending = list(document.items())
+    while pending:
+        key, value = pending.pop()
+        if isinstance(value, dict):
+            pending += [(f"{key:.100}.{name}", entry) for name, entry in value.items()]
+        elif isinstance(value, list):
+            pending += [(f"{key:.100}[{i}]", entry) for i, entry in enumerate(value)]
+        elif isinstance(value, datetime.date | datetime.time):
+            raise InputError(f"{key}: TOML reads {value} as a date or a time. Put text in quotes.")
+        elif isinstance(value, int) and abs(value) > _LARGEST_INTEGER:
+            raise InputError(f"{key}: the whole number is too large. Check its digits.")

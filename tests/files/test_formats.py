@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 import jaxflow as jf
 from jaxflow import limits
+from jaxflow.files.folders import format_pulse
 from jaxflow.files.formats import awg
 from jaxflow.files.formats.waveforms import Channel, Header
 from jaxflow.files.matrices import read_matrix
@@ -35,6 +36,7 @@ def matrix(text, encoding="utf-8", **options):
     [
         (SYMMETRIC + "2 2 2\n1 1 1.5D-03\n2 1 +2.5d+01", [[1.5e-3, 25], [25, 0]]),
         (SYMMETRIC + "% upper\n\n2 2 1\n 1\t2  .5\n", [[0, 0.5], [0.5, 0]]),
+        (REAL.replace(" ", "\xa0") + "2 2 2\n1 1 1\n2\xa02 3\n", [[1, 0], [0, 3]]),
         (REAL.lower() + "2 2 2\n1 1 1\n2 2 3\n", [[1, 0], [0, 3]]),
         ("\n" + REAL[1:] + "2 2 2\n1 1 1\n2 2 3\n", [[1, 0], [0, 3]]),
         ("%%MatrixMarket matrix array complex hermitian\n2 2\n1 0\n2D0 1D1\n3 0\n",
@@ -108,6 +110,8 @@ LONG = "results.optimisation_of_the_second_transmon.controls"
         (octave("H", "diagonal matrix", "# rows: 2\n# columns: 2\n1\n2"), "Octave.*'H'.*-v7"),
         (octave("t", "double_range", "# base, limit, increment\n0 3 1"), "Octave.*'t'.*-v7"),
         (octave("u", "matrix", "# rows: 1\n# columns: 4\n 1 2 3"), "Octave is damaged"),
+        ("tInc = 1e-9,t0 = 0,CH1V\n4\n3\n2\n1\n", "Rigol"),
+        ("% mine\n" + REAL + "2 2 1\n1 1 1\n", "MatrixMarket, with text before"),
         ("SIMP\nNP=4\nDATA\n" + RESPONSE + "END\n", "SIMPSON"),
         ('{"register": [], "channels": {}, "operations": [{"op": "pulse"}]}', "Pulser"),
         ('{"x": [1, 2,\n3, 4\n', "not valid JSON"),
@@ -163,6 +167,23 @@ def test_a_generator_file_cut_inside_its_last_number(read_noticed):
     assert_array_equal(read_noticed(text)[0], [[0.5, 1, -1, 0.125]])
     with pytest.raises(jf.InputError, match="cut short"):
         read_noticed(text[:-2])
+
+
+def test_a_cut_pulse_csv_is_noticed(read_noticed):
+    text = format_pulse(jf.Grid.slots(0, 1, 1), ["x"], [[0.125]])
+    assert not read_noticed(text, slots=1)[1]
+    assert "cut short" in read_noticed(text[:-2], slots=1)[1]
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [("1979-05-27", "date"), ("0x" + "f" * 5000, "large")],
+    ids=["date", "hex"],
+)
+def test_toml_values_that_no_key_takes(value, message):
+    Path("p.toml").write_text(f"[solver]\nmax_steps = [{value}]")
+    with pytest.raises(jf.InputError, match=rf"solver.max_steps\[0\].*{message}"):
+        jf.load_problem("p.toml")
 
 
 def with_formulas(stored, flagged):

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _ARRAYS = {
     b"\x93NUMPY": (".npy file", arrays.read_npy),
     b"MATLAB 5.0": ("MAT-file", arrays.read_mat),
 }
+_CUT = "its last row has no line end, so it may have been cut short inside a number."
 _JSON_OBJECT = re.compile(r'\s*\{\s*("[^"\n]*"\s*:|\})')
 _JSON_LIST = re.compile(r'\s*\[\s*[-\d\[{"\]]')
 
@@ -65,15 +67,15 @@ def _read_text(text: str, path: FilePath, decimal: str | None) -> Table | arrays
         return bruker.read(text, path)
     if re.search(r"(?m)^OPENQASM [\d.]+;", text):
         return openpulse.read(text, path)
+    ended = text.rstrip(" \t").endswith("\n")
     if Header.find(text, path):
-        if not text.rstrip(" \t").endswith("\n"):
-            raise InputError(
-                f"{path}: its last row has no line end, so it may have been cut short inside a "
-                "number. Export it again or, if it is whole, end that row."
-            )
+        if not ended:
+            raise InputError(f"{path}: {_CUT} Export it again or, if it is whole, end that row.")
         return awg.read(text, path, decimal)
-    lines = text.split("\n")
-    return scopes.read(lines, path, decimal)
+    table = scopes.read(text.split("\n"), path, decimal)
+    if text.startswith("t_start,t_end,") and not ended:  # as pulse.csv, but perhaps typed
+        return replace(table, notices=[f"{_CUT} If it is whole, end that row."])
+    return table
 
 
 def _read_zip(data: bytes, path: FilePath, decimal: str | None, entry: str | None) -> Any:

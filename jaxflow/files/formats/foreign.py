@@ -42,6 +42,7 @@ _TEXT = {
     rf"(?im)^[ \t]*#[ \t]*({_OPTION}[ \t]+)+r[ \t]+\d": _TOUCHSTONE,
     r"(?im)^[ \t]*#[ \t]*[kmg]?hz[ \t]+[syzhg][ \t]+(db|ma|ri)[ \t]*(!.*)?$": _TOUCHSTONE,
     r"(?im)^\[Number of Ports\]": _TOUCHSTONE,
+    r"(?i)%%MatrixMarket\s+matrix": "MatrixMarket, with text before its first line. Remove that",
     r"(?m)^CITIFILE A\.": "a CITIfile, which holds a network's response, and no pulse",
     r"\ATitle:.*\n(.*\n){0,3}Plotname:": "SPICE's raw output. Export the traces as a table",
     r"\AIGOR\n": "Igor Pro's text format (.itx). Save the waves as delimited text",

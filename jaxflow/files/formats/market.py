@@ -10,7 +10,7 @@ from jaxflow import limits
 from jaxflow.errors import InputError
 from jaxflow.files.text import FilePath
 
-BANNER = re.compile(r"(?i)\s*%+ ?MatrixMarket[ \t]+(?=matrix|vector)")
+BANNER = re.compile(r"(?i)\s*%+ ?MatrixMarket[^\S\n]+(?=matrix|vector)")
 
 _WHOLE = r"\d+"
 _REAL = r"-?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"

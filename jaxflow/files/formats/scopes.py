@@ -18,7 +18,7 @@ _CHANNEL = re.compile(r"CH ?\d.*|MATH.*")
 _BLOCK, _TIME, _TRACE = 6, 3, 4
 _MOST_SETTINGS = 40
 _RIGOL_STEPS = re.compile(
-    r'(?P<names>.{1,400}?)[,;\t][ "]*t0 *= *(?P<start>[^;\t"=]+?)[ "]*'
+    r'(?i)(?P<names>.{1,400}?)[,;\t][ "]*t0 *= *(?P<start>[^;\t"=]+?)[ "]*'
     r'[,;\t][ "]*tInc *= *(?P<step>[^;\t"=]+?)[,;\t "]*'
 )
 # Older Siglent models keep the first three columns for their settings.
@@ -40,6 +40,10 @@ def _read_rigol_steps(lines: list[str], path: FilePath, decimal: str | None) -> 
     found = ((i, _RIGOL_STEPS.fullmatch(line)) for i, line in enumerate(lines[:_MOST_SETTINGS]))
     at, header = next(((i, match) for i, match in found if match), (0, None))
     if header is None:
+        if re.search(r"(?i)\btInc *=", lines[0]) and not cells.COMMENT.match(lines[0]):
+            raise InputError(
+                f"{path}, row 1: a Rigol header has the channels, then t0, then tInc. Restore it."
+            )
         return None
     place = f"{path}, row {at + 1}"
     start, step = (_seconds(header[part], place) for part in ("start", "step"))
@@ -65,7 +69,7 @@ def _seconds(text: str, place: str) -> float:
 
 
 def _rigol_heading(name: str) -> Heading:
-    joined = re.fullmatch(r"(CH\d)([VAW])", name)
+    joined = re.fullmatch(r"((?i:CH)\d)([VAW])", name)
     return Heading(name, joined[1], joined[2]) if joined else Heading.of(name)
 
 
