@@ -89,6 +89,8 @@ def test_a_column_takes_the_times_before_it(read_noticed, header):
         "CH1V;t0 = 0,0; tInc = 2,0e-09\n0,0;;\n0,004;;\n0,0;;\n",
         "Record Length,Analog:3\nVertical Units,CH1:V,CH2:A\nHorizontal Units,us\nSource,CH1,CH2\n"
         "Second,Value,Value\n0.0,0.0,1\n2e-9,0.004,1\n4e-9,0.0,1\n",
+        "ch1v,t0 = 0, tinc = 2e-09\n0.0\n0.004\n0.0\n",
+        "Vertical Units,CH3:V\nSource,CH1\nSecond,Value\n0.0,0.0\n2e-9,0.004\n4e-9,0.0\n",
         "Source,CH1\nSecond,Volt\n0.0,0.0\n2e-9,0.004\n4e-9,0.0\n",
         "Record Length,3,,Source,CH1\nSample Interval,2e-9,,Second,Volt\n"
         "Vertical Unit,V,,0.0,0.0\n,,,2e-9,0.004\n,,,4e-9,0.0\n",

@@ -69,8 +69,8 @@ def _seconds(text: str, place: str) -> float:
 
 
 def _rigol_heading(name: str) -> Heading:
-    joined = re.fullmatch(r"((?i:CH)\d)([VAW])", name)
-    return Heading(name, joined[1], joined[2]) if joined else Heading.of(name)
+    joined = re.fullmatch(r"(?i)(CH\d)([VAW])", name)
+    return Heading(name, joined[1], joined[2].upper()) if joined else Heading.of(name)
 
 
 def _read_siglent(lines: list[str], path: FilePath, decimal: str | None) -> Table | None:
@@ -97,6 +97,8 @@ def _read_siglent(lines: list[str], path: FilePath, decimal: str | None) -> Tabl
             "Restore them."
         )
     units = dict(re.findall(r"(\w+): ?(\w+)", " ".join(settings.get("Vertical Units", []))))
+    if len(units) == len(names) and not units.keys() & set(names):  # The traces were renamed.
+        units = dict(zip(names, units.values(), strict=True))
     # Its `Horizontal Units` are those of the screen. The column is in seconds.
     headings = [Heading("Second", "time", "s")]
     for name, kind in zip(names, kinds, strict=True):
