@@ -1,15 +1,18 @@
 """Write a file so that a reader, or a crash, sees the old content or the new and nothing else."""
 
 import contextlib
+import glob
 import os
 import secrets
 import shutil
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
-from jaxflow.errors import InputError, Notice
+from jaxflow.errors import InputError
 from jaxflow.files.text import FilePath
+
+_TEMPORARY = ".jaxflow-"
+# So much of a file's name goes into its temporary one, which must not grow too long.
+_NAME_LENGTH = 40
 
 
 def write_atomic(path: FilePath, data: bytes | str) -> None:
@@ -33,34 +36,19 @@ def check_new(path: FilePath) -> None:
         )
 
 
-@contextlib.contextmanager
-def sole_writer(path: Path) -> Iterator[None]:
-    """Hold a lock on this file, which the system frees if the process dies."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(path, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"{path.parent}: another run is writing there. Wait for it, or choose another folder."
-        ) from None
-    except (OSError, NotImplementedError) as error:
-        notice = (
-            f"{path.parent} cannot be locked ({error}), so a second writer would not be refused."
-        )
-        warnings.warn(notice, Notice, 2)
-    try:
-        yield
-    finally:
+def remove_leftovers(folder: Path, name: str = "") -> None:
+    """Delete what a killed process had half written here: of one file, or by default of any."""
+    for path in folder.glob(f"{_TEMPORARY}{glob.escape(name[:_NAME_LENGTH])}*.tmp"):
         with contextlib.suppress(OSError):
             path.unlink()
-        lock.release()
 
 
 def _replace(target: str, data: bytes) -> None:
     # Not tempfile: its files are private to their owner, whatever the umask.
-    temporary = os.path.join(os.path.dirname(target), f".jaxflow-{secrets.token_hex(8)}.tmp")
+    folder, name = os.path.split(target)
+    temporary = os.path.join(
+        folder, f"{_TEMPORARY}{name[:_NAME_LENGTH]}-{secrets.token_hex(8)}.tmp"
+    )
     try:
         with open(temporary, "xb") as file:
             with contextlib.suppress(OSError):

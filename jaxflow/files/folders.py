@@ -16,8 +16,9 @@ import numpy as np
 
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.archive import read_archive, write_archive
-from jaxflow.files.atomic import sole_writer, write_atomic
+from jaxflow.files.atomic import remove_leftovers, write_atomic
 from jaxflow.files.cells import format_header
+from jaxflow.files.locks import sole_writer
 from jaxflow.inputs import as_flag, as_real
 from jaxflow.limits import MAX_LANES
 from jaxflow.model.grid import Grid
@@ -69,6 +70,7 @@ def held(folder: Folder, archive: str, *, force: bool, resume: bool = False) -> 
                     cure = "Choose another folder, or replace it with --force (force=True)"
                     more = ", or continue it with --resume." if found.name == archive else "."
                     raise InputError(f"{path}: it already holds a run ({found.name}). {cure}{more}")
+        remove_leftovers(path, archive if shared else "")
         yield path
 
 
