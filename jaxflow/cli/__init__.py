@@ -4,27 +4,25 @@ import atexit
 import contextlib
 import gc
 import os
+import signal
 import sys
 import threading
 from collections.abc import Sequence
 
-import typer
-
 from jaxflow.cli import output
 from jaxflow.cli.cache import prune_cache
-from jaxflow.cli.commands import app
 from jaxflow.errors import InputError
 from jaxflow.interpreter import on_one_stack_chunk
+from jaxflow.interrupts import interrupt
 from jaxflow.limits import within_memory
 
 __all__ = ["command", "main"]
 
-# Typer exports only this subclass, and takes the base from Click or from a copy of it, by version.
-_UsageError = typer.BadParameter.__mro__[1]
-
 
 def command() -> None:
     """Run the command as a process of its own, which then ends."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
     # Importing JAX makes a great many objects that live for ever. Searching them for garbage, and
     # freeing them one by one at the end, would take a good part of a short run.
     gc.set_threshold(400_000)
@@ -45,6 +43,12 @@ def command() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or the process's, and return its exit status."""
+    import typer
+
+    from jaxflow.cli.commands import app
+
+    # Typer exports only a subclass, and takes the base from Click or from a copy of it, by version.
+    usage_error = typer.BadParameter.__mro__[1]
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     with output.plain_streams():
         status = 2
@@ -59,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             output.failures.append(str(error))
             output.discard_unwritten()
         except Exception as error:
-            if not isinstance(error, _UsageError):
+            if not isinstance(error, usage_error):
                 raise
             output.failures.append(f"{error.format_message()} See --help.")  # type: ignore[attr-defined]
         for failure in output.failures:

@@ -138,9 +138,11 @@ def _carry_out(work: Callable[..., Any], options: Options) -> Any:
         with progress_bar("compiling") as progress:
             given = {key: options[key] for key in ("resume", "force", "max_time")}
             result = work(out=folder, progress=progress, **given)
-        if output.failures:  # The folder failed after the start, so try the only other place.
-            result.save(folder := Path(tempfile.mkdtemp(prefix="jaxflow-")))
+        unsaved = bool(output.failures)
         output.report(result, options["as_json"])
+        if unsaved:  # The folder failed after the start, so try the only other place.
+            folder = Path(tempfile.mkdtemp(prefix="jaxflow-"))
+            result.save(folder)
         (output.note if options["as_json"] else output.say)(f"Saved in {folder}")
         stopped = any(run.status == "interrupted" for run in getattr(result, "runs", [result]))
         if not (options["no_plot"] or stopped):  # Drawing would delay the stop by seconds.

@@ -248,3 +248,12 @@ def test_damaged_and_hostile_files_and_the_users_own(run):
     assert "dotted parts" in run("evaluate deep.toml").err
     Path("run/claims.md").write_text("mine")
     assert "claims.md: it exists already" in run("reproduce --out run").err
+
+
+def test_a_run_that_cannot_be_saved_anywhere_is_still_printed(run, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    status, out, err = run("solve two-level --max-steps 0 --no-plot --out run")
+    assert status == 2 and "J = " in out and "Saved" not in out and "No space" in err

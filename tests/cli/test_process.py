@@ -145,3 +145,15 @@ def test_what_a_library_leaves_for_the_exit_is_still_done(finish, tmp_path):
     status, out, err = finish("solve two-level --max-steps 0 --out run", **variables)
     assert (status, "Saved in run" in out, str(temporary) in err) == (1, True, True)
     assert not list(temporary.iterdir())
+
+
+@pytest.mark.parametrize("module", ["typer", "jaxlib"])
+@pytest.mark.quick
+def test_ctrl_c_during_an_import_ends_the_command_quietly(finish, tmp_path, module):
+    # As a compiled extension may, this one loses an exception that is raised while it loads.
+    (tmp_path / f"{module}.py").write_text(
+        "import signal\n"
+        "try:\n    signal.raise_signal(signal.SIGINT)\n"
+        "except KeyboardInterrupt:\n    raise ImportError from None\n"
+    )
+    assert finish("solve bell") == (130, "", "")
