@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -22,6 +23,8 @@ from jaxflow.module import Module
 
 Shape = tuple[int, ...]
 T = TypeVar("T", bound=Module)
+
+_CHECKED_TRACES = 32
 
 
 @dataclass(frozen=True)
@@ -151,6 +154,40 @@ def with_functions_traced(part: T, *shapes: Shape) -> T:
     return jax.tree.unflatten(structure, traced).remembering(**part.sources)
 
 
+def check_second_derivatives(part: object, needed_by: str) -> None:
+    """Refuse any traced function in a part of a problem that has a first derivative only."""
+    for leaf in jax.tree.leaves(part, lambda node: isinstance(node, UserFunction)):
+        if not isinstance(leaf, UserFunction):
+            continue
+        cause = _why_no_second_derivative(leaf.code)
+        if cause:
+            raise InputError(
+                f"{leaf.key}: {needed_by} needs the second derivative of {leaf.name}, which JAX "
+                f"cannot take ({cause}). With diffrax, give adjoint=diffrax.DirectAdjoint()."
+            )
+
+
+@lru_cache(_CHECKED_TRACES)
+def _why_no_second_derivative(trace: _Trace) -> str | None:
+    """A rule that serves reverse mode alone shows only once its forward mode is lowered."""
+
+    def total(x: Array, others: list[Array], constants: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(trace.jaxpr, constants, x, *others)[0].real.astype(float).sum()
+
+    def curvature(x: Array, *others: list[Array]) -> Array:
+        return jax.jvp(lambda y: jax.grad(total)(y, *others), (x,), (x,))[1]
+
+    def blanks(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+
+    first, *others = blanks(trace.jaxpr.invars)
+    try:
+        jax.jit(curvature).lower(first, others, blanks(trace.jaxpr.constvars))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        return str(error).partition("\n")[0].rstrip(".")
+    return None
+
+
 def _retraced(
     source: UserFunction, probe: Any, before: Any, shapes: tuple[Shape, ...]
 ) -> UserFunction:
@@ -187,4 +224,8 @@ def _steps(node: Any) -> Hashable:
         return tuple(map(_steps, node))
     if isinstance(node, np.ndarray):
         return node.dtype, node.shape, node.tobytes()
-    return node if isinstance(node, Hashable) and not eqx.is_array(node) else id(node)
+    try:
+        hash(node)
+    except TypeError:
+        return id(node)
+    return id(node) if eqx.is_array(node) else node

@@ -25,6 +25,7 @@ from jaxflow.model.drives import Drive
 from jaxflow.model.evolution import Evolution, check_room
 from jaxflow.model.factors import Factors, check_factors, factors_of, noted_factors
 from jaxflow.model.functional import Functional
+from jaxflow.model.functions import check_second_derivatives
 from jaxflow.model.gates import Gate
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, as_objective, first_state
@@ -282,6 +283,9 @@ class Problem(Module):
                 "method 'flow' with worst_case is not supported: the least J has kinks, which the "
                 "paper's flow cannot follow. Use the method 'auto'."
             )
+        check_second_derivatives(self.program.limits, "Pointwise")
+        if isinstance(rule := getattr(method, "step", None), str):
+            check_second_derivatives(self.program.objective, f"step = {rule!r}")
         gradient: Any = getattr(method, "gradient", "autodiff")
 
         def prepared(problem: Problem) -> Program:
