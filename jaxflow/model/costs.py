@@ -143,6 +143,13 @@ class PhaseFree(Module):
         """With the phases that are best for these states."""
         return PhaseFree(self.kets, self.labels, self._best_phases(self._form(states)))
 
+    def shared(
+        self, states: Complex[Array, "members states size"], shares: Float[Any, " members"]
+    ) -> "PhaseFree":
+        """With the one set of phases that is best for the members' mean."""
+        form = jnp.tensordot(shares, jax.vmap(self._form)(states), 1)
+        return PhaseFree(self.kets, self.labels, self._best_phases(form))
+
     def _best_phases(self, form: Form) -> Complex[Array, " n"]:
         if self.phases is not None:
             return self.phases

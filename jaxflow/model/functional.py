@@ -219,6 +219,23 @@ class Functional(Module):
         final = self._propagated(values)[0]
         return replace(self, state_terms=tuple(term.fixed(final[0]) for term in self.state_terms))
 
+    @property
+    def has_free_phases(self) -> bool:
+        return any(isinstance(term.cost, PhaseFree) for term in self.state_terms)
+
+    def value_with_shared_phases(self, values: Vector) -> Scalar:
+        """J if the free phases are set once, for all members."""
+        assert self.evolution is not None
+        final, path = self._propagated(values)
+        shares = self.evolution.shares
+        terms = tuple(
+            replace(term, cost=term.cost.shared(final[:, slice(*term.rows)], shares))
+            if isinstance(term.cost, PhaseFree)
+            else term
+            for term in self.state_terms
+        )
+        return self._total(values, replace(self, state_terms=terms)._of_members(final, path))
+
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
         if self.gradient == "autodiff" or (evolution := self.evolution) is None:
             return jax.value_and_grad(self.value)(values)

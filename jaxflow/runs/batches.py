@@ -144,7 +144,8 @@ def working_bytes(run: Run) -> float:
         gradient += plan.stores * members * exponentials
         gradient += 32 * min(plan.block_bytes, exponentials) * (members if plan.log_depth else 1)
     passes = objective.squares if fits and objective.squares <= PASSES else 1
-    return needed + max(gradient * (3 + passes) / 4, fits * step_bytes(run.program) / 2)
+    jacobian = step_bytes(run.program) / 2 if fits else 0
+    return needed + max(gradient * (3 + passes) / 4, jacobian)
 
 
 def resting_bytes(run: Run) -> float:

@@ -17,6 +17,7 @@ from jaxflow.model.problem import Problem
 from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
 from jaxflow.runs import batches
+from jaxflow.runs.notices import about_the_pulse
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import WORDS, Solution, from_stored, stored
@@ -27,6 +28,7 @@ from jaxflow.solvers.settings import Settings
 from jaxflow.version import VERSION
 
 STARTS = 16
+_REFUSED = "At a duration of"
 
 
 def prepared(
@@ -109,7 +111,11 @@ class DurationSearch:
         """The shortest pulse so far or, if none has reached the target, the best."""
         best = self.best or next(filter(None, self.round), None) or self._run(self.search.lanes[0])
         found = best if isinstance(best, Solution) else solution_of(best)
-        spikes = spiky(self.problem.stretched(found.grid.duration), found.pulse)
+        stretched = self.problem.stretched(found.grid.duration)
+        spikes = spiky(stretched, found.pulse)
+        noticed = [self.refusal] if self.refusal else []
+        if found.started:
+            noticed += about_the_pulse(stretched, found.pulse)
         code = Status(int(self.search.status(self.goal, spikes.any())))
         duration, objective, start = np.reshape(self.log, (-1, 3)).T
         durations = Durations(
@@ -126,7 +132,7 @@ class DurationSearch:
             status=WORDS[code],
             message=self._message(code, found, durations, spikes),
             moved=False,
-            notices=(self.refusal,) if self.refusal else (),
+            notices=tuple(noticed),
             settings=self.settings,
             parameters=self.parameters,
             durations=durations,
@@ -151,7 +157,8 @@ class DurationSearch:
         leaves = [np.asarray(leaf)[()] for leaf in saved["leaves"]]
         self.search = jax.tree.unflatten(jax.tree.structure(self.search), leaves)
         self.log = [*zip(tried.duration, tried.objective, tried.start, strict=True)]
-        self.best, self.refusal = earlier if self.log else None, "".join(earlier.notices)
+        self.best = earlier if self.log else None
+        self.refusal = "".join(text for text in earlier.notices if text.startswith(_REFUSED))
         self.round = self._next_round() if saved["round"] else []
         for run, data in zip(self.round, saved["round"], strict=True):
             if run:
@@ -174,7 +181,7 @@ class DurationSearch:
             try:
                 run = self._run(lane)
             except InputError as error:
-                self.refusal = f"At a duration of {lane.duration:.6g}, {error}"
+                self.refusal = f"{_REFUSED} {lane.duration:.6g}, {error}"
                 continue
             pulse = lane.pulse
             if lane.noise:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxflow.files.records import Record
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import ConstraintValue, constraint_values
+from jaxflow.runs import notices
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import WORDS, Solution, from_numbers
 from jaxflow.solvers.algorithm import Status
@@ -16,8 +17,12 @@ from jaxflow.solvers.loop import COLUMNS, PLATEAU_STEPS, columns
 from jaxflow.solvers.optimality import at_ceiling
 from jaxflow.solvers.program import Program
 from jaxflow.solvers.restoration import FEASIBLE
-from jaxflow.solvers.status import OPTIMAL, status
+from jaxflow.solvers.status import creeping, status
 from jaxflow.solvers.traced import Outcome
+
+_IN_A_VALLEY = (
+    "J may yet rise along a narrow valley: give the values like sizes, or J as a SumOfSquares."
+)
 
 
 def solution_of(run: Run, evaluate: bool = False) -> Solution:
@@ -34,6 +39,9 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
     history = _history(run, constraints, known)
     unknown = np.full(len(problem.ensemble), np.nan) if problem.ensemble else None
     moved = started and _was_moved(run)
+    noticed = [*notices.about_the_search(run, moved, constraints)]
+    if started:
+        noticed += notices.about_the_pulse(problem, pulse)
     return Solution(
         pulse=pulse,
         objective=float(history.objective[-1]),
@@ -48,7 +56,7 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
         message=_message(run, code, history, constraints),
         started=started,
         moved=moved,
-        notices=_notices(run, moved, constraints),
+        notices=tuple(noticed),
         history=history,
         members=problem.members(pulse) if known else unknown,
         settings=run.settings,
@@ -122,18 +130,17 @@ def _message(
         case Status.INFEASIBLE:
             return _unmet(run, constraints)
         case Status.TARGET_REACHED:
-            return f"J reached the target of {settings.target:g}."
+            return f"J reached the target of {settings.target:.15g}."
         case Status.PLATEAU:
+            cure = "" if run.program.objective.spanned else f" {_IN_A_VALLEY}"
             return (
                 f"J only creeps: {PLATEAU_STEPS} steps gained under 1e-4 of what is gained and of "
-                f"what is left. The {size}."
+                f"what is left. The {size}.{cure}"
             )
         case Status.BELOW_TARGET:
-            creeps = best.ending == Status.PLATEAU and best.projected_gradient > OPTIMAL
-            cause = _message(
-                run, Status.PLATEAU if creeps else Status.CONVERGED, history, constraints
-            )
-            return f"J stopped below the target of {settings.target:g}. {cause}"
+            ending = Status.PLATEAU if creeping(run.program, best) else Status.CONVERGED
+            cause = _message(run, ending, history, constraints)
+            return f"J stopped below the target of {settings.target:.15g}. {cause}"
         case Status.CONVERGED if at_ceiling(run.program, best.objective):
             return f"J is at its highest possible value, {run.program.objective.ceiling:.9g}."
         case Status.CONVERGED if settings.tol and best.gain <= settings.tol:
@@ -180,30 +187,5 @@ def _unmet(run: Run, constraints: Sequence[ConstraintValue]) -> str:
     cure = "Relax one of them or, if you know that they can be met, start nearer to them."
     if worst < 1e-8:
         cure = "That is round-off. If a function subtracts a constant, move it into `equals`."
-    closest = f"at the closest, {_listed(unmet)}{beside}"
+    closest = f"at the closest, {notices.listed(unmet)}{beside}"
     return f"No pulse was found that meets the constraints: {closest}. {cure}"
-
-
-def _notices(run: Run, moved: bool, constraints: Sequence[ConstraintValue]) -> tuple[str, ...]:
-    """What else the user should know about the result."""
-    restarts, found = run.state.restarts, []
-    if moved:
-        found.append("The guess was off the constraints or bounds, and was moved onto them.")
-    if restarts.before_step and run.steps > 0:
-        found.append("No step could be taken from the guess, so it got a seeded nudge.")
-    if run.state.best.objective > restarts.trap + 1e-9 * run.program.objective.span:
-        found.append(
-            f"The guess led to a local optimum at J = {restarts.trap:.6g}. This pulse comes from a "
-            "seeded jump away from it."
-        )
-    off = [c for c in constraints if not c.error <= 1e-6]
-    if off and not run.method.restores:
-        found.append(
-            f"The flow lets its constraints drift, and does not seek their targets: {_listed(off)}."
-            " Its option `restore` and the method 'auto' hold them exactly."
-        )
-    return tuple(found)
-
-
-def _listed(constraints: Sequence[ConstraintValue]) -> str:
-    return ", ".join(f"{c.name} is {c.value:.6g} against {c.target:.6g}" for c in constraints)

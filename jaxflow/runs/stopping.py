@@ -9,6 +9,7 @@ import time
 from typing import Any, Self
 
 from jaxflow.inputs import as_optional
+from jaxflow.interrupts import interrupt
 
 
 class Stop:
@@ -30,7 +31,9 @@ class Stop:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            ours = [signal.SIGINT] * (signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+            ours = []
+            if signal.getsignal(signal.SIGINT) in (signal.default_int_handler, interrupt):
+                ours.append(signal.SIGINT)
             if self.saves and signal.getsignal(signal.SIGTERM) not in (signal.SIG_IGN, None):
                 ours.append(signal.SIGTERM)
             self.handlers = {number: signal.signal(number, self._note) for number in ours}

@@ -16,9 +16,10 @@ import numpy as np
 from jaxflow import limits
 from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import folders
-from jaxflow.files.records import Record, describe
+from jaxflow.files.records import Record, describe, holds_function
 from jaxflow.inputs import as_count, as_flag
 from jaxflow.model.problem import Problem
+from jaxflow.model.values import constraint_values
 from jaxflow.runs import batches, hosts, resuming
 from jaxflow.runs.durations import DurationSearch
 from jaxflow.runs.progress import Progress
@@ -27,7 +28,7 @@ from jaxflow.runs.run import Run
 from jaxflow.runs.solution import Solution, find_constraint
 from jaxflow.runs.solve import checked, inside_jax, method_for, settings_for
 from jaxflow.runs.supervise import Supervisor
-from jaxflow.runs.table import Share, Sweep
+from jaxflow.runs.table import Share, Sweep, places_of
 from jaxflow.solvers.duration import LANES
 from jaxflow.solvers.flow import Flow
 from jaxflow.solvers.method import Method
@@ -115,7 +116,7 @@ def sweep(
             method = Flow()
         make = _RunMaker(problem, method_for(method, first), values, targets, shortest)
         settings = settings_for({"max_steps": max_steps, "target": target, "tol": tol}, first)
-        places = tuple(range(own[0] - 1, count, own[1]))
+        places = places_of(values, *own)
         labels = [
             dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())
         ]
@@ -125,16 +126,39 @@ def sweep(
         for run, saved in zip(runs, earlier or (), strict=earlier is not None):
             resuming.resume(run, saved)
 
-        identity = [*make.witnesses(labels), describe(leader.method)] if own[1] > 1 else None
+        stated = _share(*own, make.witnesses(labels), leader.method) if own[1] > 1 else Share()
 
         def result() -> Sweep:
             solutions = tuple(run.solution() for run in runs) if shortest else _solutions(runs)
-            return Sweep(values, solutions, places, Share(*own, identity))
+            return Sweep(values, solutions, places, stated)
 
         calls: Iterator[bool] = batches.advance(runs, used, width)
         if shortest:
             calls = (call for search in runs for call in search.advance(used, width))
         return supervisor.carry_out(runs, calls, result)
+
+
+def _share(part: int, parts: int, witnesses: list[Problem], method: Method) -> Share:
+    """With what tells its sweep from any other."""
+    described = [problem.derived("record", Record).description for problem in witnesses]
+    pairs = zip(witnesses, described, strict=True)
+    probes = [value for problem, text in pairs if holds_function(text) for value in _probe(problem)]
+    return Share(part, parts, [*described, describe(method)], probes)
+
+
+def _probe(problem: Problem) -> list[np.ndarray]:
+    """J and each constraint, at the guess and at a pulse that has none of its symmetries."""
+    guess = problem.guess
+    ripple = np.cos(np.arange(guess.size) ** 2).reshape(guess.shape)
+    pulses = guess, guess + ripple * (abs(guess).max() or problem.program.scales.min()) / 4
+    rows = [
+        [
+            problem.value(pulse),
+            *(c.value for c in constraint_values(problem.program, pulse.ravel())),
+        ]
+        for pulse in pulses
+    ]
+    return list(np.nan_to_num(np.array(rows, float)).T)
 
 
 def _solutions(runs: Sequence[Run]) -> tuple[Solution, ...]:
@@ -152,7 +176,7 @@ def _first_to_resume(
         return None
     if list(earlier.axes.items()) != list(axes.items()):
         raise InputError(f"resume: the saved sweep has other axes: {earlier.axes}.")
-    if earlier.places != tuple(range(share[0] - 1, math.prod(map(len, axes.values())), share[1])):
+    if earlier.places != places_of(axes, *share):
         raise InputError("resume: the saved sweep is another share. Give the same.")
     if earlier.runs and shortest != earlier.of_durations:
         raise InputError(f"resume: the saved sweep has shortest = {not shortest}. Give the same.")
@@ -214,12 +238,11 @@ class _RunMaker:
             self.problems[key] = self._built(labels)
         return self.problems[key]
 
-    def witnesses(self, labels: list[dict[str, Any]]) -> list[Any]:
+    def witnesses(self, labels: list[dict[str, Any]]) -> list[Problem]:
         """Problems from all over the sweep, which all of its shares must describe alike."""
         distinct = list({tuple(row[name] for name in self.built): row for row in labels}.values())
         places = np.linspace(0, len(distinct) - 1, min(len(distinct), _WITNESSES)).round()
-        problems = (self.problem(distinct[int(place)]) for place in places)
-        return [problem.derived("record", Record).description for problem in problems]
+        return [self.problem(distinct[int(place)]) for place in places]
 
     def check_memory(self, first: Run, runs: int, devices: Sequence[Any]) -> None:
         problems = min(runs, math.prod(len(self.axes[name]) for name in self.shaping))

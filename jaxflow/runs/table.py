@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -25,14 +26,22 @@ if TYPE_CHECKING:
 
 
 class Share(NamedTuple):
-    """Which part of how many. `identity` describes the whole sweep's problems and its method."""
+    """Which part of how many.
+
+    Attributes:
+        identity: a description of the whole sweep's problems and of its method.
+        probes: values of those problems' functions, which no description holds.
+    """
 
     part: int = 1
     parts: int = 1
     identity: Any = None
+    probes: list[np.ndarray] | None = None
 
 
 _WHOLE = Share()
+# Another processor samples the same functions to other last digits.
+_ACROSS_PROCESSORS = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,7 +180,8 @@ class Sweep(Report):
 
 def write_sweep(folder: Path, sweep: Sweep) -> None:
     """Save a sweep, or one share of it, which gets no readable files."""
-    files, (part, parts, identity) = {}, sweep.share
+    files = {}
+    part, parts, identity, probes = sweep.share
     if parts == 1:
         names, drifts = _by_constraint(sweep, "drift", "")
         keys = [*["duration"] * sweep.of_durations, "status", "objective", "steps", "rejected"]
@@ -187,9 +197,8 @@ def write_sweep(folder: Path, sweep: Sweep) -> None:
         with contextlib.suppress(InputError):  # No run may have met its constraints.
             files["pulse.csv"] = pulse_text(sweep.best())
     content = {"axes": describe(sweep.axes), "runs": [*map(stored, sweep)], "places": sweep.places}
-    folders.write_folder(
-        folder, folders.sweep_name(part, parts), content | {"identity": identity}, files
-    )
+    content |= {"identity": identity, "probes": probes}
+    folders.write_folder(folder, folders.sweep_name(part, parts), content, files)
 
 
 def load(path: folders.Folder) -> Any:
@@ -200,29 +209,60 @@ def load(path: folders.Folder) -> Any:
         >>> jf.load("flip").status
         'converged'
     """
-    files, contents = zip(*folders.read_folder(path).items(), strict=True)
-    try:
-        if "run" in contents[0]:
-            return from_stored(contents[0]["run"])
-        runs = {p: run for c in contents for p, run in zip(c["places"], c["runs"], strict=True)}
-        places = tuple(sorted(runs))
-        axes, identity = rebuild(contents[0]["axes"]), contents[0].get("identity")
-        solutions = tuple(from_stored(runs[p]) for p in places)
-        others = [(rebuild(c["axes"]), c.get("identity")) for c in contents]
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"{files[0]}: it is damaged, or not a saved run ({error!r}).") from None
-    for file, (own, stated) in zip(files, others, strict=True):
-        # Another processor samples the same functions to other last digits.
-        if list(own.items()) != list(axes.items()) or difference(identity, stated, "sweep", 1e-9):
+    saved = {file: _result(file, content) for file, content in folders.read_folder(path).items()}
+    first = next(iter(saved))
+    if len(saved) == 1 and (Path(path).is_file() or first.name == folders.RUN):
+        return saved[first]
+    for file, share in saved.items():
+        _check_share(file, share)
+        if not _of_one_sweep(saved[first], share):
             raise InputError(
-                f"{file}: it is of another sweep than {files[0].name}, with other axes or another "
+                f"{file}: it is of another sweep than {first.name}, with other axes or another "
                 "problem or method. Run that share again, with --force (force=True)."
             )
-    if len({(s.settings.max_steps, s.settings.target, s.settings.tol) for s in solutions}) > 1:
+    runs = {p: run for share in saved.values() for p, run in zip(share.places, share, strict=True)}
+    if len({(r.settings.max_steps, r.settings.target, r.settings.tol) for r in runs.values()}) > 1:
         notice = f"The shares in {path} ran with different max_steps, target or tol."
         warnings.warn(notice, Notice, 2)
-    share = _WHOLE if len(files) > 1 else Share(*folders.share_of(files[0].name), identity)
-    return Sweep(axes, solutions, places, share)
+    places = tuple(sorted(runs))
+    return Sweep(saved[first].axes, tuple(runs[place] for place in places), places)
+
+
+def places_of(axes: dict[str, tuple[Any, ...]], part: int, parts: int) -> tuple[int, ...]:
+    """The numbers of one share's runs. They are dealt to the shares in turn."""
+    return tuple(range(part - 1, math.prod(map(len, axes.values())), parts))
+
+
+def _result(file: Path, content: Any) -> Any:
+    try:
+        if "run" in content:
+            return from_stored(content["run"])
+        pairs = zip(content["places"], content["runs"], strict=True)
+        runs = {place: from_stored(run) for place, run in pairs}
+        share = Share(*folders.share_of(file.name), content.get("identity"), content.get("probes"))
+        return Sweep(rebuild(content["axes"]), tuple(runs.values()), tuple(runs), share)
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"{file}: it is damaged, or not a saved run ({error!r}).") from None
+
+
+def _check_share(file: Path, share: Solution | Sweep) -> None:
+    if not isinstance(share, Sweep) or share.places != places_of(share.axes, *share.share[:2]):
+        raise InputError(
+            f"{file}: it does not hold the share that its name says, and may be a copy of another. "
+            "Run that share again, with --force (force=True)."
+        )
+
+
+def _of_one_sweep(one: Sweep, other: Sweep) -> bool:
+    if list(one.axes.items()) != list(other.axes.items()):
+        return False
+    if one.runs and other.runs and one.of_durations != other.of_durations:
+        return False
+    if difference(one.share.identity, other.share.identity, "sweep", _ACROSS_PROCESSORS):
+        return False
+    if one.share.probes is None or other.share.probes is None:  # Earlier releases took none.
+        return True
+    return not difference(one.share.probes, other.share.probes, "sweep", _ACROSS_PROCESSORS)
 
 
 def _entry(run: Solution, key: str) -> Any:

@@ -2,6 +2,7 @@
 
 from jaxflow.arrays import namespace, select
 from jaxflow.solvers.algorithm import Count, Flag, Status, first_of
+from jaxflow.solvers.loop import Incumbent
 from jaxflow.solvers.optimality import AT_CEILING, at_ceiling
 from jaxflow.solvers.program import Program
 from jaxflow.solvers.restarts import State
@@ -15,6 +16,16 @@ OPTIMAL, _OPTIMAL_FOR_FLOW = 1e-5, 1e-3
 def done(state: State, settings: Settings) -> Flag:
     """Whether there is nothing more to do under these settings."""
     return state.restarts.finished | state.best.at_limit(settings)
+
+
+def creeping(program: Program, best: Incumbent) -> Flag:
+    """Whether the run ended on a plateau that is not known to be an optimum.
+
+    Without a span, the gradient is relative to J's curvature along it. In a narrow valley that is
+    the curvature across, so the gradient is tiny however far the optimum lies.
+    """
+    unproved = (best.projected_gradient > OPTIMAL) | (not program.objective.spanned)
+    return (best.ending == Status.PLATEAU) & unproved
 
 
 def status(program: Program, settings: Settings, state: State) -> Count:
@@ -37,9 +48,9 @@ def status(program: Program, settings: Settings, state: State) -> Count:
         (settled & (settings.tol > 0), converged),
         (~(finished | settled | (ending == Status.CONVERGED)), Status.MAX_STEPS),
         ((ending == Status.SINGULAR) & ~((best.steps > 0) & (size <= OPTIMAL)), Status.SINGULAR),
+        (creeping(program, best) & xp.isnan(settings.target), Status.PLATEAU),
+        (creeping(program, best), Status.BELOW_TARGET),
         (optimal, converged),
-        ((ending == Status.PLATEAU) & xp.isnan(settings.target), Status.PLATEAU),
-        (ending == Status.PLATEAU, Status.BELOW_TARGET),
         (~xp.isfinite(best.objective + size) | (ending == Status.NON_FINITE), Status.NON_FINITE),
         (ending == Status.TOO_MANY_REJECTIONS, Status.TOO_MANY_REJECTIONS),
         (True, Status.STALLED),

@@ -152,3 +152,30 @@ def test_shares_of_two_models_that_begin_alike_are_not_joined(tmp_path):
         jf.sweep(problem, error=[0, 0.1, 0.2], max_steps=0, share=(part, 2), out=tmp_path)
     with pytest.raises(jf.InputError, match="of another sweep"):
         jf.load(tmp_path)
+
+
+def squared(centre):
+    return jf.Problem(objective=lambda u: -((u - centre) ** 2).sum(), guess=np.zeros(2))
+
+
+@pytest.mark.parametrize("name", ["sweep-2-of-2.npz", "sweep.npz"])
+def test_a_copy_of_a_share_is_not_taken_for_another(tmp_path, name):
+    jf.sweep(qubit(), seed=range(4), max_steps=0, share=(1, 2), out=tmp_path)
+    first = tmp_path / "sweep-1-of-2.npz"
+    (tmp_path / name).write_bytes(first.read_bytes())
+    if name == "sweep.npz":
+        first.unlink()
+    with pytest.raises(jf.InputError, match=f"{name}: it does not hold the share"):
+        jf.load(tmp_path)
+
+
+def test_shares_are_told_apart_by_their_functions(tmp_path):
+    def share(part, problem):
+        jf.sweep(problem, seed=range(2), max_steps=0, share=(part, 2), out=tmp_path, force=True)
+
+    share(1, squared(1))
+    share(2, squared(-1))  # The two agree at the guess.
+    with pytest.raises(jf.InputError, match="of another sweep"):
+        jf.load(tmp_path)
+    share(2, squared(1))
+    assert len(jf.load(tmp_path)) == 2

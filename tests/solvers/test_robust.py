@@ -172,3 +172,20 @@ def test_the_table_of_a_worst_case_has_the_guess_beside_it():
     assert table.summary()["errors"] == {"scale of the controls": [0.2, 0]}
     with pytest.raises(jf.InputError, match="a table holds two"):
         solution.robustness(drift=[X, Z], control_scale=True)
+
+
+def test_a_worst_case_is_swept_and_shortened():
+    scales = np.array([0.9, 1.1])
+    problem = jf.Problem(
+        system=jf.System(np.zeros((2, 2)), [[[0, 0.5], [0.5, 0]]]),
+        grid=jf.Grid.slots(0, 4, 4),
+        objective=jf.StateTransfer([1, 0], [0, 1]),
+        ensemble=[jf.Member(control_scale=scale) for scale in scales],
+        worst_case=True,
+        bounds=(-1, 1),
+        guess=0.5,
+    )
+    (run,) = jf.sweep(problem, duration=[4])
+    assert run.objective == pytest.approx(np.sin(0.9 * np.pi / 2) ** 2, abs=1e-9)
+    least = jf.shortest(problem, target=0.5, starts=1).grid.duration
+    assert least == pytest.approx(np.pi / 2 / 0.9, rel=1e-5)

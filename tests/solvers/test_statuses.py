@@ -73,3 +73,13 @@ def test_a_run_that_creeps_ends_on_a_plateau():
     history = solution.history.objective
     assert 0 < history[-1] - history[-101] < 1e-4 * (history[-1] - history[0])
     assert jf.solve(problem, method, target=1).status == "below_target"
+
+
+def test_a_narrow_valley_is_a_plateau_and_no_optimum():
+    # The gradient is 1e-7 of the curvature across the valley, and the top is a whole unit away.
+    def valley(u):
+        return -(u[0] ** 2) - 1e-7 * (u[1] - 1) ** 2
+
+    solution = jf.solve(jf.Problem(objective=valley, guess=[3.0, 0]), jf.Optax(optax.sgd(0.01)))
+    assert solution.projected_gradient < 1e-5 and solution.pulse[1] < 0.1
+    assert solution.status == "plateau" and "valley" in solution.message

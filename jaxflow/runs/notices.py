@@ -1,0 +1,90 @@
+"""What a user should know about a result, beside its status."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxflow.compiling import Compiled
+from jaxflow.model.functional import Functional
+from jaxflow.model.problem import Problem
+from jaxflow.model.values import ConstraintValue
+from jaxflow.runs.run import Run
+from jaxflow.solvers.program import Pulse
+
+# A restart has left a trap if it gained this share of J's span.
+_ESCAPED = 1e-9
+# The flow has let a constraint drift if its error is above this.
+_DRIFTED = 1e-6
+# An envelope is faint below this share of its peak, and a pulse strong above this share of its own.
+_FAINT_ENVELOPE = 0.01
+_STRONG_PULSE = 0.1
+# Phases for each member flatter J if they gain this share of its span, and this share of the gap.
+_FLATTERING_OF_SPAN = 1e-9
+_FLATTERING_OF_GAP = 0.01
+
+_with_shared_phases = Compiled(Functional.value_with_shared_phases)
+
+
+def about_the_search(
+    run: Run, moved: bool, constraints: Sequence[ConstraintValue]
+) -> Iterator[str]:
+    """Where the run did not simply climb from the guess along the constraints."""
+    restarts = run.state.restarts
+    if moved:
+        yield "The guess was off the constraints or bounds, and was moved onto them."
+    if restarts.before_step and run.steps > 0:
+        yield "No step could be taken from the guess, so it got a seeded nudge."
+    if run.state.best.objective > restarts.trap + _ESCAPED * run.program.objective.span:
+        yield (
+            f"The guess led to a local optimum at J = {restarts.trap:.6g}. This pulse comes from a "
+            "seeded jump away from it."
+        )
+    off = [c for c in constraints if not c.error <= _DRIFTED]
+    if off and not run.method.restores:
+        yield (
+            f"The flow lets its constraints drift, and does not seek their targets: {listed(off)}."
+            " Its option `restore` and the method 'auto' hold them exactly."
+        )
+
+
+def about_the_pulse(problem: Problem, pulse: Pulse) -> Iterator[str]:
+    """Where the answer is right, and yet probably not what was wanted."""
+    yield from _abandoned_envelopes(problem, pulse)
+    yield from _flattering_phases(problem, pulse)
+
+
+def listed(constraints: Sequence[ConstraintValue]) -> str:
+    return ", ".join(f"{c.name} is {c.value:.6g} against {c.target:.6g}" for c in constraints)
+
+
+def _abandoned_envelopes(problem: Problem, pulse: Pulse) -> Iterator[str]:
+    """An envelope only slows its faint samples, so enough steps can put the field there."""
+    envelope = problem.envelope
+    faint = envelope < _FAINT_ENVELOPE * envelope.max(axis=1, keepdims=True)
+    peaks = abs(pulse.reshape(envelope.shape)).max(axis=1)
+    changes = abs(pulse - problem.guess).reshape(envelope.shape)
+    grown = faint & (changes > _STRONG_PULSE * peaks[:, None])
+    strongest = (abs(pulse.reshape(envelope.shape)) * grown).max(axis=1)
+    for name, size, peak in zip(problem.names, strongest, peaks, strict=True):
+        if size > _STRONG_PULSE * peak:
+            yield (
+                f"{name} reaches {size / peak:.0%} of its peak where its envelope is under "
+                f"{_FAINT_ENVELOPE:.0%}: an envelope only slows a sample. To hold the shape, limit "
+                "the amplitude by a function of time, as in Amplitude(at_most=f)."
+            )
+
+
+def _flattering_phases(problem: Problem, pulse: Pulse) -> Iterator[str]:
+    """Free phases that differ from member to member hide the dephasing of an ensemble."""
+    objective = problem.program.objective
+    if len(problem.ensemble) < 2 or not objective.has_free_phases:
+        return
+    own = float(problem.value(pulse))
+    shared = float(_with_shared_phases(objective, pulse.ravel()))
+    gap = np.nan_to_num(objective.ceiling - own, posinf=0)
+    if own - shared > max(_FLATTERING_OF_SPAN * objective.span, _FLATTERING_OF_GAP * gap):
+        yield (
+            "Each member has free phases of its own, which hides the dephasing between them. With "
+            f"one set of phases for all, J is {shared:.9g}. If a laboratory sets them once, put "
+            "them into the target and leave out `free_phases`."
+        )
