@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import expm
 
 import jaxflow as jf
-from benchmarks.random_problems import hermitian
 from benchmarks.timing import Table, duration, in_process, in_turns, one_blas_thread, timed, times
+from tests.random_problems import hermitian
 
 
 def dense_problem(d, controls, slots, gate=False):

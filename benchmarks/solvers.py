@@ -4,8 +4,8 @@ import numpy as np
 
 import jaxflow as jf
 from benchmarks import general
-from benchmarks.random_problems import random_problem
 from benchmarks.timing import Table, duration, timed
+from tests.random_problems import random_problem
 
 METHODS = {
     "`Auto()`": jf.Auto(),

@@ -7,9 +7,9 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 import jaxflow as jf
-from benchmarks.random_problems import random_problem
 from tests import reference
 from tests.problems import X, Z, limited, qubit, replayed
+from tests.random_problems import random_problem
 
 
 def by_slsqp(problem, solution, constraints):
