@@ -3,23 +3,33 @@
 import argparse
 import os
 import platform
+import sys
+from importlib import import_module
 
 import jax
 
-from benchmarks import bell, endurance, limits, published, records, sizes, solvers
+from benchmarks import combinations
 from benchmarks.timing import times
 from jaxflow.plots import style
 
-SECTIONS = {
-    section.__name__: section
-    for section in (
-        *(published.published, limits.hardware, limits.statuses),
-        *(records.shortest, records.rydopt),
-        *(bell.step, bell.solve, bell.process, bell.lanes),
-        *(sizes.gradient, sizes.scale, solvers.methods, solvers.random),
-        *(endurance.memory, endurance.growth, endurance.stopping),
-    )
+# The sections of each module. One is imported when it runs, since it may need the peers.
+MODULES = {
+    "published": ["published"],
+    "limits": ["hardware", "statuses"],
+    "records": ["shortest", "rydopt"],
+    "bell": ["step", "solve", "process", "lanes"],
+    "sizes": ["gradient", "scale"],
+    "solvers": ["methods", "random"],
+    "endurance": ["memory", "growth", "stopping"],
+    "combinations": ["combinations"],
 }
+SECTIONS = {name: module for module, names in MODULES.items() for name in names}
+
+
+def run(name, options):
+    section = getattr(import_module(f"benchmarks.{SECTIONS[name]}"), name)
+    print(f"{section.__doc__}\n", flush=True)
+    return section(options) if section is combinations.combinations else section()
 
 
 def plot(ratios, path):
@@ -41,6 +51,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--plot", metavar="FILE", help="also draw the ratios")
+    combinations.add_options(parser)
     options = parser.parse_args()
     for name in set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {name!r}")
@@ -48,19 +59,22 @@ def main():
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}; {platform.machine()} with {os.cpu_count()} cores")
     ratios = {}
+    failures = 0
     for name in options.sections or SECTIONS:
-        print(f"\n## {name}\n\n{SECTIONS[name].__doc__}\n")
+        print(f"\n## {name}\n")
         jax.clear_caches()  # Each section pays for its own compiling.
         try:
-            table = SECTIONS[name]()
+            table = run(name, options)
         except ModuleNotFoundError as error:
             print(f'Skipped: {error.name} is missing. Install it with pip install ".[bench]".')
             continue
         print(table, flush=True)
         ratios |= table.ratios
+        failures += getattr(table, "failures", 0)
     if options.plot and ratios:
         plot(ratios, options.plot)
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,0 +1,107 @@
+"""Cases, each with one feature of every axis, that together hold every pair of features."""
+
+import math
+import random
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations, product
+
+from tests.combinations.features import AXES, FEATURES, IMPOSSIBLE, REFUSALS
+
+# The product of a case's costs stays within this, which admits any two features.
+BUDGET = 36
+# Each case is the best of so many.
+ATTEMPTS = 4
+
+
+@dataclass(frozen=True)
+class Case:
+    """The seed of a problem's numbers, and its features. As text, it reproduces the problem."""
+
+    seed: int
+    features: tuple
+
+    @classmethod
+    def parse(cls, text):
+        """From "7: weak jumps, slew". An axis that is not named has its first, plain feature."""
+        seed, _, names = text.partition(":")
+        named = [FEATURES[name.strip()] for name in names.split(",") if name.strip()]
+        chosen = {axis: features[0] for axis, features in AXES.items()}
+        chosen |= {feature.axis: feature for feature in named}
+        return cls(int(seed), tuple(chosen.values()))
+
+    @property
+    def tags(self):
+        return tags_of(self.features)
+
+    def __str__(self):
+        names = [feature.name for feature in self.features if not feature.is_plain]
+        return f"{self.seed}: {', '.join(names)}"
+
+
+def tags_of(features):
+    return frozenset().union(*(feature.tags for feature in features))
+
+
+def is_possible(features):
+    tags = tags_of(features)
+    affordable = math.prod(feature.cost for feature in features) <= BUDGET
+    return affordable and not any(clash <= tags for clash in IMPOSSIBLE)
+
+
+def refusals_of(features):
+    tags = tags_of(features)
+    return {refusal for refusal in REFUSALS if refusal.tags <= tags}
+
+
+@cache
+def groups_of(size):
+    """Every possible choice of so many features, with the refusals that it meets by itself."""
+    choices = (group for axes in combinations(AXES.values(), size) for group in product(*axes))
+    return {group: refusals_of(group) for group in choices if is_possible(group)}
+
+
+def tried_by(features, size):
+    """The groups that a case tries. It tries none whose steps a third feature has refused."""
+    refusals = refusals_of(features)
+    return {group for group in combinations(features, size) if groups_of(size)[group] == refusals}
+
+
+def covering(seed, size=2, among=None):
+    """Cases that try every group of `size` features, or each `among` those given.
+
+    It is greedy, as in Cohen et al.'s AETG: a case grows from one group that is still untried.
+    """
+    dice = random.Random(seed)
+    untried = dict.fromkeys(groups_of(size) if among is None else among)
+    cases = []
+    while untried:
+        first = dice.choice(list(untried))
+        attempts = [_grown(first, untried, dice) for _ in range(ATTEMPTS)]
+        features = max(attempts, key=lambda case: len(tried_by(case, size) & untried.keys()))
+        for group in tried_by(features, size):
+            untried.pop(group, None)
+        cases.append(Case(1000 * seed + len(cases), features))
+    return cases
+
+
+def _grown(first, untried, dice):
+    """A whole case around a group. Where no feature tries anything new, the plainest is taken."""
+    chosen = list(first)
+    refusals = refusals_of(first)
+    order = {axis: place for place, axis in enumerate(AXES)}
+
+    def ordered(features):
+        return tuple(sorted(features, key=lambda feature: order[feature.axis]))
+
+    def fits(feature):
+        return is_possible([*chosen, feature]) and refusals_of([*chosen, feature]) == refusals
+
+    def gain(feature):
+        groups = (ordered([*others, feature]) for others in combinations(chosen, len(first) - 1))
+        return sum(group in untried and refusals_of(group) == refusals for group in groups)
+
+    axes = [axis for axis in AXES if axis not in {feature.axis for feature in first}]
+    for axis in dice.sample(axes, len(axes)):
+        chosen.append(max(filter(fits, AXES[axis]), key=gain))
+    return ordered(chosen)

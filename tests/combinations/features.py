@@ -1,0 +1,790 @@
+"""The table of features. Each is one small function that states it to jaxflow and to the model.
+
+A case takes one feature of each axis. The first of an axis is its plain one, and the axes are
+applied in the order in which they stand here. Tags tie features to the two lists at the end.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import null_space
+
+import jaxflow as jf
+from tests.combinations.reference import Line, Member, Slots, Term, low_pass, moving_part
+
+DURATION = 5.0
+AXES = {}
+FEATURES = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """`cost` is about how many times more work it makes. Its name is one of its tags."""
+
+    axis: str
+    name: str
+    apply: Callable
+    tags: frozenset
+    cost: int
+
+    @property
+    def is_plain(self):
+        return self is AXES[self.axis][0]
+
+    def __repr__(self):
+        return self.name
+
+
+def feature(axis, name, *tags, cost=1, **arguments):
+    """Enter a function of the draft, and of any `arguments`, into the table."""
+
+    def enter(function):
+        entry = Feature(axis, name, partial(function, **arguments), frozenset({name, *tags}), cost)
+        AXES.setdefault(axis, []).append(entry)
+        assert FEATURES.setdefault(name, entry) is entry, f"two features are called {name!r}"
+        return function
+
+    return enter
+
+
+def absent(axis):
+    feature(axis, f"no {axis}")(lambda draft: None)
+
+
+# Sizes. Of stacked decorators, the lowest comes first. The polynomial plan ends above states of
+# 24 numbers: 24 levels, or 4 with jumps. From 128 levels on, a sparse operator stays sparse.
+
+
+@feature("levels", "128 sparse levels", "quantum", cost=6, count=128, is_sparse=True)
+@feature("levels", "25 sparse levels", "quantum", cost=3, count=25, is_sparse=True)
+@feature("levels", "24 levels", "quantum", cost=4, count=24)
+@feature("levels", "5 levels", "quantum", count=5)
+@feature("levels", "4 levels", "quantum", count=4)
+@feature("levels", "2 levels", count=2)
+def levels(draft, count, is_sparse=False):
+    draft.levels = count
+    draft.is_sparse = is_sparse
+
+
+@feature("controls", "3 controls", count=3)
+@feature("controls", "2 controls", count=2)
+@feature("controls", "1 control", count=1)
+def controls(draft, count):
+    draft.controls = count
+
+
+# With 130 slots a small subspace is no longer held by rows, and two controls are over 256 values.
+@feature("slots", "130 slots", cost=6, count=130)
+@feature("slots", "14 slots", count=14)
+def slots(draft, count):
+    draft.count = count
+
+
+# Grids
+
+
+def lay_out(draft, grid, slots):
+    draft.problem["grid"] = grid
+    draft.model.slots = slots
+    draft.model.own_slots = slots
+    draft.model.witness = draft.wave()
+    draft.model.guess = draft.model.witness + 0.2 * draft.wave()
+
+
+@feature("grid", "late start", "timed", start=1.5)
+@feature("grid", "equal slots", start=0.0)
+def equal_slots(draft, start):
+    span = start, start + DURATION
+    edges = np.linspace(*span, draft.count + 1)
+    lay_out(draft, jf.Grid.slots(*span, draft.count), Slots.between(edges))
+
+
+@feature("grid", "nodes", "timed")
+def nodes(draft):
+    times = np.linspace(0, DURATION, draft.count)
+    lay_out(draft, jf.Grid.nodes(0, DURATION, draft.count), Slots.around(times))
+
+
+@feature("grid", "uneven slots", "timed")
+def uneven_slots(draft):
+    ends = np.r_[0, draft.random.uniform(0.6, 1.4, draft.count).cumsum()]
+    edges = DURATION * ends / ends[-1]
+    lay_out(draft, jf.Grid(edges), Slots.between(edges))
+
+
+# Systems
+
+
+@feature("system", "closed", "quantum")
+def closed(draft):
+    draft.model.drift = draft.operator()
+
+
+@feature("system", "lossy", "quantum", "open", "loss")
+def lossy(draft, rate=0.02):
+    closed(draft)
+    draft.model.drift[1, 1] -= 0.5j * rate
+    draft.system["lossy"] = True
+
+
+@feature("system", "weak jumps", "quantum", "open", cost=6)
+def jumps(draft, rate=0.01):
+    if draft.model.drift is None:
+        closed(draft)
+    phases = np.exp(1j * np.arange(draft.levels))
+    draft.model.jumps = [np.sqrt(rate) * (np.eye(draft.levels, k=1) + np.diag(phases)) / 2]
+    draft.system["jumps"] = [draft.given(jump) for jump in draft.model.jumps]
+
+
+@feature("system", "strong jumps and loss", "quantum", "open", "loss", cost=6)
+def jumps_and_loss(draft):
+    lossy(draft, rate=0.1)
+    jumps(draft, rate=0.3)
+
+
+@feature("system", "no system", "classical")
+def no_system(draft):
+    closed(draft)  # The next two axes write on it, and the objective drops it.
+
+
+@feature("system", "no grid", "classical")
+def no_grid(draft):
+    no_system(draft)
+    lay_out(draft, None, Slots.between(np.arange(draft.count + 1.0)))
+
+
+# Drifts
+
+
+@feature("drift", "fast drift", "quantum", cost=2, factor=25)  # Many radians in a slot.
+@feature("drift", "constant drift", factor=1)
+def constant_drift(draft, factor):
+    drift = draft.model.drift
+    draft.model.drift = drift + (factor - 1) * (drift + drift.conj().T) / 2
+    draft.system["drift"] = draft.given(draft.model.drift)
+
+
+@feature("drift", "drift with a term in time", "quantum")
+def drift_with_a_term(draft):
+    operator = draft.operator(0.5)
+    draft.model.varying = lambda model: np.multiply.outer(np.sin(model.slots.times), operator)
+    draft.system["drift"] = [draft.given(draft.model.drift), [draft.given(operator), np.sin]]
+
+
+@feature("drift", "drift with samples", "quantum")
+def drift_with_samples(draft):
+    operator = draft.operator(0.5)
+    samples = draft.wave()[0]
+
+    def varying(model):
+        played = model.own_slots.means(samples, model.slots, hold=True)
+        return np.multiply.outer(played, operator)
+
+    draft.model.varying = varying
+    draft.system["drift"] = [draft.given(draft.model.drift), [draft.given(operator), samples]]
+
+
+@feature("drift", "drift as a function", "quantum")
+def drift_as_a_function(draft):
+    constant = draft.model.drift
+    operator = draft.operator(0.5)
+
+    def drift(t):
+        return constant + np.cos(t) * operator
+
+    draft.model.drift = 0 * constant
+    draft.model.varying = lambda model: np.array([drift(t) for t in model.slots.times])
+    draft.system["drift"] = drift
+
+
+# Drives. The first control has the feature, and any others are plain.
+
+DRIVE_TERMS = {"operator": lambda y: y, "squared": np.square, "cos": np.cos, "sin": np.sin}
+
+
+def add_drive(draft, control, parts, time_constant=None):
+    def coefficient(part, model, pulse):
+        seen = pulse[control]
+        if time_constant:
+            seen = low_pass(seen, model.slots.widths, time_constant)
+        return DRIVE_TERMS[part](seen)
+
+    operators = {part: draft.operator() for part in parts}
+    for part, operator in operators.items():
+        power = 2 if part == "squared" else 1
+        draft.model.terms.append(Term(operator, partial(coefficient, part), control, power))
+    given = {part: draft.given(operator) for part, operator in operators.items()}
+    draft.system.setdefault("controls", []).append(jf.Drive(**given, time_constant=time_constant))
+
+
+@feature("drive", "filtered square", "quantum", parts=["operator", "squared"], time_constant=0.4)
+@feature("drive", "filter", "quantum", parts=["operator"], time_constant=0.4)
+@feature("drive", "plain drive", parts=["operator"])
+def drive(draft, parts, time_constant=None):
+    add_drive(draft, 0, parts, time_constant)
+    for control in range(1, draft.controls):
+        add_drive(draft, control, ["operator"])
+
+
+@feature("drive", "phase", "quantum")
+def phase(draft):
+    drive(draft, ["cos", "sin"])
+    draft.phases = [0]
+
+
+@feature("drive", "coefficient map", "quantum", "user's function")
+def coefficient_map(draft):
+    def coefficients(u, t, xp=jnp):
+        """A carrier, and a saturating line with an echo."""
+        echo = xp.concatenate([xp.zeros(1), u[-1, :-1]])
+        return xp.stack([u[0] * xp.cos(1.3 * t), xp.tanh(u.sum(0) + 0.3 * echo)])
+
+    def coefficient(row, model, pulse):
+        return coefficients(pulse, model.slots.times, np)[row]
+
+    draft.model.terms = [Term(draft.operator(), partial(coefficient, k), k) for k in range(2)]
+    draft.system["controls"] = [draft.given(term.operator) for term in draft.model.terms]
+    draft.system["coefficients"] = coefficients
+
+
+# Ensembles. Eight qubits are propagated as rotations, and the worst of 13 has over 12 inequalities.
+
+absent("ensemble")
+
+
+@feature("ensemble", "worst of 13", "quantum", "worst case", cost=6, count=13, worst_case=True)
+@feature("ensemble", "worst of 3", "quantum", "worst case", cost=2, count=3, worst_case=True)
+@feature("ensemble", "8 members", "quantum", cost=4, count=8)
+@feature("ensemble", "2 members", "quantum", cost=2, count=2)
+def ensemble(draft, count, worst_case=False):
+    draft.problem["ensemble"] = []
+    for place in range(count):
+        scales = draft.random.uniform(0.9, 1.1, len(draft.system["controls"]))
+        drift = None
+        if place % 2 and not callable(draft.system["drift"]):  # That has no part to replace.
+            drift = draft.model.drift + draft.operator(0.1)
+        weight = draft.random.uniform(0.5, 2)
+        draft.model.members.append(Member(scales, drift, weight))
+        given = None if drift is None else draft.given(drift)
+        draft.problem["ensemble"].append(
+            jf.Member(control_scale=scales, drift=given, weight=weight)
+        )
+    draft.model.worst_case = worst_case
+    draft.problem["worst_case"] = worst_case
+
+
+# Objectives
+
+
+def projector(kets):
+    columns = kets.reshape(len(kets), -1)
+    return columns @ columns.conj().T
+
+
+def expectations(evolution, initial, operator):
+    """⟨operator⟩ at every edge, from a ket."""
+    return np.einsum("tij,ji->t", evolution.densities(projector(initial)), operator).real
+
+
+def running_mean(evolution, initial, operator):
+    slots = evolution.model.slots
+    return np.trapezoid(expectations(evolution, initial, operator), slots.edges) / slots.duration
+
+
+def start_from_a_ket(draft):
+    initial = draft.kets(1)[:, 0]
+    draft.starts = [projector(initial)]
+    return initial
+
+
+def maximise(draft, objective, of_states):
+    draft.problem["objective"] = objective
+    draft.model.of_states.append(of_states)
+
+
+@feature("objective", "state transfer", "quantum", "of states")
+def state_transfer(draft):
+    initial = start_from_a_ket(draft)
+    target = draft.kets(1)[:, 0]
+    maximise(
+        draft,
+        jf.StateTransfer(initial, target),
+        lambda evolution: expectations(evolution, initial, projector(target))[-1],
+    )
+    return initial
+
+
+@feature("objective", "mixed states", "quantum", "of states")
+def mixed_states(draft):
+    draft.starts = [projector(ket) for ket in draft.kets(2).T]
+    initial = 0.8 * draft.starts[0] + 0.2 * draft.starts[1]
+    target = projector(draft.kets(2) * np.sqrt([0.7, 0.3]))
+    maximise(
+        draft,
+        jf.StateTransfer(initial, target),
+        lambda evolution: 1 - np.linalg.norm(evolution.densities(initial)[-1] - target) ** 2 / 2,
+    )
+
+
+def add_gate(draft, kets, subspace, free_phases=False):
+    gate = draft.unitary(kets.shape[1])
+    draft.starts = [projector(kets)]
+
+    def fidelity(evolution):
+        overlaps = evolution.overlaps(kets, kets @ gate)
+        if free_phases:  # Those of one qubit, after the gate, can make every overlap positive.
+            overlaps = abs(evolution.overlaps(kets @ gate.conj().T, kets))
+        return overlaps.mean().real
+
+    maximise(draft, jf.Gate(gate, subspace, free_phases=free_phases), fidelity)
+
+
+@feature("objective", "gate on all levels", "quantum", "of states", cost=6)
+def gate_on_all_levels(draft):
+    add_gate(draft, np.eye(draft.levels), None)
+
+
+@feature("objective", "gate on kets", "quantum", "of states", cost=2)
+def gate_on_kets(draft):
+    kets = draft.kets(2)
+    add_gate(draft, kets, list(kets.T))
+
+
+@feature("objective", "free phases", "quantum", "of states", cost=2)
+def free_phases(draft):
+    add_gate(draft, np.eye(draft.levels)[:, [1, 0]], [1, 0], free_phases=True)
+
+
+@feature("objective", "observable", "quantum", "of states")
+def observable(draft):
+    initial = start_from_a_ket(draft)
+    operator = draft.operator()
+    maximise(
+        draft,
+        jf.Observable(initial, draft.given(operator)),
+        lambda evolution: expectations(evolution, initial, operator)[-1],
+    )
+
+
+@feature("objective", "less a running cost", "quantum", "of states")
+def less_a_running_cost(draft):
+    initial = state_transfer(draft)
+    operator = draft.operator()
+    draft.problem["objective"] -= 0.3 * jf.RunningCost(initial, draft.given(operator))
+    draft.model.of_states.append(lambda each: -0.3 * running_mean(each, initial, operator))
+
+
+@feature("objective", "state function", "quantum", "of states", "user's function", "bare function")
+def state_function(draft):
+    initial = start_from_a_ket(draft)
+
+    def function(state):
+        """Of a ket, it sees the global phase."""
+        entries = state.ravel()
+        return entries[1].imag + 0.5 * entries[0].real ** 2
+
+    def of_final_state(evolution):
+        if evolution.model.jumps:
+            return function(evolution.densities(projector(initial))[-1])
+        return function(evolution.kets(initial)[-1])
+
+    maximise(draft, jf.StateFunction(initial, function), of_final_state)
+
+
+def roughness(u):
+    return u[..., 1:] - u[..., :-1]
+
+
+@feature("objective", "plus a sum of squares", "quantum", "of states", "user's function")
+def plus_a_sum_of_squares(draft):
+    state_transfer(draft)
+    draft.problem["objective"] += 0.05 * jf.SumOfSquares(roughness)
+    draft.model.of_pulse.append(lambda u: -0.05 * np.sum(roughness(u) ** 2))
+
+
+def maximise_without_states(draft, objective, of_pulse):
+    draft.problem["objective"] = objective
+    draft.model.of_pulse.append(of_pulse)
+    if "classical" in draft.tags:
+        draft.system = None
+
+
+@feature("objective", "sum of squares", "stateless", "user's function")
+def sum_of_squares(draft):
+    aim = draft.wave()
+
+    def residuals(u):
+        return (u + 0.2 * u**3 - aim) / draft.count**0.5
+
+    squares = jf.SumOfSquares(residuals)
+    maximise_without_states(draft, squares, lambda u: -np.sum(residuals(u) ** 2))
+
+
+@feature("objective", "function of the pulse", "stateless", "user's function", "bare function")
+def function_of_the_pulse(draft):
+    force = draft.wave()
+
+    def function(u):
+        return (force * u - u**2 / 2 - u**4 / 4).mean()
+
+    maximise_without_states(draft, function, function)
+
+
+# Subspaces, on the first control. These and the ends come before the other constraints, since
+# they move the witness.
+
+absent("subspace")
+
+
+def add_subspace(draft, constraint, columns):
+    """`columns(slots)` spans it."""
+
+    def outside(model, pulse):
+        samples = model.samples(pulse)[0]
+        excluded = null_space(columns(model.own_slots).T, rcond=1e-10)
+        return np.linalg.norm(samples @ excluded) / np.linalg.norm(samples)
+
+    draft.confine(null_space(columns(draft.model.slots).T, rcond=1e-10).T)
+    draft.hold(constraint(control=0, name="span"), {"span(u0)": Line(outside, 0.0, 0.0)})
+
+
+@feature("subspace", "band limit", "timed")
+def band_limit(draft, high=4.0):
+    is_nodes = "nodes" in draft.tags
+
+    def columns(slots):
+        period = draft.count * np.diff(slots.times)[0] if is_nodes else slots.duration
+        frequencies = 2 * np.pi * np.arange(draft.count // 2 + 1) / period
+        angles = np.outer(slots.times, frequencies[frequencies <= high])
+        return np.hstack([np.cos(angles), np.sin(angles)])
+
+    add_subspace(draft, partial(jf.BandLimit, high), columns)
+
+
+@feature("subspace", "basis", "timed")
+def basis(draft):
+    """One function of time, and rows of samples."""
+    rows = np.cos(np.pi * np.outer(np.arange(7), draft.model.slots.fractions))
+
+    def chirp(t):
+        return np.sin(t**2 / 2)
+
+    add_subspace(
+        draft,
+        partial(jf.Basis, [chirp, *rows]),
+        lambda slots: np.vstack([chirp(slots.times), rows]).T,
+    )
+
+
+@feature("subspace", "spline on a carrier", "timed", knots=3, degree=2, carrier=2.0)
+@feature("subspace", "spline", "timed", knots=6, degree=3, carrier=0.0)
+def spline(draft, knots, degree, carrier):
+    def columns(slots):
+        padded = np.pad(np.linspace(0, 1, knots), degree, "edge")
+        splines = BSpline.design_matrix(slots.fractions.clip(0, 1), padded, degree).toarray()
+        angles = carrier * slots.times[:, None]
+        return np.hstack([splines * np.cos(angles), splines * np.sin(angles)])
+
+    add_subspace(draft, partial(jf.Spline, knots, degree, [carrier]), columns)
+
+
+# Ends
+
+absent("ends")
+
+
+@feature("ends", "zero ends", "on each sample")
+def zero_ends(draft):
+    draft.confine(np.eye(draft.count)[[0, -1]])
+
+    def at_the_ends(model, pulse):
+        return pulse * np.isin(np.arange(pulse.shape[1]), [0, pulse.shape[1] - 1])
+
+    draft.hold(jf.Ends(control="all", name="ends"), {"ends": Line(at_the_ends, 0.0, 0.0)})
+
+
+@feature("ends", "envelope")
+def envelope(draft):
+    draft.confine(np.eye(draft.count)[[0, -1]])
+    draft.model.guess[:, [0, -1]] = 0
+    draft.model.frozen = [0, -1]
+    draft.problem["envelope"] = np.hanning(draft.count)
+
+
+# Integrals, and other functions of the whole pulse
+
+absent("integral")
+
+
+def integral_of(integrand):
+    return lambda model, pulse: np.sum(integrand(pulse, model.slots.times) * model.slots.widths)
+
+
+@feature("integral", "area and carrier area", "timed")
+def areas(draft):
+    area = integral_of(lambda u, t: u)
+    draft.hold_equal(partial(jf.Area, control="all"), "area", area)
+    carried = integral_of(lambda u, t: 2 * u[-1] * np.cos(1.1 * t))
+    kind = partial(jf.CarrierArea, 1.1, factor=2, control=draft.names[-1])
+    draft.hold_equal(kind, "carrier", carried)
+
+
+@feature("integral", "kept fluence", "timed")
+def kept_fluence(draft):
+    fluence = integral_of(lambda u, t: u**2)
+    draft.model.guess *= np.sqrt(
+        draft.at_witness(fluence) / fluence(draft.model, draft.model.guess)
+    )
+    draft.hold(jf.Fluence(control="all", name="fluence"), {"fluence": Line(fluence, convex=False)})
+
+
+@feature("integral", "cap on each fluence", "timed", "inequality")
+def cap_on_each_fluence(draft):
+    measures = {
+        f"fluence({name})": integral_of(lambda u, t, k=k: u[k] ** 2)
+        for k, name in enumerate(draft.names)
+    }
+    most = 1.02 * max(map(draft.at_witness, measures.values()))
+    lines = {name: Line(measure, -np.inf, most) for name, measure in measures.items()}
+    draft.hold(jf.Fluence(control="all", each=True, at_most=most), lines)
+
+
+@feature("integral", "spectral null", "timed")
+def spectral_null(draft, frequency=2.2):
+    def weights(slots):
+        return np.diff(np.exp(1j * frequency * slots.edges)) / (1j * frequency)
+
+    def line(part):
+        return Line(lambda model, pulse: part(pulse[0] @ weights(model.slots)), 0.0, 0.0)
+
+    draft.confine([part(weights(draft.model.slots)) for part in (np.real, np.imag)])
+    lines = {"null(u0).cos": line(np.real), "null(u0).sin": line(np.imag)}
+    draft.hold(jf.SpectralNull(frequency, control=0, name="null"), lines)
+
+
+@feature("integral", "own integrand", "timed", "user's function")
+def own_integrand(draft):
+    def integrand(u, t):
+        return u + 0.1 * t * u**3
+
+    measure = integral_of(lambda u, t: integrand(u[0], t))
+    draft.hold_equal(partial(jf.Integral, integrand, control=0), "cubic", measure, convex=False)
+
+
+# The active-set method takes up to 12 inequalities, and the interior-point method any more.
+@feature("integral", "13 inequalities", "inequality", "user's function", count=13)
+@feature("integral", "12 inequalities", "inequality", "user's function", count=12)
+def many_inequalities(draft, count):
+    rows = np.array([draft.wave().ravel() for _ in range(count)]) / draft.count
+
+    def function(u):
+        return rows @ u.ravel() + 0.1 * (u**2).mean()
+
+    def measure(model, pulse):
+        return function(model.samples(pulse))
+
+    most = draft.at_witness(measure) + 0.02
+    constraint = jf.Constraint(function, at_most=most, name="inequalities")
+    draft.hold(constraint, {"inequalities": Line(measure, -np.inf, most)})
+
+
+# Constraints on the states
+
+absent("constraint on states")
+
+
+@feature("constraint on states", "held objective", "quantum", "inequality", cost=2)
+def held_objective(draft):
+    initial = draft.kets(1)[:, 0]
+    operator = draft.operator()
+
+    def measure(model, pulse):
+        return model.mean([running_mean(e, initial, operator) for e in model.evolutions(pulse)])
+
+    kind = partial(jf.Constraint, jf.RunningCost(initial, draft.given(operator)))
+    draft.hold_below(kind, "leakage", measure, convex=False)
+
+
+def add_robust(draft, constraint, exponents):
+    """The witness is not robust, so these constraints may be out of reach."""
+
+    def measure(model, pulse):
+        parts = [
+            moving_part(exponent, draft.starts)
+            for evolution in model.evolutions(pulse)
+            for exponent in exponents(evolution)
+        ]
+        return np.linalg.norm(np.ravel(parts))
+
+    draft.hold(constraint, {"robust": Line(measure, 0.0, 0.0, convex=False, tolerance=1e-7)})
+
+
+@feature("constraint on states", "robust to the drift", "quantum", "robust", cost=4)
+def robust_to_the_drift(draft):
+    error = draft.operator()
+    traceless = error - np.eye(draft.levels) * error.trace() / draft.levels
+
+    def exponents(evolution):
+        size = np.linalg.norm(traceless) * evolution.model.slots.duration
+        return evolution.error_exponents(drift=traceless / size)[:1]
+
+    add_robust(draft, jf.Robust(drift=draft.given(error), name="robust"), exponents)
+
+
+@feature("constraint on states", "twice robust to the scale", "quantum", "robust", cost=6)
+def twice_robust_to_the_scale(draft):
+    constraint = jf.Robust(control_scale=True, order=2, name="robust")
+    add_robust(draft, constraint, lambda evolution: evolution.error_exponents(scale=1.0))
+
+
+# Limits on each sample
+
+absent("limit")
+
+
+def amplitudes(model, pulse):
+    return np.linalg.norm(pulse, axis=0)
+
+
+@feature("limit", "amplitude", "on each sample")
+def amplitude(draft):
+    draft.hold_below(partial(jf.Amplitude, control="all"), "amplitude", amplitudes)
+
+
+@feature("limit", "amplitude in time", "timed", "on each sample")
+def amplitude_in_time(draft):
+    def shape(t):
+        return 1 + 0.3 * np.cos(t)
+
+    size = 1.02 * np.max(draft.at_witness(amplitudes) / shape(draft.model.slots.times))
+
+    def most(t):
+        return size * shape(t)
+
+    constraint = jf.Amplitude(at_most=most, control="all", name="amplitude")
+    draft.hold(constraint, {"amplitude": Line(amplitudes, -np.inf, most)})
+
+
+@feature("limit", "curvature", "timed", "on each sample", order=2)
+@feature("limit", "slew", "timed", "on each sample", order=1)
+def slew(draft, order):
+    def measure(model, pulse):
+        times = model.slots.times
+        slopes = np.diff(pulse) / np.diff(times)
+        return abs(slopes if order == 1 else 2 * np.diff(slopes) / (times[2:] - times[:-2]))
+
+    draft.hold_below(partial(jf.Slew, order=order, control="all"), "slew", measure)
+
+
+@feature("limit", "pointwise", "timed", "on each sample", "user's function")
+def pointwise(draft):
+    def function(u, t):
+        return ((u - 0.02 * t) ** 2 + 0.5 * u**4).sum()
+
+    def measure(model, pulse):
+        return np.array([*map(function, pulse.T, model.slots.times)])
+
+    draft.hold_below(partial(jf.Pointwise, function, control="all"), "pointwise", measure)
+
+
+# Bounds
+
+absent("bounds")
+
+
+@feature("bounds", "box", "bounded")
+def box(draft):
+    most = abs(draft.model.witness).max() + 0.02
+    draft.model.bounds = -most, most
+    draft.problem["bounds"] = -most, most
+
+
+@feature("bounds", "one floor", "bounded")
+def one_floor(draft):
+    """On the last control only."""
+    lows = np.full((draft.controls, 1), -np.inf)
+    lows[-1] = draft.model.witness[-1].min() - 0.02
+    draft.model.bounds = lows, np.inf
+    draft.problem["bounds"] = [(None, None)] * (draft.controls - 1) + [(lows[-1, 0], None)]
+
+
+# Methods
+
+
+@feature("method", "flow", make=partial(jf.Flow, step="curvature", scaled=True, restore=True))
+@feature("method", "Adam", make=partial(jf.Optax, "adam", step=0.05))
+@feature("method", "L-BFGS", make=jf.LBFGS)
+@feature("method", "Gauss-Newton", make=jf.GaussNewton)
+@feature("method", "default method", make=jf.Auto)
+def method(draft, make):
+    draft.method = make()
+
+
+# Sweeps. One of a single run shares its compiled loop with `solve`.
+
+
+@feature("sweep", "sweep under vmap", "timed", cost=2, duration=[4.8, 5.1], batch=2)
+@feature("sweep", "sweep of two seeds", cost=2, seed=[0, 1])
+@feature("sweep", "sweep of a duration", "timed", duration=[5.1])
+@feature("sweep", "sweep of a seed", seed=[3])
+def sweep(draft, **arguments):
+    draft.sweep = arguments
+
+
+# Exports. Slots that are not equal are always resampled.
+
+
+@feature("export", "OpenPulse", format="openpulse")
+@feature("export", "Bruker shape", format="bruker")
+@feature("export", "coarse generator", format="awg", samples=1.5, bits=10, granularity=4)
+@feature("export", "generator", format="awg")
+def export(draft, samples=1, **options):
+    """`samples` is how many the file has for each slot."""
+    draft.export = options | {"rate": samples * draft.count / draft.model.slots.duration}
+
+
+# Tags that make no sense together.
+IMPOSSIBLE = [
+    {"classical", "quantum"},
+    {"no grid", "timed"},
+    {"robust", "stateless"},
+]
+
+
+class Refusal(NamedTuple):
+    """With all these tags, these steps raise an `InputError` whose message matches `names`."""
+
+    tags: frozenset
+    steps: tuple
+    names: str
+
+
+def refusal(*tags, steps=("solve", "sweep", "shortest"), names):
+    return Refusal(frozenset(tags), steps, names)
+
+
+# All that the manual says is refused. Any other refusal is a failure, and so is a missing one.
+REFUSALS = [
+    # docs/robustness.md
+    refusal("robust", "open", steps=("build",), names="Robust.*closed"),
+    refusal("flow", "robust", names="flow.*robust"),
+    refusal("flow", "worst case", names="flow.*worst_case"),
+    refusal("Gauss-Newton", "worst case", names="gauss-newton.*worst case"),
+    # docs/constraints.md
+    refusal("flow", "bounded", names="flow.*bounds"),
+    refusal("flow", "inequality", names="flow.*inequalities"),
+    refusal("flow", "on each sample", names="flow.*(amplitude|slew|pointwise|ends)"),
+    # docs/objectives.md
+    refusal("Gauss-Newton", "bare function", names="gauss-newton.*function"),
+    refusal("Gauss-Newton", "less a running cost", names="gauss-newton.*running cost"),
+    refusal("Gauss-Newton", "strong jumps and loss", "of states", names="gauss-newton.*decay"),
+    # docs/shortest.md
+    refusal("flow", steps=("shortest",), names="flow.*shortest"),
+    refusal("drift with samples", steps=("shortest",), names="drift.*samples"),
+    refusal("no grid", steps=("shortest",), names="grid"),
+]
