@@ -187,14 +187,16 @@ def evaluate(
     encoding: o.Encoding = None,
     entry: o.Entry = None,
     full_scale: o.FullScale = None,
+    polar: o.Polar = None,
 ) -> None:
     """Print J and the constraints of the guess, or of a pulse file."""
     given: dict[str, Any] = dict(columns=columns, times=times, span=span, decimal=decimal)
-    given |= dict(encoding=encoding, entry=entry, full_scale=full_scale)
+    given |= dict(encoding=encoding, entry=entry, full_scale=full_scale, polar=polar)
     if pulse is None and (unused := [key for key, value in given.items() if value is not None]):
         flag = unused[0].replace("_", "-")
         raise InputError(f"--{flag}: it describes a pulse file. Give one with --pulse.")
     use_compilation_cache()
+    from jaxflow.files.channels import control_units
     from jaxflow.files.problems import read_problem_file
     from jaxflow.files.pulses import read_pulse
 
@@ -202,7 +204,7 @@ def evaluate(
     if pulse is not None:
         parts = _listed(columns) if columns else []
         given["columns"] = [int(part) if part.isdecimal() else part for part in parts] or None
-        given |= dict(time_unit=loaded.units.time, units=loaded.units.controls)
+        given |= dict(time_unit=loaded.units.time, units=control_units(loaded))
         values = read_pulse(pulse, loaded.grid, loaded.names, **given)
     output.report(loaded.evaluate(values), as_json)
     for line in loaded.units.sentence(loaded.names):

@@ -101,6 +101,9 @@ Times = Annotated[
 ]
 Span = Annotated[Text, _pulse("--span", "HOW", "stretch or crop a file that spans other times.")]
 Entry = Annotated[Text, _pulse("--entry", "NAME", "The sheet, or one of several arrays.")]
+Polar = Annotated[
+    Text, _pulse("--polar", "UNIT", "Columns are pairs of an amplitude and a phase in deg or rad.")
+]
 FullScale = Annotated[Text, _option("--full-scale", "X", "The amplitude of 100% or of 1.")]
 Decimal = Annotated[Text, _pulse("--decimal", "MARK", "The decimal mark: . or ,")]
 Encoding = Annotated[Text, _pulse("--encoding", "NAME", "A code page other than Windows-1252.")]

@@ -38,6 +38,14 @@ def is_phase(problem: Problem, k: int) -> bool:
     return problem.system.controls[k].time_constant is None
 
 
+def control_units(problem: Problem) -> list[str | None]:
+    """Each control's unit. One with a cosine or a sine is in radians, even if none is stated."""
+    return [
+        problem.units.of_control(k) or ("rad" if {"cos", "sin"} & {*terms_of(problem, k)} else None)
+        for k in range(len(problem.names))
+    ]
+
+
 def complex_channels(problem: Problem, controls: Sequence[int], quadratures: Any) -> list[Channel]:
     """One channel for each pair of quadratures, each phase and each other control."""
     pairs = _stated_pairs(problem, controls, quadratures)

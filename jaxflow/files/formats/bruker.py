@@ -1,4 +1,7 @@
-"""Bruker's shape files: JCAMP-DX, with the amplitude in percent and the phase in degrees."""
+"""Bruker's shape files: JCAMP-DX, with the amplitude in percent and the phase in degrees.
+
+A phase φ stands for cos φ Ix + sin φ Iy. Gradient shapes run from −1 to 1, and Spinach writes Hz.
+"""
 
 import datetime
 import re
@@ -18,6 +21,8 @@ _INERT = re.compile(
     r"title|jcampdx|datatype|origin|owner|date|time|m(in|ax)[xy]|npoints|xy(points|data)|end|"
     r"\$shape(parameters|exmode|totrot|type|userdef|rephfac|bwfac(50)?|integfac|mode)|\$jaxflow.*"
 )
+_PERCENT = 100
+_OVERSHOOT = 1.001  # Bruker's own shapes pass their full scale in the fifth digit.
 
 
 def write(header: Header, samples: Samples) -> str:
@@ -83,5 +88,28 @@ def read(text: str, path: FilePath) -> Table:
         amplitudes, phases = np.pad(table.values, ((0, 0), (0, 2 - width))).T
         return header.table(polar(amplitudes / 100, phases)[None], path, unread)
     headings = [Heading("amplitude", "amplitude"), Heading("phase", "phase", "deg")][:width]
-    table = Table(table.values, table.rows, headings, unread=unread)
-    return replace(table, full_scale=100, percent=True, stretches=True)
+    table = Table(table.values, table.rows, headings, unread=unread, stretches=True)
+    return _with_scale(table, labels)
+
+
+def _with_scale(table: Table, labels: dict[str, str]) -> Table:
+    """With what its amplitudes are in: Hz, shares of a gradient, or percent."""
+    peak = float(abs(table.values[:, 0]).max())
+    if fold(labels.get("origin", "")).startswith("spinach"):
+        in_hertz = replace(table.headings[0], unit="Hz")
+        return replace(table, headings=[in_hertz, *table.headings[1:]], full_scale=peak or 1.0)
+    gradient = fold(labels.get("$shapeexmode", "")).startswith("gradient") or "xydata" in labels
+    if gradient and peak <= _OVERSHOOT:
+        return table
+    if peak > _PERCENT * _OVERSHOOT:
+        notice = (
+            f"its amplitudes reach {peak:.6g}, so they are no percentages. They are used as they "
+            "stand, unless full_scale gives the value of the largest."
+        )
+        return replace(table, full_scale=peak, notices=[notice])
+    if gradient:
+        notice = (
+            f"a gradient runs from −1 to 1, and this reaches {peak:.6g}: it is read as percent."
+        )
+        table = replace(table, notices=[notice])
+    return replace(table, full_scale=_PERCENT, percent=True)
