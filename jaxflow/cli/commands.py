@@ -153,14 +153,20 @@ def export(
     full_scale: o.FullScale = None,
     control: o.Exported = None,
     quadratures: o.Quadratures = None,
+    conjugate: o.Conjugate = None,
+    bare: o.Bare = False,
+    split: o.Split = False,
 ) -> None:
     """Write a run's pulse for an instrument, and print J and the constraints as the file has it."""
     use_compilation_cache()
     from jaxflow.files.atomic import check_new
+    from jaxflow.runs.export import numbered
 
+    solution = _best(run)
     if not force:
-        check_new(file)
-    written = _best(run).export(
+        for path in numbered(file, len(solution.names)) if split else [file]:
+            check_new(path)
+    written = solution.export(
         file,
         format,
         rate=rate,
@@ -171,6 +177,9 @@ def export(
         quadratures=[*map(_listed, quadratures)] if quadratures else None,
         integers=integers,
         force=force,
+        conjugate=conjugate,
+        bare=bare,
+        split=split,
     )
     output.report(written, as_json)
 

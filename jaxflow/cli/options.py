@@ -118,3 +118,9 @@ Exported = Annotated[Text, _option("--control", "A,B", "The controls to write (a
 Quadratures = Annotated[
     list[str] | None, _option("--quadratures", "I,Q", "Two controls of one drive. Repeatable.")
 ]
+Conjugate = Annotated[
+    Switch,
+    _option("--conjugate/--no-conjugate", None, "Write I - iQ. By default only openpulse does."),
+]
+Bare = Annotated[bool, _option("--bare", None, "awg: write the numbers alone, with no comments.")]
+Split = Annotated[bool, _option("--split", None, "Write a numbered file for each channel.")]

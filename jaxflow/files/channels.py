@@ -14,6 +14,9 @@ from jaxflow.inputs import as_list
 from jaxflow.model.constraints import chosen
 from jaxflow.model.problem import Problem
 
+# Two operators turn one way if the transitions that do so outweigh the others by this share of all.
+_CLEAR_SENSE = 0.9
+
 
 def as_scipy(h: Operator) -> Any:
     """As SciPy's sparse matrix, whether it is sparse or not."""
@@ -46,41 +49,51 @@ def control_units(problem: Problem) -> list[str | None]:
     ]
 
 
-def complex_channels(problem: Problem, controls: Sequence[int], quadratures: Any) -> list[Channel]:
-    """One channel for each pair of quadratures, each phase and each other control."""
-    pairs = _stated_pairs(problem, controls, quadratures)
-    operators: dict[int, Any] = {k: terms_of(problem, k).get("operator") for k in controls}
-    if not pairs and len(controls) == 2 and not any(terms_of(problem, k) for k in controls):
+def check_pairing(problem: Problem, controls: Sequence[int], quadratures: Any) -> None:
+    """Refuse two controls that may be one complex channel or two real ones."""
+    shown = any(terms_of(problem, k) for k in controls)
+    if len(controls) == 2 and not shown and not _stated_pairs(problem, controls, quadratures):
         raise InputError(
             "quadratures: the problem does not show whether its two controls are I and Q. If they "
             "are, name them as quadratures. If not, export each alone, with control."
         )
+
+
+def complex_channels(problem: Problem, controls: Sequence[int], quadratures: Any) -> list[Channel]:
+    """One channel for each pair of quadratures, each phase and each other control."""
+    pairs = _stated_pairs(problem, controls, quadratures)
+    operators: dict[int, Any] = {k: terms_of(problem, k).get("operator") for k in controls}
     for k in controls:
         for j in controls:
             free = not {j, k} & {i for pair in pairs for i in pair}
             if free and j > k and _are_quadratures(operators[k], operators[j]):
                 pairs.append((k, j) if operators[k].real.count_nonzero() else (j, k))
-    partner, seconds = dict(pairs), [second for _, second in pairs]
+    partner = dict(pairs)
     return [
         Channel("quadratures", (problem.names[k], problem.names[partner[k]]))
         if k in partner
         else Channel("phase" if is_phase(problem, k) else "real", (problem.names[k],))
         for k in controls
-        if k not in seconds
+        if k not in partner.values()
     ]
 
 
-def turns_backwards(problem: Problem, channel: Channel) -> bool:
-    """Whether a channel's two operators are like X and −Y, where instruments play X and Y."""
+def sense(problem: Problem, channel: Channel) -> int:
+    """1 if a complex channel's operators are like X and Y, −1 if like X and −Y, and 0 if neither.
+
+    Where the problem does not show them, they are taken for X and Y.
+    """
     from scipy.sparse import triu
 
     terms = [terms_of(problem, problem.names.index(name)) for name in channel.names]
-    names = ("operator",) if len(terms) == 2 else ("cos", "sin")
-    pair: list[Any] = [own.get(name) for own in terms for name in names]
-    a, b = pair
-    if channel.form == "real" or not _are_quadratures(a, b):
-        return False
-    return bool((triu(b.multiply(a.conj())).data.imag >= 0).all())
+    keys = ("operator",) if channel.form == "quadratures" else ("cos", "sin")
+    x, y = (own.get(key) for own in terms for key in keys)
+    if x is None or y is None:
+        return 1
+    turns = -triu(y.multiply(x.conj())).data.imag  # for each transition; Y has −i above
+    if abs(turns.sum()) < _CLEAR_SENSE * abs(turns).sum():
+        return 0
+    return -1 if turns.sum() < 0 else 1
 
 
 def _stated_pairs(problem: Problem, controls: Sequence[int], given: Any) -> list[tuple[int, int]]:

@@ -46,7 +46,7 @@ def to_pulser(problem: Problem, pulse: Pulse, given: dict[str, Any], granularity
                 "detuning or the phase."
             )
     phases = [roles["phase"]] if "phase" in roles else []
-    playback = Playback(problem, pulse, units.factor("ns", time), granularity, phases)
+    playback = Playback(problem, pulse, units.factor("ns", time), granularity, phases, 0)
     played, waves = playback.pulse.copy(), {}
     for role, unit in _UNITS.items():
         if role in roles:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from jaxflow import limits
 from jaxflow.errors import Notice
 from jaxflow.inputs import as_count
+from jaxflow.model.evolution import check_room
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
 from jaxflow.model.regrid import Regridded, resampled, same_slots
@@ -20,12 +24,17 @@ from jaxflow.solvers.program import Pulse
 # A loss of J, as a share of its span, and a drift of a constraint, that count as worse. Rounding to
 # 14 bits stays within both.
 _LOSS, _DRIFT = 1e-6, 1e-4
+# Bytes for one sample: of the grid, and of each control as it is resampled and evaluated.
+_GRID_MEMORY = 100
+_CONTROL_MEMORY = 50
+_MOST_SAMPLES = 10_000_000  # Writing so many and reading them back takes minutes, and gigabytes.
 
 
 class Playback:
     """The pulse on equal samples: each is its mean there, and zeros fill the last ones.
 
     A phase has no zero, so the controls in `phases` are held instead. They are unwrapped first.
+    `memory` is the bytes for each sample that the caller will take.
     """
 
     def __init__(
@@ -35,13 +44,13 @@ class Playback:
         period: float,
         granularity: int,
         phases: Collection[int],
+        memory: int,
     ) -> None:
         own, granularity = problem.grid, as_count(granularity, "granularity", 1)
         blocks = own.duration / period / granularity
-        limits.check_count(
-            math.ceil(min(blocks, 1e18)) * granularity, limits.MAX_SLOTS, "rate: the samples"
-        )
-        count = granularity * math.ceil(blocks * (1 - 1e-9))
+        count = granularity * math.ceil(min(blocks, sys.maxsize) * (1 - 1e-9))
+        limits.check_count(count, _MOST_SAMPLES, "rate: the samples")
+        _check_memory(problem, count, memory)
         padding = count * period - own.duration
         self.padding = padding if padding > 2e-9 * own.duration else 0.0
         self.grid = Grid.slots(own.start, own.stop + self.padding, count)
@@ -59,18 +68,32 @@ class Playback:
     def period(self) -> float:
         return self.grid.duration / len(self.grid)
 
-    def judge(self, played: Pulse, cure: str) -> tuple[Evaluation, list[str]]:
+    @cached_property
+    def on_samples(self) -> Regridded:
+        return Regridded(self.problem, self.grid)
+
+    def judge(
+        self, played: Pulse, cure: str, modelled: Evaluation | None = None
+    ) -> tuple[Evaluation, list[str]]:
         """J and the constraints of what is played, and what is worse than in the solution.
 
-        `cure` is for what the format's own rounding adds to the resampling.
+        `cure` is for what the format's own rounding adds to the resampling. `modelled` has J by a
+        model of the instrument, which then counts, and is named even if it is higher.
         """
-        on_samples = Regridded(self.problem, self.grid)
+        on_samples = self.on_samples
         with warnings.catch_warnings(action="ignore", category=Notice):
             solved = self.problem.evaluate(self.solved)
             sampled, found = map(on_samples.evaluate, (self.pulse, played))
-        if not (faults := self._faults(solved, found, played)):
+        if modelled is not None:
+            found = replace(modelled, constraints=found.constraints)
+        faults = self._faults(solved, found, played)
+        if modelled is not None and found.objective - solved.objective > self._margin(solved):
+            faults.append(f"J is {found.objective:.9g}, which is above the solution's")
+        if not faults:
             return found, []
-        cures, count, unit = [], len(self.grid), f" {self.problem.units.time or ''}".rstrip()
+        cures = []
+        count = len(self.grid)
+        unit = f" {self.problem.units.time or ''}".rstrip()
         if self._faults(solved, sampled, self.pulse):
             cures.append(
                 f"Solve on the instrument's own samples: {count} slots that last "
@@ -82,10 +105,14 @@ class Playback:
             cures.append(cure)
         return found, [f"As it is played, {'; '.join(faults)}. {' '.join(cures)}"]
 
+    def _margin(self, before: Evaluation) -> float:
+        """The change of J that counts."""
+        return _LOSS * (float(self.problem.program.objective.span) or abs(before.objective))
+
     def _faults(self, before: Evaluation, after: Evaluation, pulse: Pulse) -> list[str]:
         faults, problem = [], self.problem
-        span = float(problem.program.objective.span) or abs(before.objective)
-        if (loss := before.objective - after.objective) > _LOSS * span:
+        loss = before.objective - after.objective
+        if loss > self._margin(before):
             faults.append(f"J is {after.objective:.9g}, which is {loss:.1e} below the solution's")
         errors = {c.name: c.error for c in before.constraints}
         faults += [
@@ -97,3 +124,14 @@ class Playback:
             if abs(row - row.clip(low, high)).max() > _DRIFT * abs(pulse).max():
                 faults.append(f"{name} leaves its bounds [{low:g}, {high:g}]")
         return faults
+
+
+def _check_memory(problem: Problem, count: int, more: int) -> None:
+    """Refuse so many samples if there is no room to hold them, and to propagate through them."""
+    each = _GRID_MEMORY + _CONTROL_MEMORY * len(problem.names) + more
+    cure = "Use a lower rate, a smaller granularity or a shorter pulse."
+    limits.check_memory(count * each, f"An export of {count:,} samples", cure)
+    objective = problem.program.objective
+    if problem.system is not None and objective.evolution is not None:
+        states = len(objective.inputs) * len(objective.evolution.shares)
+        check_room(count, states * objective.evolution.size, problem.system.dimension)

@@ -220,6 +220,9 @@ class Solution(Report):
         quadratures: Any = None,
         integers: bool = False,
         force: bool = False,
+        conjugate: bool | None = None,
+        bare: bool = False,
+        split: bool = False,
     ) -> Export:
         """Write the pulse for an instrument, and report J and the constraints as the file holds it.
 
@@ -235,6 +238,10 @@ class Solution(Report):
             quadratures: pairs of controls that are I and Q, where their operators do not show it.
             integers: write a generator's whole-number codes.
             force: replace a file that is not an earlier export.
+            conjugate: write I − iQ and −φ in place of I + iQ and φ, for a carrier that turns the
+                other way. By default only "openpulse" does, where its carrier needs it.
+            bare: write a generator's numbers alone, with no comments.
+            split: write a file for each channel: gate-1.csv, gate-2.csv, … for gate.csv.
 
         Examples:
             >>> solution = jf.solve(jf.load_problem("transmon-x"))
@@ -244,10 +251,23 @@ class Solution(Report):
         """
         from jaxflow.runs.export import export
 
-        samples = {"rate": rate, "bits": bits, "granularity": granularity, "integers": integers}
-        channels = {"full_scale": full_scale, "control": control, "quadratures": quadratures}
-        options: Any = {"format": format, "force": force, **samples, **channels}
-        return export(self._problem_for("export"), self.pulse, path, **options)
+        return export(
+            self._problem_for("export"),
+            self.pulse,
+            path,
+            format=format,
+            rate=rate,
+            bits=bits,
+            granularity=granularity,
+            full_scale=full_scale,
+            control=control,
+            quadratures=quadratures,
+            integers=integers,
+            force=force,
+            conjugate=conjugate,
+            bare=bare,
+            split=split,
+        )
 
     def to_pulser(
         self,
@@ -272,6 +292,11 @@ class Solution(Report):
             raise InputError(
                 f"{key}: this needs the problem, whose functions were not saved. Give it again, "
                 "with jaxflow.solve(problem, resume=solution)."
+            )
+        if not problem.has_grid:
+            raise InputError(
+                f"{key}: the problem has no grid, so its numbers are parameters, and no waveform "
+                "in time. Take them from solution.pulse or, if they are samples, give it a grid."
             )
         return problem
 

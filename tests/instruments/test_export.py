@@ -1,6 +1,8 @@
 """Each file is parsed without jaxflow, and replayed with SciPy."""
 
 import csv
+import re
+import tracemalloc
 import warnings
 from functools import reduce
 from pathlib import Path
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
 import jaxflow as jf
+from jaxflow import limits
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::jaxflow.errors.Notice")]
@@ -74,11 +77,12 @@ def test_openpulse_parses_the_program():
 
     solution = unsolved(names=["}; reset $0; //", "*/ 1e3"])
     written = quietly(solution.export, "a.qasm", format="openpulse", rate="1.25 GHz")
-    *_, cal, gate = openpulse.parse(Path("a.qasm").read_text()).statements
+    *_, cal, gate, call = openpulse.parse(Path("a.qasm").read_text()).statements
     (waveform,) = (s for s in cal.body if isinstance(getattr(s, "type", 0), ast.WaveformType))
     samples = np.array([value(node) for node in waveform.init_expression.values])
     assert len(samples) == 13 and abs(samples).max() <= 1 and len(gate.body) == 1
-    drive = written.full_scale * samples
+    assert (call.name.name, call.qubits[0].name) == (gate.name.name, gate.qubits[0].name)
+    drive = written.full_scale * samples.conj()
     assert written.objective == pytest.approx(replayed(drive.real, drive.imag, 0.8), abs=1e-12)
 
 
@@ -120,7 +124,7 @@ def test_what_is_written_is_read_back(name, names):
 def test_columns_that_were_moved_go_by_their_names():
     (solution := unsolved()).export("a.csv")
     lines = Path("a.csv").read_text().replace("# x,y", "x,y").splitlines()
-    Path("a.csv").write_text("\n".join(",".join(line.split(",")[::-1]) for line in lines))
+    Path("a.csv").write_text("".join(",".join(line.split(",")[::-1]) + "\n" for line in lines))
     assert_allclose(read_back("a.csv", solution), solution.pulse)
 
 
@@ -163,6 +167,9 @@ def test_what_a_format_cannot_hold_is_refused():
         ({}, "a.csv", {"full_scale": 0.1}, "nothing is clipped"),
         ({}, "a.qasm", {"bits": 14}, "no bit depth"),
         ({}, "a.txt", {}, "format"),
+        ({}, "a.qasm", {"bare": True}, "needs its header"),
+        ({}, "a.qasm", {"conjugate": "no"}, "conjugate"),
+        (apart, "a.csv", {"conjugate": True}, "no sign would change"),
         ({}, "mine.csv", {}, "exists already"),
     ]:
         with pytest.raises(jf.InputError, match=message):
@@ -187,3 +194,55 @@ def test_constraints_of_one_name_are_judged_apart_on_other_samples(order):
     x, y = written.full_scale * np.loadtxt("a.csv", delimiter=",").T
     values = [c.value for c in written.constraints[::order]]
     assert values == pytest.approx([2 * x @ x, replayed(x, y, 1)])
+
+
+def test_bare_files_for_each_channel():
+    solution = unsolved(guess=[lambda t: 0.05 * t, 1e-7])
+    written = solution.export("a.txt", bare=True, split=True, conjugate=True)
+    assert [path.name for path in written.paths] == written.summary()["files"]
+    assert sorted(path.name for path in Path().iterdir()) == ["a-1.txt", "a-2.txt"]
+    for path in written.paths:
+        assert re.fullmatch(rb"(-?[01]\.\d+\r\n){20}", path.read_bytes())
+    x, y = (written.full_scale * np.loadtxt(path) for path in written.paths)
+    assert_allclose([x, -y], solution.pulse, atol=1e-14)
+    assert written.objective == pytest.approx(replayed(x, -y, 0.5), abs=1e-12)
+    Path("a-1.txt").unlink()
+    with pytest.raises(jf.InputError, match=r"a-2\.txt: it exists already"):
+        solution.export("a.txt", bare=True, split=True)
+    with pytest.warns(jf.Notice, match="a second column is a marker"):
+        solution.export("b.txt", bare=True)
+    quietly(solution.export, "b.csv", bare=True, bits=14, integers=True)
+    assert Path("b.csv").read_text().splitlines()[-1] == "8191,0"
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".shape", ".qasm"])
+def test_each_channels_file_is_read_back(suffix):
+    solution = unsolved(system=jf.System(0.1 * Z, [X, Z]))
+    written = solution.export(f"a{suffix}", split=True)
+    for path, name, row in zip(written.paths, "xy", solution.pulse, strict=True):
+        read = jf.read_pulse(path, solution.grid, [name], time_unit="ns", units=["rad/ns"])
+        assert_allclose(read, [row], atol=1e-6)
+
+
+def test_parameters_are_no_waveform():
+    problem = jf.Problem(objective=lambda x: -x @ x, guess=np.ones(4), units=jf.Units("ns"))
+    solution = jf.solve(problem, max_steps=0)
+    with pytest.raises(jf.InputError, match="no grid"):
+        solution.export("a.csv", rate=2)
+    with pytest.raises(jf.InputError, match="no grid"):
+        solution.to_pulser(amplitude=solution.names[0])
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.shape", "a.qasm"])
+def test_memory_is_checked_before_it_is_taken(name, monkeypatch):
+    solution = unsolved()
+    monkeypatch.setattr(limits, "free_memory", lambda: 4e9)
+    tracemalloc.start()
+    try:
+        with pytest.raises(jf.InputError, match=r"9,000,000 samples needs .* lower rate"):
+            solution.export(name, rate=0.9e6)
+        with pytest.raises(jf.InputError, match="19,000,000 is beyond the limit"):
+            solution.export(name, rate=1.9e6)
+        assert tracemalloc.get_traced_memory()[1] < 1e7
+    finally:
+        tracemalloc.stop()

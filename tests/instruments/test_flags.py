@@ -16,6 +16,20 @@ def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
 
 
+def test_conjugate_bare_and_split(capsys):
+    problem = jf.load_problem("transmon-x").replace(guess=[0.3, 0.15])
+    jf.solve(problem.replace(constraints=()), max_steps=0, out="run")
+    line = ["export", "run", "a.csv", "--split", "--json"]
+    assert main([*line, "--bare", "--conjugate"]) == 0
+    assert json.loads(capsys.readouterr().out)["carriers"] == ["cos(wt)", "-sin(wt)"]
+    assert Path("a-2.csv").read_text().split() == ["-0.500000000000000"] * 50
+    assert main([*line, "--force"]) == 0
+    assert main(line) == 2
+    assert "a-1.csv: it exists already" in capsys.readouterr().err
+    assert main(["export", "run", "a.qasm", "--no-conjugate"]) == 0
+    assert "I + i*Q on Re[d*exp(-iwt)]" in capsys.readouterr().out
+
+
 def test_phases_in_degrees(capsys):
     def objective(problem, *options):
         assert main(["evaluate", problem, "--json", "--pulse", *options]) == 0

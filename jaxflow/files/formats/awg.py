@@ -1,6 +1,13 @@
-"""Samples for an arbitrary waveform generator: a column for each channel, under # comments."""
+"""Samples for an arbitrary waveform generator: a column for each channel, under # comments.
 
+A bare file has the numbers alone, as the generators' own importers take them.
+"""
+
+import io
 import re
+
+import numpy as np
+from jaxtyping import Real
 
 from jaxflow.files.cells import format_header
 from jaxflow.files.formats.plain import read_plain
@@ -8,13 +15,40 @@ from jaxflow.files.formats.table import Table
 from jaxflow.files.formats.waveforms import Header, Samples, is_entry
 from jaxflow.files.text import FilePath
 
+# Keysight's manuals name \r and \r\n as line ends, and show no exponents.
+_BARE_LINE_END = "\r\n"
+_BARE_FRACTION = "%.15f"
+
+
+def carriers(form: str, sign: int) -> tuple[str, ...]:
+    """What the columns of one drive d become in Re[d·exp(±iωt)], for this sign."""
+    if form == "phase":
+        return ("cos(wt+phase)" if sign > 0 else "cos(wt-phase)",)
+    return "cos(wt)", "-sin(wt)" if sign > 0 else "sin(wt)"
+
 
 def write(header: Header, samples: Samples) -> str:
     """Numbers from −1 to 1 or, where the header has more `levels`, whole numbers."""
-    rows = samples.real.T + 0.0  # No minus sign on a zero.
-    rows = rows if header.levels == 1 else (rows * header.levels).round().astype(int)
+    rows = _rows(header, samples).tolist()
     lines = [f"# {key} = {value}" for key, value in header.entries().items()]
-    return "\n".join([*lines, _names(header), *(",".join(map(repr, r)) for r in rows.tolist()), ""])
+    return "\n".join([*lines, _names(header), *(",".join(map(repr, row)) for row in rows), ""])
+
+
+def write_bare(header: Header, samples: Samples) -> str:
+    text = io.StringIO()
+    number = _BARE_FRACTION if header.levels == 1 else "%d"
+    np.savetxt(text, _rows(header, samples), number, delimiter=",", newline=_BARE_LINE_END)
+    return text.getvalue()
+
+
+def read_bare(header: Header, text: str, path: FilePath) -> Table:
+    """What `write_bare` wrote with this header."""
+    return header.table(np.loadtxt(text.splitlines(), delimiter=",", ndmin=2).T, path, [])
+
+
+def _rows(header: Header, samples: Samples) -> Real[np.ndarray, "samples channels"]:
+    rows = samples.real.T + 0.0  # No minus sign on a zero.
+    return rows if header.levels == 1 else (rows * header.levels).round().astype(int)
 
 
 def _names(header: Header) -> str:

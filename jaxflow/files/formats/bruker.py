@@ -25,6 +25,11 @@ _PERCENT = 100
 _OVERSHOOT = 1.001  # Bruker's own shapes pass their full scale in the fifth digit.
 
 
+def carrier(sign: int) -> str:
+    """The field of an amplitude and a phase, on a carrier that turns this way."""
+    return "A*cos(wt+phase)" if sign > 0 else "A*cos(wt-phase)"
+
+
 def write(header: Header, samples: Samples) -> str:
     """With the seven digits that Bruker's own files have."""
     (row,) = samples

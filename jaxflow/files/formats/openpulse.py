@@ -1,4 +1,7 @@
-"""OpenPulse: an OpenQASM 3 calibration that plays each channel's samples on a frame of its own."""
+"""OpenPulse: an OpenQASM 3 calibration that plays each channel's samples on a frame of its own.
+
+A frame carries the phase exp(+i(ωt + θ)), so a sample d is played as Re[d·exp(+iωt)].
+"""
 
 import re
 
@@ -10,6 +13,11 @@ from jaxflow.files.formats.waveforms import Header, Samples, is_entry
 from jaxflow.files.text import FilePath
 
 _WAVEFORM = re.compile(r"waveform\s+\w+\s*=\s*\{([^{}]*)\}\s*;")
+
+
+def carrier(sign: int) -> str:
+    """The field of a sample d, on a carrier that turns this way."""
+    return f"Re[d*exp({'+' if sign > 0 else '-'}iwt)]"
 
 
 def write(header: Header, samples: Samples) -> str:
@@ -26,7 +34,7 @@ def write(header: Header, samples: Samples) -> str:
             points,
             "    };",
         ]
-    return "\n".join([*lines, "}", "", *_calibration(len(samples)), ""])
+    return "\n".join([*lines, "}", "", *_calibration(len(samples)), "", "pulse $0;", ""])
 
 
 def _calibration(channels: int) -> list[str]:

@@ -20,19 +20,47 @@ from jaxflow.files.formats.table import Heading, Line, Table
 from jaxflow.files.text import FilePath
 
 Samples = Complex[np.ndarray, "channels samples"]
+Row = Complex[np.ndarray, " samples"]
 
 _ENTRY = re.compile(r"(?im)^\W{1,4}jaxflow_(\w+) ?= ?([^\s,;\"]*)")
+_CONJUGATE = "conjugate_"  # before a channel's form. A reader that does not know it refuses.
+_LEVEL_ORDER = "lowest_energy_first"
+_CONTROLS_OF = {"real": 1, "quadratures": 2, "phase": 1}
 
 
 class Channel(NamedTuple):
-    """One output: a "real" control, two "quadratures", or the "phase" of a constant amplitude."""
+    """One output: a "real" control, two "quadratures", or the "phase" of a constant amplitude.
+
+    Attributes:
+        conjugated: it holds I − iQ or exp(−iφ); if it is real, the opposite of a Q or of a φ.
+        carrier: the formula by which it must be played, where a sign matters.
+    """
 
     form: str
     names: tuple[str, ...]
+    conjugated: bool = False
+    carrier: str = ""
 
     def __str__(self) -> str:
-        forms = {"real": "{}", "quadratures": "{} + i·{}", "phase": "exp(i·{})"}
-        return forms[self.form].format(*self.names)
+        plain = {"real": "{}", "quadratures": "{} + i·{}", "phase": "exp(i·{})"}
+        conjugate = {"real": "-{}", "quadratures": "{} - i·{}", "phase": "exp(-i·{})"}
+        return (conjugate if self.conjugated else plain)[self.form].format(*self.names)
+
+    def signed(self, samples: Row) -> Row:
+        """The file's samples from the problem's, and the reverse."""
+        if not self.conjugated:
+            return samples
+        return -samples if self.form == "real" else samples.conj()
+
+    def entry(self) -> str:
+        form = _CONJUGATE + self.form if self.conjugated else self.form
+        return ":".join([form, *(quote(name, safe="") for name in self.names)])
+
+    @classmethod
+    def of_entry(cls, text: str) -> Channel:
+        form, *names = text.split(":")
+        conjugated = form.startswith(_CONJUGATE)
+        return cls(form.removeprefix(_CONJUGATE), tuple(map(unquote, names)), conjugated)
 
 
 @dataclass(frozen=True)
@@ -53,8 +81,12 @@ class Header:
         """Percent-encoded, so that no name can be taken for a number, a formula or a statement."""
         entries = {key: value for key, value in vars(self).items() if key != "channels"}
         texts = {key: quote(str(value), safe="/^+") for key, value in entries.items()}
-        for i, (form, names) in enumerate(self.channels, 1):
-            texts[f"channel_{i}"] = ":".join([form, *(quote(name, safe="") for name in names)])
+        for i, channel in enumerate(self.channels, 1):
+            texts[f"channel_{i}"] = channel.entry()
+            if channel.carrier:
+                texts[f"carrier_{i}"] = channel.carrier
+        if any(channel.carrier for channel in self.channels):
+            texts["level_order"] = _LEVEL_ORDER
         return {f"jaxflow_{key}": text for key, text in texts.items()}
 
     @classmethod
@@ -63,13 +95,13 @@ class Header:
         if not (entries := {key.lower(): value for key, value in _ENTRY.findall(text)}):
             return None
         try:
-            parts = (v.split(":") for key, v in entries.items() if key.startswith("channel_"))
-            channels = [Channel(form, tuple(map(unquote, names))) for form, *names in parts]
+            stated = (text for key, text in entries.items() if key.startswith("channel_"))
+            channels = list(map(Channel.of_entry, stated))
             keys = ("start", "period", "padding", "full_scale", "levels")
             start, period, padding, scale, levels = (float(entries[key]) for key in keys)
             time, unit = unquote(entries["time_unit"]), unquote(entries["unit"])
-            sizes = {"real": 1, "quadratures": 2, "phase": 1}
-            if min(period, scale, levels) > 0 and all(sizes[f] == len(n) for f, n in channels):
+            whole = all(_CONTROLS_OF[c.form] == len(c.names) for c in channels)
+            if min(period, scale, levels) > 0 and whole:
                 count = int(entries["samples"])
                 return cls(channels, count, start, period, padding, time, scale, unit, levels)
         except (KeyError, ValueError):
@@ -86,7 +118,9 @@ class Header:
         edges = self.start + self.period * np.arange(self.samples + 1)
         columns = [edges[:-1], edges[1:]]
         headings = [Heading(label, label, self.time_unit) for label in ("t_start", "t_end")]
-        for (form, names), row in zip(self.channels, samples / self.levels, strict=True):
+        for channel, held in zip(self.channels, samples / self.levels, strict=True):
+            form = channel.form
+            row = channel.signed(held)
             if form == "phase":
                 columns.append(np.unwrap(np.angle(row)))
             else:
@@ -94,7 +128,7 @@ class Header:
                 columns += (
                     [row.real, row.imag] if form == "quadratures" else [np.real_if_close(row)]
                 )
-            labels = (" ".join(name.split()) for name in names)
+            labels = (" ".join(name.split()) for name in channel.names)
             headings += [Heading(x, x, "" if form == "phase" else self.unit) for x in labels]
         return Table(
             np.column_stack(columns),
