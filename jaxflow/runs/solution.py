@@ -38,6 +38,7 @@ from jaxflow.solvers.settings import Settings
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxflow.runs.atoms.pulse import PulserReport
     from jaxflow.runs.export import Export
     from jaxflow.runs.robustness import Robustness
 
@@ -273,19 +274,47 @@ class Solution(Report):
         self,
         *,
         amplitude: str | float,
-        detuning: str | float = 0.0,
-        phase: str | float = 0.0,
+        detuning: str | float | None = None,
+        phase: str | float | None = None,
         granularity: int = 1,
+        device: Any = None,
+        level_order: str | None = None,
     ) -> Any:
-        """The pulse as a `pulser.Pulse`, whose duration is a multiple of `granularity` ns.
+        """The pulse as a `pulser.Pulse` that gives the atoms the problem's Hamiltonian.
 
         Each of Pulser's Ω, δ and φ is a control's name, or a constant: a quantity such as "2 MHz",
-        or a number in rad/µs or rad. A `Notice` gives the cure if J suffers on samples of 1 ns.
+        or a number in rad/µs or rad. By default δ and φ are what the problem's operators hold. A
+        `Notice` gives J and the cure if J changes as the pulse is played.
+
+        Args:
+            granularity: the duration is made a multiple of so many ns.
+            device: one of Pulser's, whose clock and limits the pulse must keep, and through whose
+                modulation J is found.
+            level_order: "gr" if the problem lists an atom's ground state first, or "rg" if last,
+                as Pulser does. By default its operators and its initial state decide.
         """
-        from jaxflow.runs.neutral_atoms import to_pulser
+        from jaxflow.runs.atoms.pulse import pulser_report
 
         given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
-        return to_pulser(self._problem_for("to_pulser"), self.pulse, given, granularity)
+        problem = self._problem_for("to_pulser")
+        return pulser_report(problem, self.pulse, given, granularity, device, level_order).pulse
+
+    def pulser_report(
+        self,
+        *,
+        amplitude: str | float,
+        detuning: str | float | None = None,
+        phase: str | float | None = None,
+        granularity: int = 1,
+        device: Any = None,
+        level_order: str | None = None,
+    ) -> PulserReport:
+        """The `pulse` of `to_pulser`, with its `objective` and `constraints` as it is played."""
+        from jaxflow.runs.atoms.pulse import pulser_report
+
+        given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
+        problem = self._problem_for("pulser_report")
+        return pulser_report(problem, self.pulse, given, granularity, device, level_order)
 
     def _problem_for(self, key: str) -> Problem:
         if (problem := self.problem) is None:
