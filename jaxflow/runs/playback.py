@@ -87,21 +87,20 @@ class Playback:
         if modelled is not None:
             found = replace(modelled, constraints=found.constraints)
         faults = self._faults(solved, found, played)
-        if modelled is not None and found.objective - solved.objective > self._margin(solved):
+        if modelled is not None and self._gains(solved, found):
             faults.append(f"J is {found.objective:.9g}, which is above the solution's")
         if not faults:
             return found, []
         cures = []
-        count = len(self.grid)
-        unit = f" {self.problem.units.time or ''}".rstrip()
         if self._faults(solved, sampled, self.pulse):
+            duration = f"{self.grid.duration:.9g} {self.problem.units.time or ''}".rstrip()
             cures.append(
-                f"Solve on the instrument's own samples: {count} slots that last "
-                f"{self.grid.duration:.9g}{unit} in all."
+                f"Solve on the instrument's own samples: {len(self.grid)} slots that last "
+                f"{duration} in all."
             )
-        if not cures or self._faults(
-            sampled, found, played.clip(*self.problem.bounds.T[..., None])
-        ):
+        bounded = played.clip(*self.problem.bounds.T[..., None])
+        gained = modelled is not None and self._gains(sampled, found)
+        if not cures or gained or self._faults(sampled, found, bounded):
             cures.append(cure)
         return found, [f"As it is played, {'; '.join(faults)}. {' '.join(cures)}"]
 
@@ -109,8 +108,12 @@ class Playback:
         """The change of J that counts."""
         return _LOSS * (float(self.problem.program.objective.span) or abs(before.objective))
 
+    def _gains(self, before: Evaluation, after: Evaluation) -> bool:
+        return after.objective - before.objective > self._margin(before)
+
     def _faults(self, before: Evaluation, after: Evaluation, pulse: Pulse) -> list[str]:
-        faults, problem = [], self.problem
+        problem = self.problem
+        faults = []
         loss = before.objective - after.objective
         if loss > self._margin(before):
             faults.append(f"J is {after.objective:.9g}, which is {loss:.1e} below the solution's")

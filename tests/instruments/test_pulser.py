@@ -234,6 +234,14 @@ def test_a_step_of_the_phase_within_a_devices_limits(device):
     assert f"J is {report.objective:.9g}" in report.notices[-1]
 
 
+def test_the_modulation_takes_the_place_of_a_filter():
+    roles = {"amplitude": "omega", "detuning": "delta", "device": pulser.AnalogDevice}
+    filtered = jf.Drive(ONE_X / 2, time_constant=0.03)
+    report = report_of(atom(0 * ONE_N, [filtered, -ONE_N], {"omega": bump, "delta": 3}), **roles)
+    assert emulated(report.pulse, pulser.AnalogDevice) == pytest.approx(report.objective, abs=1e-5)
+    assert "8 MHz" in report.notices[-1]
+
+
 def test_an_ensemble_keeps_its_errors():
     members = [jf.Member(control_scale=[1.1, 0.8]), jf.Member(drift=5 * ONE_N, weight=2)]
     guess = {"omega": bump, "delta": chirp}
