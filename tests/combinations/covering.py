@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, product
 
-from tests.combinations.features import AXES, FEATURES, IMPOSSIBLE, REFUSALS
+from tests.combinations.features import AXES, FEATURES, IMPOSSIBLE, OUT_OF_REACH, REFUSALS
 
 # The product of a case's costs stays within this, which admits any two features.
 BUDGET = 36
@@ -54,17 +54,22 @@ def refusals_of(features):
     return {refusal for refusal in REFUSALS if refusal.tags <= tags}
 
 
+def obstacles_of(features):
+    """What may keep a case from some of its steps."""
+    return refusals_of(features) | (tags_of(features) & OUT_OF_REACH)
+
+
 @cache
 def groups_of(size):
-    """Every possible choice of so many features, with the refusals that it meets by itself."""
+    """Every possible choice of so many features, with the obstacles that it meets by itself."""
     choices = (group for axes in combinations(AXES.values(), size) for group in product(*axes))
-    return {group: refusals_of(group) for group in choices if is_possible(group)}
+    return {group: obstacles_of(group) for group in choices if is_possible(group)}
 
 
 def tried_by(features, size):
-    """The groups that a case tries. It tries none whose steps a third feature has refused."""
-    refusals = refusals_of(features)
-    return {group for group in combinations(features, size) if groups_of(size)[group] == refusals}
+    """The groups that a case tries. It tries none that a third feature keeps from a step."""
+    obstacles = obstacles_of(features)
+    return {group for group in combinations(features, size) if groups_of(size)[group] == obstacles}
 
 
 def covering(seed, size=2, among=None):
@@ -88,18 +93,18 @@ def covering(seed, size=2, among=None):
 def _grown(first, untried, dice):
     """A whole case around a group. Where no feature tries anything new, the plainest is taken."""
     chosen = list(first)
-    refusals = refusals_of(first)
+    obstacles = obstacles_of(first)
     order = {axis: place for place, axis in enumerate(AXES)}
 
     def ordered(features):
         return tuple(sorted(features, key=lambda feature: order[feature.axis]))
 
     def fits(feature):
-        return is_possible([*chosen, feature]) and refusals_of([*chosen, feature]) == refusals
+        return is_possible([*chosen, feature]) and obstacles_of([*chosen, feature]) == obstacles
 
     def gain(feature):
         groups = (ordered([*others, feature]) for others in combinations(chosen, len(first) - 1))
-        return sum(group in untried and refusals_of(group) == refusals for group in groups)
+        return sum(group in untried and obstacles_of(group) == obstacles for group in groups)
 
     axes = [axis for axis in AXES if axis not in {feature.axis for feature in first}]
     for axis in dice.sample(axes, len(axes)):

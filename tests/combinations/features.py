@@ -1,7 +1,7 @@
 """The table of features. Each is one small function that states it to jaxflow and to the model.
 
 A case takes one feature of each axis. The first of an axis is its plain one, and the axes are
-applied in the order in which they stand here. Tags tie features to the two lists at the end.
+applied in the order in which they stand here. Tags tie features to the lists at the end.
 """
 
 from collections.abc import Callable
@@ -739,7 +739,7 @@ def sweep(draft, **arguments):
 # Exports. Slots that are not equal are always resampled.
 
 
-@feature("export", "OpenPulse", format="openpulse")
+@feature("export", "OpenPulse", format="openpulse", conjugate=True)
 @feature("export", "Bruker shape", format="bruker")
 @feature("export", "coarse generator", format="awg", samples=1.5, bits=10, granularity=4)
 @feature("export", "generator", format="awg")
@@ -754,6 +754,8 @@ IMPOSSIBLE = [
     {"no grid", "timed"},
     {"robust", "stateless"},
 ]
+# The witness does not meet these, so a run may end before its first step.
+OUT_OF_REACH = {"robust"}
 
 
 class Refusal(NamedTuple):
@@ -770,6 +772,8 @@ def refusal(*tags, steps=("solve", "sweep", "shortest"), names):
 
 # All that the manual says is refused. Any other refusal is a failure, and so is a missing one.
 REFUSALS = [
+    # docs/problems.md
+    refusal("loss", "drift as a function", steps=("build",), names="lossy"),
     # docs/robustness.md
     refusal("robust", "open", steps=("build",), names="Robust.*closed"),
     refusal("flow", "robust", names="flow.*robust"),
@@ -787,4 +791,6 @@ REFUSALS = [
     refusal("flow", steps=("shortest",), names="flow.*shortest"),
     refusal("drift with samples", steps=("shortest",), names="drift.*samples"),
     refusal("no grid", steps=("shortest",), names="grid"),
+    # docs/export.md
+    refusal("no grid", steps=("export",), names="grid"),
 ]

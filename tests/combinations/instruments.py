@@ -16,9 +16,10 @@ def read_bruker(text):
 
 
 def read_openpulse(text):
+    """Its samples are I − iQ."""
     waveforms = re.findall(r"waveform \w+ = \{(.*?)\}", text, re.DOTALL)
     cells = [re.sub(r"\s", "", row).replace("im", "j").split(",") for row in waveforms]
-    return np.array([[complex(cell) for cell in row] for row in cells])
+    return np.array([[complex(cell) for cell in row] for row in cells]).conj()
 
 
 # Each gives a row of samples for each channel, as shares of the full scale.

@@ -10,14 +10,14 @@ import pytest
 
 import jaxflow as jf
 from tests.combinations import checks
-from tests.combinations.covering import Case, covering, is_possible, refusals_of
+from tests.combinations.covering import Case, covering, is_possible, obstacles_of
 from tests.combinations.features import AXES, FEATURES, IMPOSSIBLE
 
 THROUGH_EVERY_STEP = [
-    "1: 2 controls, 8 members, amplitude, Gauss-Newton, Bruker shape",
+    "1: 2 controls, 8 members, amplitude, Gauss-Newton, OpenPulse",
     "2: lossy, nodes, filter, worst of 3, L-BFGS, sweep of two seeds, coarse generator",
     "3: 4 levels, phase, drift with a term in time, free phases, envelope, kept fluence, box, "
-    "sweep of a duration",
+    "sweep of a duration, Bruker shape",
     "4: weak jumps, uneven slots, mixed states, basis, spectral null, flow",
     "5: no system, sum of squares, zero ends, slew, Adam",
 ]
@@ -43,7 +43,7 @@ def test_every_step_is_right(text, tmp_path):
 
 
 @pytest.mark.quick
-def test_every_pair_is_tried_where_no_third_feature_is_refused():
+def test_every_pair_is_tried_where_no_third_feature_is_in_the_way():
     cases = covering(seed=0)
     assert len(cases) >= 150
     tried = set()
@@ -51,8 +51,10 @@ def test_every_pair_is_tried_where_no_third_feature_is_refused():
         assert [feature.axis for feature in case.features] == list(AXES)
         assert is_possible(case.features)
         assert Case.parse(str(case)) == case
-        refusals = refusals_of(case.features)
-        tried |= {pair for pair in combinations(case.features, 2) if refusals_of(pair) == refusals}
+        obstacles = obstacles_of(case.features)
+        tried |= {
+            pair for pair in combinations(case.features, 2) if obstacles_of(pair) == obstacles
+        }
     for first, second in combinations(FEATURES.values(), 2):
         clashes = any(tags <= first.tags | second.tags for tags in IMPOSSIBLE)
         assert (first, second) in tried or first.axis == second.axis or clashes, (first, second)
