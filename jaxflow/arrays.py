@@ -5,7 +5,7 @@ call short, and its values can choose a plan or raise an error.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow.errors import InputError
+
+# NumPy's or JAX's. The same lines serve both, which their two sets of stubs cannot express.
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any
+else:
+    AnyArray = np.ndarray | jax.Array
 
 Scalar = Float[Any, ""]
 _ON_HOST = (np.ndarray, np.generic, float, int)

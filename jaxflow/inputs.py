@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Collection, Sequence
 from functools import partial
 from operator import ge, gt, lt
-from typing import Any, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,10 @@ from jaxflow.errors import InputError, Notice, suggest
 
 Matrix = Complex[Any, "d d"]
 State = Complex[Any, "d *d"]
+# What users give: nested lists, arrays, or SciPy's, QuTiP's or dynamiqs' objects. These have no
+# common type, and most of their packages are optional.
+OperatorLike: TypeAlias = Any
+StateLike: TypeAlias = Any
 
 # A defect this small is round-off in single precision, or a constant typed to seven digits.
 SYMMETRY_TOLERANCE = 1e-6

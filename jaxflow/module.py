@@ -1,9 +1,13 @@
 """The base of every object that goes into compiled code."""
 
+from __future__ import annotations
+
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Collection, Hashable, Iterable
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +17,7 @@ from jaxflow.arrays import is_traced, namespace
 from jaxflow.errors import InputError, suggest
 
 T = TypeVar("T")
+M = TypeVar("M", bound="Module")
 Class = TypeVar("Class", bound=type[Any])
 
 
@@ -22,61 +27,138 @@ class Module(eqx.Module):
     So a derivative by a leaf is the whole derivative, and a changed leaf leaves nothing stale.
     """
 
+    # Where `derived` keeps its results. A slot is no part of the pytree, and it is freed with its
+    # owner even if a result refers back to that, as an entry of a weak table would not be.
+    __slots__ = ("_cache",)
+
     # Equinox wraps each bound method in a module, which is slow and cannot be hashed by `jax.jit`.
     __getattribute__ = object.__getattribute__
 
-    def derived(self, key: Hashable, derive: Callable[[Any], T]) -> T:
-        """`derive(self)`, found once and in NumPy unless a leaf is traced."""
-        if key in (known := vars(self).setdefault("_derived", {})):
-            return known[key]
-        if is_traced(self):
-            return derive(self)
-        with jax.core.eval_context():  # Under `jit`, the result would otherwise hold tracers.
-            return known.setdefault(key, derive(self if namespace(self) is np else on_host(self)))
-
-    @property
-    def sources(self) -> dict[str, Any]:
-        """The Python functions that some leaves were made from. They do not pass into `jit`."""
-        return vars(self).setdefault("_sources", {})
-
-    def remembering(self, **sources: Any) -> Self:
-        self.sources.update(sources)
+    def _validated(self) -> Self:
+        """This, in a form from which values may be derived."""
         return self
 
-    def source(self, key: str) -> Any:
-        if key not in self.sources:
+    def _restated(self) -> dict[str, Any]:
+        """The constructor's arguments that are not kept as they were given."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles have the fields, and no cache."""
+        return dict(self.__dict__)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Aside(Generic[T]):
+    """A field's value that is neither a leaf nor a part of the structure, such as a function.
+
+    Trees that differ in it share their compiled code, and can be stacked. That is safe only because
+    it stays behind: in a tree that JAX has put together again, `value` is None.
+    """
+
+    value: T | None = None
+
+    def required(self, key: str) -> T:
+        """The function that is set aside here. `key` names it if it has stayed behind."""
+        if self.value is None:
             raise InputError(
                 f"{key}: its function is needed again, and only its values pass through a JAX "
                 "transformation. Give it again, or close over the problem instead of passing it."
             )
-        return self.sources[key]
+        return self.value
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_derived"}
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, static: None, leaves: tuple[()]) -> Aside[Any]:
+        return NOTHING
+
+
+NOTHING: Aside[Any] = Aside()
+
+
+def cache_of(thing: Module) -> dict[Hashable, Any]:
+    """What has been derived from it so far."""
+    cache = getattr(thing, "_cache", None)
+    if cache is None:
+        cache = {}
+        object.__setattr__(thing, "_cache", cache)
+    return cache
+
+
+def derived(thing: M, key: Hashable, derive: Callable[[M], T]) -> T:
+    """`derive(thing)`, found once and in NumPy unless a leaf is traced."""
+    cache = cache_of(thing)
+    if key in cache:
+        return cache[key]
+    if is_traced(thing):
+        return derive(thing._validated())
+    with jax.core.eval_context():  # Under `jit`, the result would otherwise hold tracers.
+        known = thing if namespace(thing) is np else on_host(thing)
+        return cache.setdefault(key, derive(known._validated()))
 
 
 def on_host(tree: T) -> T:
     """The tree with NumPy's arrays in place of JAX's, except where they are traced."""
 
-    def moved(leaf: Any) -> Any:
+    def moved(leaf: object) -> object:
         return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
     return jax.tree.map(moved, tree)
 
 
+def with_fields(module: M, **fields: object) -> M:
+    """A copy with these fields changed, which does not pass through the constructor."""
+    return set_fields(copy.copy(module), **fields)
+
+
+def set_fields(new: M, **fields: object) -> M:
+    """Finish an object that has just been made, and that nothing else holds yet."""
+    for name, value in fields.items():
+        if name not in new.__dataclass_fields__:
+            raise AttributeError(f"{type(new).__name__} declares no field {name}.")
+        object.__setattr__(new, name, value)
+    return new
+
+
+def held(part: object, name: str) -> Any:
+    """A field as it is kept, whatever form its attribute shows."""
+    return part.__dict__[name]
+
+
+def shown_as(view: Callable[[Any, Any], object], *names: str) -> Callable[[Class], Class]:
+    """Make the attributes of these fields give `view(owner, what is kept)`."""
+
+    def attribute(name: str) -> property:
+        def read(owner: object) -> object:
+            return view(owner, held(owner, name))
+
+        def write(owner: object, value: object) -> None:
+            owner.__dict__[name] = value
+
+        return property(read, write)
+
+    def decorate(cls: Class) -> Class:
+        for name in names:
+            setattr(cls, name, attribute(name))
+        return cls
+
+    return decorate
+
+
 def arguments_of(thing: Any) -> dict[str, Any]:
     """The arguments that construct it again."""
-    # An attribute may give another form than is kept.
-    given = vars(thing) | getattr(thing, "restated", {})
-    return {
-        key: given[key] if key in given else getattr(thing, key)
-        for key in _parameters(thing.__class__)
-    }
+    given = thing.__dict__
+    if isinstance(thing, Module):
+        given = given | thing._restated()
+    keys = _parameters(type(thing).__init__)
+    return {key: given[key] if key in given else getattr(thing, key) for key in keys}
 
 
 @functools.cache
-def _parameters(cls: Any) -> list[str]:
-    return list(inspect.signature(cls.__init__).parameters)[1:]
+def _parameters(construct: Callable[..., None]) -> list[str]:
+    return list(inspect.signature(construct).parameters)[1:]
 
 
 def check_keys(keys: Iterable[str], known: Collection[str], owner: str) -> None:
@@ -87,21 +169,27 @@ def check_keys(keys: Iterable[str], known: Collection[str], owner: str) -> None:
 
 
 def checks_keywords(cls: Class) -> Class:
-    """Make a call that does not fit the constructor raise `InputError`, not `TypeError`."""
+    """Make a call that does not fit the constructor raise `InputError`, not `TypeError`.
+
+    Private parameters, which only `dataclasses.replace` passes, are left out of its signature.
+    """
     construct = cls.__init__
     signature = inspect.signature(construct)
-    _, *parameters = signature.parameters.values()
+    public = [p for p in signature.parameters.values() if not p.name.startswith("_")]
+    private = signature.parameters.keys() - {p.name for p in public}
+    names = [p.name for p in public[1:]]
+    usage = ", ".join(f"{p.name}=…" if p.kind is p.KEYWORD_ONLY else p.name for p in public[1:])
 
     @functools.wraps(construct)
     def checked(self: object, *args: object, **kwargs: object) -> None:
         owner = type(self).__name__
-        check_keys(kwargs, [p.name for p in parameters], owner)
+        check_keys((key for key in kwargs if key not in private), names, owner)
         try:
             signature.bind(self, *args, **kwargs)
         except TypeError as error:
-            usage = ", ".join(p.name + "=…" * (p.kind is p.KEYWORD_ONLY) for p in parameters)
             raise InputError(f"{owner}: {error}. Call it as {owner}({usage}).") from None
         construct(self, *args, **kwargs)
 
+    checked.__signature__ = signature.replace(parameters=public)  # type: ignore[attr-defined]
     cls.__init__ = checked
     return cls

@@ -13,9 +13,11 @@ from jaxflow.analysis.spectrum import conditioning
 from jaxflow.analysis.steps import step_limits
 from jaxflow.analysis.truncation import truncation
 from jaxflow.errors import InputError
-from jaxflow.model.objectives import PulseFunction, WeightedSum
+from jaxflow.model.curves import Curve
+from jaxflow.model.objectives import PulseFunction, WeightedSum, terms_of
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import constraint_values
+from jaxflow.module import held
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import checked
 from jaxflow.solvers.flow import Flow, beyond_the_flow
@@ -148,11 +150,11 @@ def _rounded_down(number: float) -> float:
 
 def _grid(problem: Problem) -> Finding:
     # A user's function of the samples need not mean the same on another grid.
-    terms = problem.objective.terms()
+    terms = terms_of(problem.objective)
     physical = tuple(term for term in terms if not isinstance(term[1], PulseFunction))
     if not physical:
         raise InputError("J is a function of the samples alone, so a finer grid has no meaning.")
-    if "guess" not in problem.sources:
+    if not isinstance(held(problem, "guess"), Curve):
         raise InputError(
             "The guess is a constant or given as samples, so a finer grid would hold the same "
             "pulse. To test the grid, give it as a shape or a function of time."

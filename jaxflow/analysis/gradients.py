@@ -9,6 +9,7 @@ from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import FLAT, span_of, value_at
 from jaxflow.model.operators import held
 from jaxflow.model.problem import Problem
+from jaxflow.model.system import is_closed
 from jaxflow.solvers.program import Pulse
 
 _MOST_LEVELS = 1024
@@ -152,7 +153,7 @@ def _sampled(probe: _Probe) -> Finding:
 def _obstacle(problem: Problem) -> str:
     if problem.system is None:
         return "no system"
-    if not problem.system.is_closed:
+    if not is_closed(problem.system):
         return "jump operators" if held(problem.system, "jumps") else "a lossy drift"
     objective = problem.program.objective
     if objective.pulse_terms:

@@ -9,6 +9,7 @@ from jaxflow.analysis.ladders import Edge, edges_of
 from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import span_of, value_at
 from jaxflow.errors import InputError
+from jaxflow.model.objectives import initial_states, terms_of
 from jaxflow.model.problem import Problem
 from jaxflow.model.subsystems import labels, marginals
 from jaxflow.solvers.program import Pulse
@@ -74,7 +75,9 @@ def _top_populations(problem: Problem, pulse: Pulse, tops: list[tuple[int, ...]]
     """The most in each subsystem's `tops` at any time, from any initial state, in some members."""
     system = problem.system
     assert system is not None
-    starts = [x for _, part in problem.objective.terms() for x in part.starts(system.dimension)]
+    starts = [
+        x for _, part in terms_of(problem.objective) for x in initial_states(part, system.dimension)
+    ]
     if not starts:
         raise InputError("The objective has no initial state.")
     count = len(problem.ensemble) or 1

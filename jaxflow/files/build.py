@@ -20,7 +20,7 @@ from jaxflow.files.subsystems import Subsystems
 from jaxflow.inputs import as_matrix
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, ProblemFile, note_file
 from jaxflow.model.samples import as_names
 from jaxflow.model.system import System
 from jaxflow.model.values import Units
@@ -76,7 +76,7 @@ class Builder:
         )
         if document.subsystems:  # `check` builds it again from these, with more levels.
             folder = self.curves.folder.absolute()
-            problem.remembering(definition=json.dumps(dict(document)), folder=folder)
+            note_file(problem, ProblemFile(json.dumps(dict(document)), folder))
         return problem
 
     def physics(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jaxflow.errors import InputError
 from jaxflow.files.formats.waveforms import Channel
 from jaxflow.inputs import as_list
 from jaxflow.model.constraints import chosen
+from jaxflow.model.drives import drive_terms
 from jaxflow.model.problem import Problem
 
 # Two operators turn one way if the transitions that do so outweigh the others by this share of all.
@@ -31,7 +32,7 @@ def terms_of(problem: Problem, k: int) -> dict[str, Any]:
     """A control's operators; none if a function of the user's stands between."""
     if problem.system is None or problem.system.coefficients is not None:
         return {}
-    return {name: as_scipy(h) for name, h in problem.system.controls[k].terms()}
+    return {name: as_scipy(h) for name, h in drive_terms(problem.system.controls[k])}
 
 
 def is_phase(problem: Problem, k: int) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,10 @@ from jaxflow.model.objectives import (
     PulseFunction,
     StateTransfer,
     WeightedSum,
+    terms_of,
 )
 from jaxflow.model.operators import held
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, file_of
 
 # The dimension may grow by this factor, which bounds the time that it takes.
 _MOST_GROWTH = 20
@@ -31,17 +31,21 @@ _MOST_GROWTH = 20
 
 def oscillators(problem: Problem) -> list[str] | None:
     """The subsystems that the problem's file calls oscillators; None if it has no such file."""
-    if "definition" not in problem.sources or problem.system is None:
+    file = file_of(problem)
+    if file is None or problem.system is None:
         return None
-    tables = json.loads(problem.sources["definition"])["subsystems"]
+    tables = json.loads(file.definition)["subsystems"]
     named = [name for name, table in tables.items() if table["kind"] == "oscillator"]
     return named if tuple(tables) == problem.system.subsystems else None
 
 
 def enlarged(problem: Problem) -> Problem:
     """The same system and objective, with a quarter more levels and at least two, if they fit."""
-    data = json.loads(problem.sources["definition"])
-    folder = problem.sources.get("folder", Path())  # A saved run does not keep it.
+    file = file_of(problem)
+    if file is None:
+        raise InputError("The problem has no file that names its subsystems.")
+    data = json.loads(file.definition)
+    folder = file.folder  # A saved run does not keep it.
     stated = Builder(schema.parse_document(data), folder)
     rebuilt = problem.replace(**stated.physics(), names=problem.names, constraints=())
     for key in ("system", "ensemble"):
@@ -67,7 +71,7 @@ def enlarged(problem: Problem) -> Problem:
     except InputError as error:
         raise InputError(f"A matrix that is typed out has no higher levels ({error})") from None
     embedding = _Embedding(stated, larger)
-    terms = tuple((w, embedding.objective(part)) for w, part in problem.objective.terms())
+    terms = tuple((w, embedding.objective(part)) for w, part in terms_of(problem.objective))
     return rebuilt.replace(**physics, objective=WeightedSum(terms), names=problem.names)
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxflow.dynamics.sparse import Operator, Sparse
+from jaxflow.model.equations import control_map_of, equation_of
 from jaxflow.model.grid import Grid, Samples
-from jaxflow.model.system import Member, System, member_index
+from jaxflow.model.system import Member, System, member_index, origin_of
 from jaxflow.solvers.program import Pulse
 
 
@@ -16,7 +17,7 @@ def to_qutip(
     """One member's H(t), each coefficient holding its value until the next edge."""
     import qutip
 
-    equation = system.equation(ensemble[(i := member_index(ensemble, member)) : i + 1])
+    equation = equation_of(system, ensemble[(i := member_index(ensemble, member)) : i + 1])
     identity = _identity(system)
     drift, *operators = (
         _like(identity, _first(h)) + offset * identity
@@ -29,7 +30,7 @@ def to_qutip(
         qutip.coefficient(_Steps(grid, row), function_style="pythonic")
         if misread
         else qutip.coefficient(np.append(row, row[-1]), tlist=grid.edges, order=0)
-        for row in system.control_map(grid)(pulse).T
+        for row in control_map_of(system, grid)(pulse).T
     ]
     driven = [[h, step] for h, step in zip(operators, steps, strict=True)]
     # Compressing would merge operators that differ by less than 1e-12, whatever their units.
@@ -40,7 +41,7 @@ def _identity(system: System) -> Any:
     """On the space that the system's operators were given on."""
     import qutip
 
-    modes = system.sources.get("restricted_modes")
+    modes = origin_of(system).restricted_modes
     if modes is None:
         return qutip.qeye(list(system.dims))
     excitations = 0

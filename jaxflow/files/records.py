@@ -2,23 +2,30 @@
 
 An object is described by its class's name and its constructor's arguments, so those of the
 classes in `_CLASSES` must stay, public or not. A user's function is described by its name, and is
-never stored. A problem whose file names subsystems keeps that file's tables, as its `definition`.
+never stored. A function of time is an argument by its samples.
+
+Beside the arguments stands what they do not show, and what two runs may differ in: the `sources` of
+functions of time that are data, the `definition` of a problem file that names subsystems, and a
+system's origin.
 """
 
 from __future__ import annotations
 
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxflow.dynamics.sparse import Sparse, dense
+from jaxflow.files.shapes import Shape
 from jaxflow.model import constraints, gates, objectives, robust, samplewise, subspaces, system
+from jaxflow.model.curves import Curve
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, ProblemFile, file_of, note_file
 from jaxflow.model.values import ConstraintValue, Durations, Units
-from jaxflow.module import arguments_of
+from jaxflow.module import Aside, Module, arguments_of, held, set_fields
 from jaxflow.solvers.auto import METHODS
 from jaxflow.solvers.history import History
 from jaxflow.solvers.settings import Settings
@@ -34,9 +41,9 @@ _CLASSES: dict[str, Any] = {
         *(objectives.PulseFunction, objectives.SumOfSquares, robust.Robust),
         *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
         *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),
+        Shape,
     )
 }
-_REMEMBERED = ("definition", *system.ORIGINS)
 _FACTORIES = {
     "Sparse": Sparse.of,
     "Grid.edges": Grid,
@@ -49,7 +56,10 @@ class Record:
     """An object and its description, each made from the other when first needed."""
 
     def __init__(self, value: Any = None, description: Any = None) -> None:
-        self.__dict__.update({"description": description} if value is None else {"value": value})
+        if value is None:
+            self.description = description
+        else:
+            self.value = value
 
     @cached_property
     def description(self) -> Any:
@@ -71,9 +81,7 @@ def describe(value: Any) -> Any:
         return {"type": f"Grid.{value.kind}", "arguments": arguments}
     if _CLASSES.get(type(value).__name__) is type(value):
         described = {"type": type(value).__name__, "arguments": _each(arguments_of(value))}
-        if isinstance(value, Problem | system.System):
-            described |= {key: value.sources[key] for key in _REMEMBERED if key in value.sources}
-        return described
+        return described | _beside_arguments(value)
     if isinstance(value, dict):
         return {"type": "dict", "arguments": _each(value)}
     if type(value) in (list, tuple):
@@ -95,10 +103,49 @@ def rebuild(description: Any) -> Any:
         return description
     kind = description["type"]
     arguments = {key: rebuild(value) for key, value in description["arguments"].items()}
-    value: Any = arguments if kind == "dict" else {**_CLASSES, **_FACTORIES}[kind](**arguments)
-    if remembered := {key: description[key] for key in _REMEMBERED if key in description}:
-        value.remembering(**remembered)
-    return value
+    if kind == "dict":
+        return arguments
+    value = {**_CLASSES, **_FACTORIES}[kind](**arguments)
+    return _completed(value, description)
+
+
+def _beside_arguments(value: object) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if isinstance(value, Problem):
+        file = file_of(value)
+        found["definition"] = file and file.definition
+    if isinstance(value, system.System):
+        origin = system.origin_of(value)
+        found["drift_form"] = origin.drift_form
+        found["restricted_modes"] = describe(origin.restricted_modes)
+    if isinstance(value, Module):
+        kept = {field.name: held(value, field.name) for field in fields(value)}
+        found["sources"] = {
+            name: describe(curve.source.value)
+            for name, curve in kept.items()
+            if isinstance(curve, Curve) and _is_data(curve.source.value)
+        }
+    return {key: entry for key, entry in found.items() if entry}
+
+
+def _completed(new: Any, description: dict[str, Any]) -> Any:
+    """An object that was just built from its arguments, with what stands beside them."""
+    # The saved samples stay. Another processor might round them differently.
+    for name, source in description.get("sources", {}).items():
+        set_fields(new, **{name: Curve(held(new, name), Aside(rebuild(source)))})
+    if "definition" in description:
+        return note_file(new, ProblemFile(description["definition"]))
+    if isinstance(new, system.System):
+        modes = rebuild(description.get("restricted_modes"))
+        return system.with_origin(new, system.Origin(description.get("drift_form"), modes))
+    return new
+
+
+def _is_data(source: object) -> bool:
+    """Whether it is at hand, and has no function in it but named shapes."""
+    if isinstance(source, list | tuple):
+        return all(map(_is_data, source))
+    return isinstance(source, Shape | Sparse | np.ndarray | np.number | int | float)
 
 
 def holds_function(description: Any) -> bool:

@@ -20,7 +20,7 @@ from jaxflow.inputs import Matrix, as_hermitian, as_optional
 from jaxflow.model.factors import note_factors
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Samples
-from jaxflow.model.operators import HoldsOperators, held
+from jaxflow.model.operators import HoldsOperators, gives_arrays, held
 from jaxflow.module import Module, checks_keywords, on_host
 from jaxflow.solvers.program import Pulse
 
@@ -28,6 +28,7 @@ _FUNCTIONS = {"operator": lambda u: u, "squared": jnp.square, "cos": jnp.cos, "s
 
 
 @checks_keywords
+@gives_arrays("operator", "squared", "cos", "sin")
 class Drive(HoldsOperators):
     """One control u that adds u·operator + u²·squared + cos(u)·cos + sin(u)·sin to H.
 
@@ -56,16 +57,18 @@ class Drive(HoldsOperators):
         sin: Any = None,
         time_constant: Scalar | None = None,
     ) -> None:
-        for name, matrix in zip(_FUNCTIONS, (operator, squared, cos, sin), strict=True):
+        given = {"operator": operator, "squared": squared, "cos": cos, "sin": sin}
+        for name, matrix in given.items():
             setattr(self, name, None if matrix is None else as_hermitian(matrix, name))
-        note_factors(self, dict(zip(_FUNCTIONS, (operator, squared, cos, sin), strict=True)))
+        note_factors(self, given)
         self.time_constant = as_optional(time_constant, "time_constant", above=0)
-        if not self.terms():
+        if not drive_terms(self):
             raise InputError("operator: a control needs one of operator, squared, cos and sin.")
 
-    def terms(self) -> list[tuple[str, Matrix]]:
-        """The operators that are present, each with the name of its function of u."""
-        return [(name, h) for name in _FUNCTIONS if (h := held(self, name)) is not None]
+
+def drive_terms(drive: Drive) -> list[tuple[str, Matrix]]:
+    """The operators that are present, each with the name of its function of u."""
+    return [(name, held(drive, name)) for name in _FUNCTIONS if held(drive, name) is not None]
 
 
 class ControlMap(Module):

@@ -25,6 +25,7 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
 from jaxflow.model.drives import ControlMap
+from jaxflow.model.equations import control_map_of
 from jaxflow.model.grid import Grid
 from jaxflow.model.system import System
 from jaxflow.module import Module
@@ -64,7 +65,7 @@ class Evolution(Module):
         plans: dict[int, Plan],
     ) -> Evolution:
         """Planned for so many states and pulses of about the guess's size, unless in `plans`."""
-        controls, norms = system.control_map(grid), equation.norms.max(0)
+        controls, norms = control_map_of(system, grid), equation.norms.max(0)
         check_room(len(grid), states * equation.size * len(shares), system.dimension)
         coefficients = constant(controls(guess))
         if states not in plans:

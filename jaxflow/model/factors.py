@@ -3,13 +3,21 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+import equinox as eqx
+
 from jaxflow.errors import InputError
 from jaxflow.inputs import is_qobj, shape_of
-from jaxflow.module import Module
+from jaxflow.module import NOTHING, Aside, Module
 
 Dims = tuple[int, ...]
 # By the key under which each operator or state was given.
 Factors = dict[str, Dims]
+
+
+class StatesFactors(Module):
+    """A part that keeps the factors of what it was made from, until it meets a system."""
+
+    _factors: Aside[Factors] = eqx.field(init=False, default=NOTHING, repr=False)
 
 
 def factors_of(operators: Mapping[str, object]) -> Factors:
@@ -26,24 +34,22 @@ def factors_of(operators: Mapping[str, object]) -> Factors:
     return {key: dims for key, dims in found.items() if len(_proper(dims)) > 1}
 
 
-def note_factors(part: Module, operators: Mapping[str, object]) -> None:
-    """Remember them until the part meets a system."""
-    part.remembering(factors=factors_of(operators))
+def note_factors(part: StatesFactors, operators: Mapping[str, object]) -> None:
+    """For a part's constructor."""
+    part._factors = Aside(factors_of(operators))
 
 
 def noted_factors(part: Module) -> Factors:
-    return part.sources.get("factors", {})
+    return (part._factors.value or {}) if isinstance(part, StatesFactors) else {}
 
 
-def check_factors(
-    part: Module | Factors, dims: Sequence[int] | None, source: str = "the system"
-) -> Dims:
+def check_factors(factors: Factors, dims: Sequence[int] | None, source: str = "the system") -> Dims:
     """Refuse tensor products in different orders, and give the one on which they agree.
 
     If `dims` states none, the first product does. One of another size is left to that check.
     """
     agreed = tuple(dims or ())
-    for key, sizes in (part if isinstance(part, dict) else noted_factors(part)).items():
+    for key, sizes in factors.items():
         if math.prod(sizes) != math.prod(agreed):
             continue
         if len(_proper(agreed)) < 2:
@@ -57,17 +63,17 @@ def check_factors(
     return agreed
 
 
-def restricted_modes(operators: Iterable[object]) -> list[int] | None:
+def restricted_modes(operators: Iterable[object]) -> Dims | None:
     """The modes' sizes, if the first of QuTiP's operators is on a space of few excitations."""
     for operator in filter(is_qobj, operators):
         import qutip
 
         modes = _qutip_dims(operator)[0]
         if not _fills(operator, modes):
-            return list(modes)
+            return modes
         # With room for every excitation it has the product's size, and is still another space.
         plain = qutip.Qobj(operator.data, dims=operator.dims, copy=False)
-        return None if operator.issuper or plain == operator else list(modes)
+        return None if operator.issuper or plain == operator else modes
     return None
 
 

@@ -23,9 +23,16 @@ from jaxflow.errors import InputError
 from jaxflow.model.costs import OfStates, PhaseFree
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.functions import UserFunction
-from jaxflow.model.objectives import Objective, PulseFunction, RunningCost, SumOfSquares
+from jaxflow.model.objectives import (
+    Objective,
+    PulseFunction,
+    RunningCost,
+    SumOfSquares,
+    terminal_cost,
+    terms_of,
+)
 from jaxflow.model.operators import held
-from jaxflow.model.system import System
+from jaxflow.model.system import System, is_closed
 from jaxflow.module import Module
 from jaxflow.solvers.constraints import Vector
 from jaxflow.solvers.program import Gradient
@@ -108,7 +115,7 @@ class Functional(Module):
         state_terms, pulse_terms, squares = [], [], []
         ceiling, span, definite = np.float64(0), np.float64(0), np.True_
         baseline, rewards = np.float64(0), np.False_
-        for weight, part in objective.terms():
+        for weight, part in terms_of(objective):
             w = constant(weight)
             definite = definite & (w >= 0)
             if isinstance(part, PulseFunction):
@@ -120,19 +127,19 @@ class Functional(Module):
                 continue
             if system is None:
                 raise InputError(f"system: the objective {type(part).__name__} needs one.")
-            terminal = part.terminal_cost(system.dims, bool(held(system, "jumps")))
+            terminal = terminal_cost(part, system.dims, bool(held(system, "jumps")))
             rows, cost, lowest, highest, reach = terminal
             xp, running = namespace(w, lowest), isinstance(part, RunningCost)
-            if not system.is_closed:  # Population may be lost.
+            if not is_closed(system):  # Population may be lost.
                 lowest, highest = xp.minimum(lowest, 0), xp.maximum(highest, 0)
-            least, most = reach if reach and system.is_closed else (lowest, highest)
+            least, most = reach if reach and is_closed(system) else (lowest, highest)
             state_terms.append(StateTerm(weight, cost, _place(rows, inputs), running))
             top = namespace(weight, least, most).maximum(weight * least, weight * most)
             ceiling += np.inf if isinstance(cost, OfStates) else top
             span += abs(w) * (highest - lowest)
             baseline += w * lowest
             rewards = rewards | ((w > 0) & (highest > lowest))
-            squares.append(terminal.squares * members * (system.is_closed and not running))
+            squares.append(terminal.squares * members * (is_closed(system) and not running))
         return cls(
             namespace(inputs).concatenate(inputs) if inputs else np.zeros((0, 0), complex),
             tuple(state_terms),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxflow.arrays import constant, is_traced
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import is_qobj
-from jaxflow.module import Module
+from jaxflow.module import Aside, Module
 
 Shape = tuple[int, ...]
 T = TypeVar("T", bound=Module)
@@ -48,6 +48,7 @@ class UserFunction(Module):
     key: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
     takes: type = eqx.field(static=True)
+    source: Aside[Callable[..., Any]]
 
     @classmethod
     def of(cls, function: Any, key: str, takes: type = float) -> UserFunction:
@@ -56,9 +57,7 @@ class UserFunction(Module):
         if not callable(function) or is_qobj(function):
             raise InputError(f"{key}: give a function, not {type(function).__name__}.")
         name = getattr(function, "__name__", type(function).__name__)
-        return cls((), lambda *x: jnp.asarray(function(*x)), key, name, takes).remembering(
-            **{key: function}
-        )
+        return cls((), lambda *x: jnp.asarray(function(*x)), key, name, takes, Aside(function))
 
     def __call__(self, *arguments: Any) -> Array:
         if not isinstance(self.code, _Trace):
@@ -86,23 +85,24 @@ class UserFunction(Module):
 
     def __reduce__(self) -> Any:
         if not isinstance(self.code, _Trace):
-            return UserFunction.of, (self.source(self.key), self.key, self.takes)
+            return UserFunction.of, (self.source.required(self.key), self.key, self.takes)
         return _retraced, (*self._recipe(), self.code.shapes)
 
     def _recipe(self) -> tuple[UserFunction, Any, Any]:
         """What it takes to trace the function again, and to tell if it still means the same."""
         probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
         probe = [x.astype(self.takes) for x in probe]
-        source = UserFunction.of(self.source(self.key), self.key, self.takes)
+        source = UserFunction.of(self.source.required(self.key), self.key, self.takes)
         return source, probe, constant(self(*probe))
 
     def _trace(self, shapes: tuple[Shape, ...]) -> UserFunction:
         arguments = [jax.ShapeDtypeStruct(shape, self.takes) for shape in shapes]
+        source = Aside(self.code) if self.source.value is None else self.source
         try:
             closed = jax.make_jaxpr(lambda *x: self(*x))(*arguments)  # JAX would cache `self`.
             trace = _Trace(shapes, _steps(closed.jaxpr), closed.jaxpr)
             constants = tuple(c if _is_jax_only(c) else np.array(c) for c in closed.consts)
-            traced = UserFunction(constants, trace, self.key, self.name, self.takes)
+            traced = UserFunction(constants, trace, self.key, self.name, self.takes, source)
             jax.eval_shape(jax.grad(lambda *x: traced(*x).real.astype(float).sum()), *arguments)
         except Exception as error:
             cause = next(iter(str(error).splitlines()), "")
@@ -112,6 +112,10 @@ class UserFunction(Module):
                 "those arguments with jax.numpy, and use jnp.where in place of `if`."
             ) from error
         self._check_indices(shapes)
+        self._notice_empty_slices(closed, shapes)
+        return traced
+
+    def _notice_empty_slices(self, closed: ClosedJaxpr, shapes: tuple[Shape, ...]) -> None:
         made = {getattr(v.aval, "shape", ()) for step in closed.eqns for v in step.outvars}
         if self.takes is float and shapes[0][:-1] == (1,) and (0, shapes[0][1]) in made:
             notice = (
@@ -119,7 +123,6 @@ class UserFunction(Module):
                 f"{shapes[0]}. Time is the last axis: write u[:, 1:], not u[1:]."
             )
             warnings.warn(notice, Notice, 2)
-        return traced.remembering(**{self.key: self.code} | self.sources)
 
     def _check_indices(self, shapes: tuple[Shape, ...]) -> None:
         """JAX clamps an index that is out of range, so u[1] would silently be u[0]. NumPy tells."""
@@ -147,11 +150,11 @@ class UserFunction(Module):
 
 def with_functions_traced(part: T, *shapes: Shape) -> T:
     """A part of a problem, with every function in it traced for arguments of these shapes."""
-    leaves, structure = jax.tree.flatten(part, lambda node: isinstance(node, UserFunction))
+    leaves, structure = jax.tree.flatten(part, lambda node: isinstance(node, UserFunction | Aside))
     if not any(isinstance(leaf, UserFunction) for leaf in leaves):
         return part
     traced = [f.at(*shapes) if isinstance(f, UserFunction) else f for f in leaves]
-    return jax.tree.unflatten(structure, traced).remembering(**part.sources)
+    return jax.tree.unflatten(structure, traced)
 
 
 def check_second_derivatives(part: object, needed_by: str) -> None:

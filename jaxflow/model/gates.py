@@ -27,7 +27,7 @@ from jaxflow.inputs import (
     is_qobj,
 )
 from jaxflow.model.costs import Cost, Overlap, PhaseFree, Trace, hermitian_rows
-from jaxflow.model.factors import check_factors, factors_of, note_factors
+from jaxflow.model.factors import StatesFactors, check_factors, factors_of, note_factors
 from jaxflow.model.functions import Shape
 from jaxflow.model.objectives import Objective, TerminalCost
 from jaxflow.module import checks_keywords
@@ -36,7 +36,7 @@ Kets = Complex[Any, "n d"]
 
 
 @checks_keywords
-class Gate(Objective):
+class Gate(Objective, StatesFactors):
     """J = |tr V†U|²/n² for the n × n target V; with jumps, the process fidelity.
 
     Args:
@@ -84,13 +84,13 @@ class Gate(Objective):
         """The levels, or the kets as rows."""
         return self._levels if self._kets is None else self._kets
 
-    def starts(self, dimension: int) -> Sequence[State]:
+    def _initial_states(self, dimension: int) -> Sequence[State]:
         return list(self._basis(dimension))
 
-    def count_states(self, mixed: bool) -> int:
+    def _count_states(self, mixed: bool) -> int:
         return len(self.target) ** (2 if mixed else 1)
 
-    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+    def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         n, dimension = len(self.target), math.prod(dims)
         kets = self._basis(dimension)
         # Start from V†|a⟩, so that a perfect gate ends on |a⟩.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -10,12 +10,22 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxflow import limits
-from jaxflow.arrays import Scalar, checked, constant, frozen, is_traced, namespace, number
+from jaxflow.arrays import AnyArray, Scalar, checked, constant, frozen, is_traced, namespace, number
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_count, as_number, as_real
-from jaxflow.module import Module
+from jaxflow.module import Module, derived, set_fields
 
-Samples = Float[Any, " slots"]
+Samples = Float[AnyArray, " slots"]
+
+
+# The memory of a grid's arrays, and of making them.
+_BYTES_PER_SLOT = 64
+
+
+class _Arrays(NamedTuple):
+    edges: Float[AnyArray, " slots+1"]
+    times: Samples
+    widths: Samples
 
 
 class Grid(Module):
@@ -33,16 +43,19 @@ class Grid(Module):
 
     kind: Literal["edges", "slots", "nodes"] = eqx.field(static=True)
     _count: int = eqx.field(static=True)
-    _given: Float[Any, " edges"]  # all of them, or the first and the last
+    _given: Float[AnyArray, " edges"]  # all of them, or the first and the last
 
-    __hash__, __eq__ = object.__hash__, object.__eq__
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
 
     def __init__(self, edges: ArrayLike) -> None:
         edges = as_real(edges, "time.edges")
         if edges.ndim != 1 or edges.size < 2:
             raise InputError("time.edges: give a flat list of at least two times.")
         limits.check_count(edges.size - 1, limits.MAX_SLOTS, "time.edges")
-        self.kind, self._count, self._given = "edges", edges.size - 1, frozen(_increasing(edges))
+        self.kind = "edges"
+        self._count = edges.size - 1
+        self._given = frozen(_increasing(edges))
 
     @classmethod
     def slots(cls, start: Scalar, stop: Scalar, count: int) -> Grid:
@@ -55,22 +68,22 @@ class Grid(Module):
         return cls._even("nodes", start, stop, as_count(count, "time.nodes", 2))
 
     @property
-    def edges(self) -> Float[Any, " slots+1"]:
+    def edges(self) -> Float[AnyArray, " slots+1"]:
         """Where the slots begin and end."""
-        return self.derived("arrays", Grid._arrays)[0]
+        return derived(self, "arrays", Grid._arrays).edges
 
     @property
     def times(self) -> Samples:
         """Where functions of time are sampled."""
-        return self.derived("arrays", Grid._arrays)[1]
+        return derived(self, "arrays", Grid._arrays).times
 
     @property
     def widths(self) -> Samples:
         """How long each slot lasts."""
-        return self.derived("arrays", Grid._arrays)[2]
+        return derived(self, "arrays", Grid._arrays).widths
 
     @property
-    def spacings(self) -> Float[Any, " slots-1"]:
+    def spacings(self) -> Float[AnyArray, " slots-1"]:
         """The times between neighbouring samples."""
         if self.kind == "nodes":
             return self.duration / (len(self) - 1) * np.ones(len(self) - 1)
@@ -79,12 +92,12 @@ class Grid(Module):
     @property
     def start(self) -> Scalar:
         """The first edge."""
-        return self.derived("start", lambda grid: number(grid._given[0]))
+        return derived(self, "start", lambda grid: number(grid._given[0]))
 
     @property
     def stop(self) -> Scalar:
         """The last edge."""
-        return self.derived("stop", lambda grid: number(grid._given[-1]))
+        return derived(self, "stop", lambda grid: number(grid._given[-1]))
 
     @property
     def duration(self) -> Scalar:
@@ -122,33 +135,40 @@ class Grid(Module):
 
     @classmethod
     def _even(cls, kind: str, start: Scalar, stop: Scalar, count: int) -> Grid:
-        start, stop = as_number(start, "time.start"), as_number(stop, "time.stop")
-        a, b = constant(start), constant(stop)
-        stop = checked(
-            stop, a < b, lambda: f"time.stop: {b:g} must be later than time.start ({a:g})."
-        )
+        start = as_number(start, "time.start")
+        stop = as_number(stop, "time.stop")
+        first = constant(start)
+        last = constant(stop)
+        fault = "time.stop: {:g} must be later than time.start ({:g})."
+        stop = checked(stop, first < last, lambda: fault.format(last, first))
         limits.check_count(count, limits.MAX_SLOTS, f"time.{kind}")
-        limits.check_memory(64 * count, f"time.{kind} = {count:,}", "Use fewer.")
-        grid = cls([start, stop])
-        vars(grid).update(kind=kind, _count=count)
+        limits.check_memory(_BYTES_PER_SLOT * count, f"time.{kind} = {count:,}", "Use fewer.")
+        grid = set_fields(cls([start, stop]), kind=kind, _count=count)
         _increasing(grid.edges)  # Late times can be too close to tell apart.
         return grid
 
-    def _arrays(self) -> tuple[Any, ...]:
-        xp, edges, count = namespace(self), self._given, len(self)
+    def _arrays(self) -> _Arrays:
+        xp = namespace(self)
+        given = self._given
+        count = len(self)
         if self.kind == "nodes":
-            times, spacing = xp.linspace(edges[0], edges[1], count), self.duration / (count - 1)
-            edges = xp.concatenate([edges[:1], times[:-1] + spacing / 2, edges[1:]])
+            spacing = self.duration / (count - 1)
+            times = xp.linspace(given[0], given[1], count)
+            edges = xp.concatenate([given[:1], times[:-1] + spacing / 2, given[1:]])
             widths = spacing * np.pad(np.ones(count - 2), 1, constant_values=0.5)
-            return tuple(map(frozen, (edges, times, widths)))
-        if self.kind == "slots":
-            edges = xp.linspace(edges[0], edges[1], count + 1)
-        # Differences of edges carry round-off; equal slots must be equal to the last bit.
-        widths = xp.diff(edges) if self.kind == "edges" else xp.full(count, self.duration / count)
-        return tuple(map(frozen, (edges, edges[:-1] + xp.diff(edges) / 2, widths)))
+        elif self.kind == "slots":
+            edges = xp.linspace(given[0], given[1], count + 1)
+            times = edges[:-1] + xp.diff(edges) / 2
+            # Differences of edges carry round-off; equal slots must be equal to the last bit.
+            widths = xp.full(count, self.duration / count)
+        else:
+            edges = given
+            widths = xp.diff(edges)
+            times = edges[:-1] + widths / 2
+        return _Arrays(frozen(edges), frozen(times), frozen(widths))
 
 
-def _increasing(edges: Float[Any, " edges"]) -> Float[Any, " edges"]:
+def _increasing(edges: Float[AnyArray, " edges"]) -> Float[AnyArray, " edges"]:
     known = constant(edges)
     rising = known[1:] > known[:-1]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,17 @@ def split(drift: Any) -> tuple[list[Any], list[Term]]:
             raise InputError(f"system.drift[{i}]: give an operator, or [operator, function].")
     terms = [tuple(entry) for entry in drift if not _is_matrix(entry)]
     return [entry for entry in drift if _is_matrix(entry)], terms
+
+
+def is_one_function(terms: Sequence[Term]) -> bool:
+    """Whether the drift was given as a function that returns the whole matrix."""
+    return bool(terms) and terms[0][0] is None
+
+
+def is_sampled(term: Term) -> bool:
+    """Whether its coefficient was given by samples, and not as a function or a constant."""
+    _, coefficient = term
+    return not callable(coefficient) and coefficient.ndim > 0
 
 
 def sampled(

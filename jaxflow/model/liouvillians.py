@@ -1,6 +1,7 @@
 """QuTiP's superoperators, taken apart into a Hamiltonian and jumps."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,35 @@ def lindblad_form(liouvillian: Any, key: str) -> LindbladForm:
         [c * (abs(c) > _ROUND_OFF * abs(c).max()) for c in jumps],
         noise,
     )
+
+
+def split_drift(parts: Sequence[object]) -> tuple[list[object], list[Matrix]]:
+    """The drift's constant parts as Hamiltonians, and the jumps of any Liouvillians among them."""
+    hamiltonians: list[object] = []
+    jumps: list[Matrix] = []
+    for part in parts:
+        if is_superoperator(part):
+            form = lindblad_form(part, "system.drift")
+            hamiltonians.append(form.hamiltonian)
+            jumps += form.jumps
+        else:
+            hamiltonians.append(part)
+    return hamiltonians, jumps
+
+
+def split_dissipators(given: Sequence[object]) -> tuple[list[Matrix], list[object]]:
+    """The Hamiltonians in superoperators that no jump can stand for, and all the jumps."""
+    shifts: list[Matrix] = []
+    jumps: list[object] = []
+    for jump in given:
+        if is_superoperator(jump):
+            form = lindblad_form(jump, "system.jumps").as_dissipator()
+            jumps += form.jumps
+            if form.hamiltonian.any():
+                shifts.append(form.hamiltonian)
+        else:
+            jumps.append(jump)
+    return shifts, jumps
 
 
 def as_hamiltonian(value: Any, key: str) -> Any:

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow.arrays import Scalar, checked, constant, is_traced, namespace
+from jaxflow.arrays import AnyArray, Scalar, checked, constant, is_traced, namespace
 from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     Matrix,
+    OperatorLike,
     State,
+    StateLike,
     as_complex,
     as_hermitian,
     as_list,
@@ -35,14 +37,17 @@ from jaxflow.model.costs import (
     Trace,
     as_rows,
 )
-from jaxflow.model.factors import note_factors
+from jaxflow.model.factors import StatesFactors, note_factors
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
-from jaxflow.model.operators import HoldsOperators, compact, held, spectrum_ends
+from jaxflow.model.operators import HoldsOperators, compact, gives_arrays, held, spectrum_ends
 from jaxflow.model.orbits import Shortfall, Weights, eigensystem, expectation_range
 from jaxflow.model.system import System
 from jaxflow.module import Module, checks_keywords
 
-Rows = Complex[Any, "states size"]
+Rows = Complex[AnyArray, "states size"]
+Terms = tuple[tuple[Scalar, "Objective"], ...]
+# A density matrix has at most one row that is this long, so several such rows are kets.
+_KET_NORM = 0.99
 
 
 class TerminalCost(NamedTuple):
@@ -63,48 +68,45 @@ class TerminalCost(NamedTuple):
         """How many real residuals the cost has."""
         if isinstance(self.cost, Distance | Expectation):
             return 0 if self.cost.shortfall is None else 2 * self.cost.shortfall.size
-        return (
-            2
-            * (self.inputs.size - isinstance(self.cost, Overlap))
-            * hasattr(self.cost, "residuals")
-        )
+        if not hasattr(self.cost, "residuals"):
+            return 0
+        # An overlap leaves the global phase free.
+        return 2 * (self.inputs.size - 1 if isinstance(self.cost, Overlap) else self.inputs.size)
 
 
 class Objective(Module):
-    """The base of all objectives, which gives them their arithmetic."""
+    """The base of all objectives, which gives them their arithmetic.
+
+    Each private method is a hook, which the function below of about the same name describes.
+    """
 
     # NumPy then leaves `weight * objective` to us, and makes no array of objectives.
     __array_ufunc__ = None
 
-    def terms(self) -> tuple[tuple[Scalar, Objective], ...]:
-        """The weighted parts of this objective, none of them a sum."""
+    def _terms(self) -> Terms:
         return ((1.0, self),)
 
-    def fixed(self, system: System | None, shape: Shape) -> Objective:
-        """With its functions traced."""
+    def _traced(self, system: System | None, shape: Shape) -> Objective:
         return self
 
-    def count_states(self, mixed: bool) -> int:
-        """At least how many kets or, if `mixed`, density matrices this propagates."""
+    def _count_states(self, mixed: bool) -> int:
         return 1
 
-    def starts(self, dimension: int) -> Sequence[State]:
-        """The states that this starts from."""
+    def _initial_states(self, dimension: int) -> Sequence[State]:
         initial = getattr(self, "initial", ())
         return initial if isinstance(initial, tuple) else (initial,)
 
-    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
-        """How to measure this on kets or, if `mixed`, on density matrices."""
+    def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         raise NotImplementedError
 
     def __add__(self, other: object) -> Objective:
         if isinstance(other, numbers.Real) and other == 0:  # where the built-in `sum` starts
             return self
-        return WeightedSum(self.terms() + as_objective(other).terms())
+        return WeightedSum(self._terms() + as_objective(other)._terms())
 
     def __mul__(self, factor: Scalar) -> Objective:
         factor = as_number(factor, "objective weight")
-        return WeightedSum(tuple((factor * weight, part) for weight, part in self.terms()))
+        return WeightedSum(tuple((factor * weight, part) for weight, part in self._terms()))
 
     def __neg__(self) -> Objective:
         return self * -1
@@ -123,20 +125,45 @@ class Objective(Module):
     __radd__, __rmul__ = __add__, __mul__
 
 
+def terms_of(objective: Objective) -> Terms:
+    """Its weighted parts, none of them a sum."""
+    return objective._terms()
+
+
+def traced_objective(objective: Objective, system: System | None, shape: Shape) -> Objective:
+    """The objective with its functions traced, for a pulse of this shape."""
+    return objective._traced(system, shape)
+
+
+def count_states(term: Objective, mixed: bool) -> int:
+    """At least how many kets or, if `mixed`, density matrices it propagates."""
+    return term._count_states(mixed)
+
+
+def initial_states(term: Objective, dimension: int) -> Sequence[State]:
+    """The states that it starts from."""
+    return term._initial_states(dimension)
+
+
+def terminal_cost(term: Objective, dims: Shape, mixed: bool) -> TerminalCost:
+    """How to measure it on kets or, if `mixed`, on density matrices."""
+    return term._terminal_cost(dims, mixed)
+
+
 class WeightedSum(Objective):
     """What arithmetic on objectives gives."""
 
-    parts: tuple[tuple[Scalar, Objective], ...]
+    parts: Terms
 
-    def terms(self) -> tuple[tuple[Scalar, Objective], ...]:
+    def _terms(self) -> Terms:
         return self.parts
 
-    def fixed(self, system: System | None, shape: Shape) -> Objective:
-        return WeightedSum(tuple((w, part.fixed(system, shape)) for w, part in self.parts))
+    def _traced(self, system: System | None, shape: Shape) -> Objective:
+        return WeightedSum(tuple((w, part._traced(system, shape)) for w, part in self.parts))
 
 
 @checks_keywords
-class StateTransfer(Objective):
+class StateTransfer(Objective, StatesFactors):
     """J = |⟨target|ψ(T)⟩|², or ⟨target|ρ(T)|target⟩; for a density matrix σ, 1 − ½‖ρ(T) − σ‖².
 
     Each is a ket of shape (d,) or a density matrix of shape (d, d). The norm is Frobenius's.
@@ -150,13 +177,14 @@ class StateTransfer(Objective):
     initial: State
     target: State
 
-    def __init__(self, initial: Any, target: Any) -> None:
+    def __init__(self, initial: StateLike, target: StateLike) -> None:
         self.initial = as_state(initial, "objective.initial")
         self.target = as_state(target, "objective.target")
         note_factors(self, {"objective.initial": initial, "objective.target": target})
 
-    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
-        check_dimension(self.target, dimension := math.prod(dims), "objective.target")
+    def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+        dimension = math.prod(dims)
+        check_dimension(self.target, dimension, "objective.target")
         rows, density = as_rows(self.initial, dimension, mixed)
         if self.target.ndim == 2 and mixed:
             return TerminalCost(rows, Distance(self.target))
@@ -171,6 +199,7 @@ class StateTransfer(Objective):
 
 
 @checks_keywords
+@gives_arrays("operator")
 class Observable(Objective, HoldsOperators):
     """J = tr(operator·ρ(T)), from a ket of shape (d,) or a density matrix of shape (d, d).
 
@@ -181,16 +210,17 @@ class Observable(Objective, HoldsOperators):
     """
 
     initial: State
-    operator: Complex[Any, "d d"]
+    operator: Complex[AnyArray, "d d"]
 
-    def __init__(self, initial: Any, operator: Any) -> None:
+    def __init__(self, initial: StateLike, operator: OperatorLike) -> None:
         self.initial = as_state(initial, "objective.initial")
         self.operator = as_hermitian(operator, "objective.operator")
         note_factors(self, {"objective.initial": initial, "objective.operator": operator})
 
-    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+    def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         dimension = math.prod(dims)
-        check_dimension(operator := held(self, "operator"), dimension, "objective.operator")
+        operator = held(self, "operator")
+        check_dimension(operator, dimension, "objective.operator")
         rows, density = as_rows(self.initial, dimension, mixed)
         operator = compact(operator)
         if not (mixed or isinstance(operator, Sparse)):
@@ -245,7 +275,7 @@ class RunningCost(Observable):
 
 
 @checks_keywords
-class StateFunction(Objective):
+class StateFunction(Objective, StatesFactors):
     """J = function(the final state), for a JAX function that returns one real number.
 
     It gets a ket of shape (d,) or, with jumps or from a density matrix, one of shape (d, d). If
@@ -261,9 +291,10 @@ class StateFunction(Objective):
     initial: State | tuple[State, ...]
     function: UserFunction
 
-    def __init__(self, initial: Any, function: Callable[..., Any]) -> None:
+    def __init__(self, initial: StateLike, function: Callable[..., Any]) -> None:
         given = {"objective.initial": initial}
-        if several := _are_states(initial):
+        several = _are_states(initial)
+        if several:
             given = {f"objective.initial[{i}]": state for i, state in enumerate(initial)}
         states = tuple(as_state(state, key) for key, state in given.items())
         self.initial = states if several else states[0]
@@ -274,17 +305,16 @@ class StateFunction(Objective):
     def states(self) -> tuple[State, ...]:
         return self.initial if isinstance(self.initial, tuple) else (self.initial,)
 
-    def count_states(self, mixed: bool) -> int:
+    def _count_states(self, mixed: bool) -> int:
         return len(self.states)
 
-    def fixed(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: System | None, shape: Shape) -> Objective:
         if system is None:
             raise InputError("system: the objective StateFunction needs one.")
-        return with_functions_traced(
-            self, self._shape(system.dimension, bool(held(system, "jumps")))
-        )
+        mixed = bool(held(system, "jumps"))
+        return with_functions_traced(self, self._shape(system.dimension, mixed))
 
-    def terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
+    def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         self.function.check_returns()
         d = math.prod(dims)
         rows, densities = zip(*(as_rows(state, d, mixed) for state in self.states), strict=True)
@@ -298,13 +328,12 @@ class StateFunction(Objective):
         return mixed or any(state.ndim == 2 for state in self.states)
 
     def _shape(self, d: int, mixed: bool) -> Shape:
-        return (len(self.states),) * isinstance(self.initial, tuple) + (d,) * (
-            1 + self._mixes(mixed)
-        )
+        state = (d, d) if self._mixes(mixed) else (d,)
+        return (len(self.initial), *state) if isinstance(self.initial, tuple) else state
 
 
 def _are_states(value: Any) -> bool:
-    """Whether this lists states. A density matrix has no more than one row of norm 1."""
+    """Whether this lists states, and is not the rows of one density matrix."""
     entries = as_list(value)
     if not entries or not all(is_qobj(entry) or np.iterable(entry) for entry in entries):
         return False
@@ -312,7 +341,9 @@ def _are_states(value: Any) -> bool:
         return True
     if is_traced(entries):
         return isinstance(value, list | tuple) or len(entries) != len(entries[0])
-    return all(np.linalg.norm(as_complex(entry, "objective.initial")) > 0.99 for entry in entries)
+    return all(
+        np.linalg.norm(as_complex(entry, "objective.initial")) > _KET_NORM for entry in entries
+    )
 
 
 @checks_keywords
@@ -324,7 +355,7 @@ class PulseFunction(Objective):
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = UserFunction.of(function, "objective")
 
-    def fixed(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: System | None, shape: Shape) -> Objective:
         return with_functions_traced(self, shape)
 
 
@@ -359,7 +390,8 @@ def as_objective(value: object) -> Objective:
 
 def first_state(objective: Objective, dimension: int) -> State:
     """The first initial state in an objective."""
-    for _, part in objective.terms():
-        if states := part.starts(dimension):
+    for _, part in terms_of(objective):
+        states = initial_states(part, dimension)
+        if states:
             return states[0]
     raise InputError("initial: the objective has no initial state, so give one.")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxflow.arrays import is_traced
+from jaxflow.model.objectives import terms_of
 from jaxflow.model.operators import held
 from jaxflow.model.tables import Rows
 
@@ -13,7 +14,7 @@ def overview(problem: Any) -> list[str | Rows]:
     if is_traced(problem) or np.ndim(problem.envelope) != 2:  # Inside JAX, or many stacked.
         return [repr(problem)]
     system, grid, units = problem.system, problem.grid, problem.units
-    terms = (f"{f'{w:g} · ' * (w != 1)}{type(x).__name__}" for w, x in problem.objective.terms())
+    terms = (f"{f'{w:g} · ' * (w != 1)}{type(x).__name__}" for w, x in terms_of(problem.objective))
     span = f"{grid.start:g} to {grid.stop:g} {units.time or ''}".strip()
     facts = [["objective", " + ".join(terms)], ["time", f"{span}, in {len(grid):,} slots"]]
     if system is not None:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,22 +21,50 @@ from jaxflow.errors import InputError, Notice, under
 from jaxflow.inputs import as_choice, as_flag, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
 from jaxflow.model.constraints import AbstractConstraint
+from jaxflow.model.curves import Curve, gives_samples
 from jaxflow.model.drives import Drive
+from jaxflow.model.equations import equation_of
 from jaxflow.model.evolution import Evolution, check_room
 from jaxflow.model.factors import Factors, check_factors, factors_of, noted_factors
 from jaxflow.model.functional import Functional
 from jaxflow.model.functions import check_second_derivatives
 from jaxflow.model.gates import Gate
 from jaxflow.model.grid import Grid
-from jaxflow.model.objectives import Objective, as_objective, first_state
+from jaxflow.model.objectives import (
+    Objective,
+    as_objective,
+    count_states,
+    first_state,
+    terms_of,
+    traced_objective,
+)
 from jaxflow.model.operators import held
 from jaxflow.model.overview import overview
 from jaxflow.model.program import build_program
 from jaxflow.model.robust import Error, Sensitivity
-from jaxflow.model.system import Member, System, member_index, shares, without_decay
+from jaxflow.model.system import (
+    Member,
+    System,
+    is_closed,
+    member_index,
+    shares,
+    system_on,
+    without_decay,
+)
 from jaxflow.model.tables import as_html
 from jaxflow.model.values import Evaluation, Units, constraint_values
-from jaxflow.module import Module, arguments_of, check_keys, checks_keywords, on_host
+from jaxflow.module import (
+    Aside,
+    Module,
+    arguments_of,
+    cache_of,
+    check_keys,
+    checks_keywords,
+    derived,
+    on_host,
+    set_fields,
+    with_fields,
+)
 from jaxflow.solvers.algorithm import Algorithm
 from jaxflow.solvers.epigraph import epigraph
 from jaxflow.solvers.method import Noise
@@ -46,11 +74,28 @@ T = TypeVar("T")
 
 # Up to this bound on the decay over the whole pulse, the closed system has nearly the same Hessian.
 _WEAK_DECAY = 0.5
-# What a problem remembers of its file, through every change.
-_OF_FILE = ("definition", "folder")
+# The memory of the guess, the envelope and their checks.
+_BYTES_PER_SAMPLE = 64
+# The arguments that may be functions of time.
+_CURVES = ("guess", "envelope")
+
+
+class ProblemFile(NamedTuple):
+    """A problem file's tables as JSON, and the folder of the files that they name."""
+
+    definition: str
+    folder: Path = Path()
+
+
+class _Provenance(NamedTuple):
+    """The kind of device that a problem was planned for, if any, and the file that it is from."""
+
+    platform: str | None
+    file: ProblemFile | None = None
 
 
 @checks_keywords
+@gives_samples(*_CURVES)
 class Problem(Module):
     """Maximise J(u) over the pulses u that keep `constraints` and `bounds`.
 
@@ -96,11 +141,13 @@ class Problem(Module):
     names: tuple[str, ...] = eqx.field(static=True)
     units: Units = eqx.field(static=True)
     _bounds: samples.Bounds
-    # `replace` leaves out what was left out, and samples functions of time anew on a new grid.
+    # `replace` leaves out what was left out.
     _omitted: frozenset[str] = eqx.field(static=True)
-    _formulas: frozenset[str] = eqx.field(static=True)
+    # It stays behind when the leaves are mapped or changed, which tells that they need checking.
+    _provenance: Aside[_Provenance]
 
-    __hash__, __eq__ = object.__hash__, object.__eq__
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
 
     def __init__(
         self,
@@ -118,67 +165,62 @@ class Problem(Module):
         units: Units | None = None,
     ) -> None:
         require_float64()
-        system, objective = _typed(system, System, "system"), as_objective(objective)
+        system = _typed(system, System, "system")
+        objective = as_objective(objective)
         constraints = _each(
             constraints, AbstractConstraint, "constraints", "Area() or Constraint(f)"
         )
-        ensemble = _each(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
-        units = _typed(units, Units, "units") or Units()
-        if system is None and ensemble:
+        self.ensemble = _each(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
+        self.units = _typed(units, Units, "units") or Units()
+        self.worst_case = as_flag(worst_case, "worst_case")
+        if system is None and self.ensemble:
             raise InputError("ensemble: its members are variants of a system. Give `system`.")
-        if (worst_case := as_flag(worst_case, "worst_case")) and not ensemble:
+        if self.worst_case and not self.ensemble:
             raise InputError("worst_case: it is that of an ensemble's members. Give `ensemble`.")
         if system is not None and grid is None:
             raise InputError("grid: a system needs one, such as Grid.slots(0, duration, 100).")
-        omitted = {
-            key for key, x in [("grid", grid), ("names", names), ("bounds", bounds)] if x is None
-        }
-        formulas = {
-            key: f for key, f in [("guess", guess), ("envelope", envelope)] if samples.is_formula(f)
-        }
-        grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
+        optional = {"grid": grid, "names": names, "bounds": bounds}
+        self._omitted = frozenset(key for key, value in optional.items() if value is None)
+        self._provenance = Aside(_Provenance(devices.platform()))
+        self.grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
 
-        count = _count_controls(system, grid, guess, names)
-        limits.check_memory(64 * count * len(grid), "The pulse", "Use fewer slots.")
-        if len(units.controls) not in (0, count):
+        count = _count_controls(system, self.grid, guess, names)
+        size = _BYTES_PER_SAMPLE * count * len(self.grid)
+        limits.check_memory(size, "The pulse", "Use fewer slots.")
+        if len(self.units.controls) not in (0, count):
             raise InputError(f"units.controls: give one for each of the {count} controls.")
-        names = samples.as_names(names, count)
-        given_bounds = bounds
-        bounds = samples.as_bounds(given_bounds, count)
-        rows = frozen(samples.per_control(guess, grid, count, "guess"))
-        pulse = rows[0] if system is None and count == 1 and samples.is_flat(guess) else rows
-        samples.notice_lows_and_highs(given_bounds, bounds, rows)
+        self.names = samples.as_names(names, count)
+        self._bounds = samples.as_bounds(bounds, count)
+        rows = frozen(samples.per_control(guess, self.grid, count, "guess"))
+        is_flat = system is None and count == 1 and samples.is_flat(guess)
+        self.guess = _with_source(rows[0] if is_flat else rows, guess)
+        samples.notice_lows_and_highs(bounds, self._bounds, rows)
+
         if system is not None:
-            _check_room(system, grid, _objectives(objective, constraints), len(ensemble) or 1)
-            system = system.fixed(grid, rows.shape)
-            check_factors(_factors(objective, constraints, ensemble), system.dims)
-        fixed = []
-        for i, constraint in enumerate(constraints):
-            with under(f"constraints[{i}]"):
-                if isinstance(part := getattr(constraint, "function", None), Objective):
-                    constraint = replace(constraint, function=part.fixed(system, pulse.shape))  # type: ignore[call-arg]
-                fixed.append(constraint.fixed(grid, names, pulse.shape))
-        vars(self).update(
-            system=system,
-            grid=grid,
-            objective=objective.fixed(system, pulse.shape),
-            constraints=tuple(fixed),
-            guess=pulse,
-            envelope=frozen(samples.as_envelope(envelope, grid, names, rows, bounds)),
-            ensemble=ensemble,
-            worst_case=worst_case,
-            names=names,
-            units=units,
-            _bounds=bounds,
-            _built=True,
-            _omitted=frozenset(omitted),
-            _formulas=frozenset(formulas),
-        )
-        self.remembering(**formulas, platform=devices.platform())
+            members = len(self.ensemble) or 1
+            _check_room(system, self.grid, _objectives(objective, constraints), members)
+            system = system_on(system, self.grid, rows.shape)
+            check_factors(_factors(objective, constraints, self.ensemble), system.dims)
+        self.system = system
+        self.constraints = tuple(self._placed(c, i) for i, c in enumerate(constraints))
+        self.objective = traced_objective(objective, system, self.guess.shape)
+        weights = samples.as_envelope(envelope, self.grid, self.names, rows, self._bounds)
+        self.envelope = _with_source(frozen(weights), envelope)
 
     def __check_init__(self) -> None:
-        self._checked(program := self.program, self.guess, "guess")
+        program = self.program
+        self._checked(program, self.guess, "guess")
         program.objective.check_functions(self.guess)
+
+    def _placed(self, constraint: AbstractConstraint, index: int) -> AbstractConstraint:
+        """A constraint with its functions traced or sampled for this problem."""
+        shape = self.guess.shape
+        with under(f"constraints[{index}]"):
+            function = getattr(constraint, "function", None)
+            if isinstance(function, Objective):
+                traced = traced_objective(function, self.system, shape)
+                constraint = replace(constraint, function=traced)  # type: ignore[call-arg]
+            return constraint.fixed(self.grid, self.names, shape)
 
     @property
     def bounds(self) -> Float[Any, "controls 2"]:
@@ -237,28 +279,35 @@ class Problem(Module):
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed. On a new grid, functions are sampled anew."""
-        arguments: dict[str, Any] = arguments_of(self) | {"bounds": self._bounds}
+        arguments = arguments_of(self)
+        arguments["bounds"] = self._bounds
         check_keys(changes, arguments, "Problem")
         if "system" in changes or ("grid" in self._omitted and np.iterable(changes.get("guess"))):
             # The pulse may change its shape, so work out again what was left out.
             arguments |= dict.fromkeys(self._omitted)
         if not is_traced(self.envelope) and not np.ptp(self.envelope):
             arguments["envelope"] = self.envelope[0, 0]
-        formulas = self._formulas - changes.keys()
-        if grid := _typed(changes.get("grid"), Grid, "grid"):
-            for key in ("guess", "envelope"):
-                if key in formulas:
-                    arguments[key] = self.source(key)
-                elif _is_constant(rows := arguments[key]):
-                    arguments[key] = np.broadcast_to(rows[..., :1], (*rows.shape[:-1], len(grid)))
+        kept = {key: held(self, key) for key in _CURVES if key not in changes}
+        curves = {key: value for key, value in kept.items() if isinstance(value, Curve)}
+        grid = _typed(changes.get("grid"), Grid, "grid")
+        if grid is not None:
+            for key in kept:
+                if key in curves:
+                    arguments[key] = curves[key].source.required(key)
+                elif _is_constant(arguments[key]):
+                    first = arguments[key][..., :1]
+                    arguments[key] = np.broadcast_to(first, (*first.shape[:-1], len(grid)))
         new = Problem(**arguments | changes)
+        curves = {key: Curve(getattr(new, key), curve.source) for key, curve in curves.items()}
         omitted = new._omitted | (self._omitted - changes.keys())
-        vars(new).update(_omitted=omitted, _formulas=new._formulas | formulas)
-        kept = {*formulas, *_OF_FILE}
-        return new.remembering(**{key: f for key, f in self.sources.items() if key in kept})
+        return note_file(set_fields(new, _omitted=omitted, **curves), file_of(self))
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A problem cannot be changed. Use problem.replace({name}=...).")
+        try:
+            super().__setattr__(name, value)
+        except AttributeError:
+            cure = f"Use problem.replace({name}=...)."
+            raise AttributeError(f"A problem cannot be changed. {cure}") from None
 
     def __repr__(self) -> str:
         levels = f"{self.system.dimension} levels, " if self.system else ""
@@ -273,7 +322,7 @@ class Problem(Module):
     @property
     def program(self) -> Program[Functional]:
         """The nonlinear program as it was stated."""
-        return self.derived("program", Problem._program)
+        return derived(self, "program", Problem._program)
 
     def program_for(self, method: Algorithm) -> Program:
         """The program in the method's metric, and with its kind of gradient."""
@@ -299,18 +348,7 @@ class Problem(Module):
                 else program
             )
 
-        return self.derived((paper, gradient, method.fits_residuals), prepared)
-
-    def for_chosen_device(self) -> Problem:
-        """The problem, planned anew if the user has chosen another kind of device since."""
-        platform = devices.platform()
-        if not devices.chosen() or self.sources.get("platform", platform) == platform:
-            return self
-        return self.derived(platform, Problem.replace)
-
-    @property
-    def has_grid(self) -> bool:
-        return "grid" not in self._omitted
+        return derived(self, (paper, gradient, method.fits_residuals), prepared)
 
     def members(self, pulse: Pulse) -> Float[Any, " members"] | None:
         """Each member's J, if there is an ensemble."""
@@ -323,39 +361,47 @@ class Problem(Module):
 
         The samples of the guess and the envelope stay. Other functions of time are sampled anew.
         """
-        grid, new, shape = self.grid.stretched(duration), copy.copy(self), self.envelope.shape
-        plans = {} if is_traced(self, grid) else self.sources.get("plans", {})
-        vars(new).update(
+        grid = self.grid.stretched(duration)
+        provenance = self._provenance.value
+        new = with_fields(
+            self,
             grid=grid,
-            system=self.system and self.system.fixed(grid, shape),
+            system=self.system and system_on(self.system, grid, self.envelope.shape),
             constraints=tuple(
                 c.fixed(grid, self.names, self.guess.shape) for c in self.constraints
             ),
-            _formulas=frozenset(),
-            _sources={"plans": plans} | {k: x for k, x in self.sources.items() if k in _OF_FILE},
+            guess=self.guess,
+            envelope=self.envelope,
+            _provenance=Aside(provenance and provenance._replace(platform=None)),
         )
+        if not is_traced(self, grid):
+            cache_of(new)["plans"] = cache_of(self).get("plans", {})
         return new
 
     def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
         """Number 0 is that of a seeded start, and the others are for restarts."""
         known = jax.tree.map(constant, self) if is_traced(self) else self
-        waves = known.derived(
-            "waves", lambda p: noise.frequencies(p.grid, p.system and p._equation().terms)
+        waves = derived(
+            known,
+            "waves",
+            lambda p: noise.frequencies(p.grid, p._equation().terms if p.system else None),
         )
         return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
 
-    def derived(self, key: Hashable, derive: Callable[[Any], T]) -> T:
-        return super().derived(key, lambda problem: derive(problem._validated()))
+    def _restated(self) -> dict[str, Any]:
+        return {"guess": self.guess, "envelope": self.envelope}
 
     def _validated(self) -> Problem:
         """Leaves can be changed through the pytree, so a problem made so is built again."""
-        if "_built" in vars(self):
+        if self._provenance.value is not None:
             return self
-        arguments = arguments_of(self) | {"bounds": self._bounds, "grid": self.grid.refined(1)}
+        arguments = arguments_of(self)
+        arguments["bounds"] = self._bounds
+        arguments["grid"] = self.grid.refined(1)
         return Problem(**{key: _rebuilt(value) for key, value in arguments.items()})
 
     def _equation(self) -> Equation:
-        return self.derived("equation", lambda p: p.system.equation(p.ensemble))
+        return derived(self, "equation", lambda p: equation_of(p.system, p.ensemble))  # type: ignore[arg-type]
 
     def _program(self) -> Program[Functional]:
         parts = self.constraints, self.grid, self.names, self.guess, self.envelope, self._bounds
@@ -369,7 +415,7 @@ class Problem(Module):
         objective = Functional.of(goal, guess.shape, system, len(self.ensemble) or 1)
         if system and equation:
             weights, states = shares(self.ensemble), len(objective.inputs)
-            plans = self.sources.setdefault("plans", {})
+            plans = cache_of(self).setdefault("plans", {})
             evolution = Evolution.of(system, equation, weights, self.grid, guess, states, plans)
             objective = replace(objective, evolution=evolution)
         return objective
@@ -380,7 +426,7 @@ class Problem(Module):
 
     def _surrogate(self) -> Functional | None:
         """J without the decay, if that is known to be weak and J is then a sum of squares."""
-        if self.system is None or self.system.is_closed or self.worst_case or is_traced(self):
+        if self.system is None or is_closed(self.system) or self.worst_case or is_traced(self):
             return None
         if self._equation().damping.max() * self.grid.duration > _WEAK_DECAY:
             return None
@@ -424,6 +470,36 @@ _of_members = Compiled(Functional.of_members)
 _value_and_gradient = Compiled(Functional.value_and_gradient)
 
 
+def has_grid(problem: Problem) -> bool:
+    """Whether it was given one."""
+    return "grid" not in problem._omitted
+
+
+def for_chosen_device(problem: Problem) -> Problem:
+    """The problem, planned anew if the user has chosen another kind of device since."""
+    provenance = problem._provenance.value
+    platform = devices.platform()
+    if not devices.chosen() or provenance is None or provenance.platform in (None, platform):
+        return problem
+    return derived(problem, platform, Problem.replace)
+
+
+def file_of(problem: Problem) -> ProblemFile | None:
+    """The file that it came from, through every `replace`, if that names subsystems."""
+    provenance = problem._provenance.value
+    return None if provenance is None else provenance.file
+
+
+def note_file(new: Problem, file: ProblemFile | None) -> Problem:
+    """Tell a problem that has just been built which file it is from."""
+    return set_fields(new, _provenance=Aside(_Provenance(devices.platform(), file)))
+
+
+def _with_source(rows: Pulse, given: object) -> Any:
+    """The samples, as a curve if what was given can be sampled anew."""
+    return Curve(rows, Aside(given)) if samples.is_formula(given) else rows
+
+
 def _objectives(
     objective: Objective, constraints: Sequence[AbstractConstraint]
 ) -> dict[str, Objective]:
@@ -435,7 +511,7 @@ def _objectives(
     return {
         f"term {k + 1}, {place}" if k else place: part
         for place, whole in wholes.items()
-        for k, (_, part) in enumerate(whole.terms())
+        for k, (_, part) in enumerate(terms_of(whole))
     }
 
 
@@ -458,7 +534,7 @@ def _check_room(system: System, grid: Grid, parts: dict[str, Objective], members
     size = system.dimension ** (2 if mixed else 1)
     for part in parts.values():
         what = "A gate with jumps" if mixed and isinstance(part, Gate) else None
-        check_room(len(grid), part.count_states(mixed) * size * members, system.dimension, what)
+        check_room(len(grid), count_states(part, mixed) * size * members, system.dimension, what)
 
 
 def _rebuilt(part: Any) -> Any:
@@ -482,7 +558,7 @@ def _count_controls(system: System | None, grid: Grid, guess: object, names: obj
 def _typed(value: object, kind: type[T], key: str) -> T | None:
     if value is None or isinstance(value, kind):
         return value
-    cure = " For a list of times, use jaxflow.Grid(times)." * (kind is Grid)
+    cure = " For a list of times, use jaxflow.Grid(times)." if kind is Grid else ""
     raise InputError(f"{key}: give a jaxflow.{kind.__name__}, not {type(value).__name__}.{cure}")
 
 

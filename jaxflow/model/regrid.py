@@ -11,13 +11,14 @@ from jaxtyping import Float
 
 from jaxflow.errors import InputError
 from jaxflow.model.constraints import AbstractConstraint, Constraint
+from jaxflow.model.curves import source_of
 from jaxflow.model.grid import Grid, Samples
-from jaxflow.model.objectives import Objective, PulseFunction, WeightedSum
+from jaxflow.model.objectives import Objective, PulseFunction, WeightedSum, terms_of
 from jaxflow.model.problem import Problem
-from jaxflow.model.samplewise import HasCurves
+from jaxflow.model.samplewise import HasCurves, curves_of
 from jaxflow.model.stretching import with_stated_targets
 from jaxflow.model.subspaces import Span
-from jaxflow.model.system import System
+from jaxflow.model.system import System, has_samples
 from jaxflow.model.values import Evaluation, constraint_values
 from jaxflow.module import arguments_of
 from jaxflow.solvers.program import Pulse
@@ -71,7 +72,7 @@ class Regridded:
         if same_slots(problem.grid, grid):
             return
         self.problem = problem = with_stated_targets(problem)
-        terms = [term for term in problem.objective.terms() if not _of_samples(term[1])]
+        terms = [term for term in terms_of(problem.objective) if not _of_samples(term[1])]
         guess = np.atleast_2d(problem.guess)
         changes = {
             "objective": WeightedSum(tuple(terms)) if terms else lambda u: 0 * u.sum(),
@@ -101,7 +102,7 @@ class Regridded:
             pairs = zip(stated, self._moved_names, strict=True)
             values = tuple(replace(moved.get(name, c), name=c.name) for c, name in pairs)
         rest = 0.0
-        if terms := tuple(term for term in problem.objective.terms() if _of_samples(term[1])):
+        if terms := tuple(term for term in terms_of(problem.objective) if _of_samples(term[1])):
             rest = float(problem.replace(objective=WeightedSum(terms), constraints=()).value(own))
         members = None if found.members is None else found.members + rest
         return Evaluation(found.objective + rest, values, members)
@@ -125,12 +126,11 @@ class Regridded:
     def _moved(self, constraint: AbstractConstraint) -> AbstractConstraint:
         if not isinstance(constraint, HasCurves):
             return constraint
-        keys = [key for key in ("equals", "at_least", "at_most") if hasattr(constraint, key)]
-        given = {key: constraint.sources.get(key, getattr(constraint, key)) for key in keys}
+        given = {key: source_of(value) for key, value in curves_of(constraint).items()}
         return replace(constraint, **{key: self._curve(value) for key, value in given.items()})
 
     def _system(self) -> System | None:
-        if (system := self.problem.system) is None or not system.has_samples:
+        if (system := self.problem.system) is None or not has_samples(system):
             return system
         constant, *terms = (arguments := arguments_of(system))["drift"]
         arguments["drift"] = [constant, *((h, self._curve(f)) for h, f in terms)]
@@ -140,5 +140,5 @@ class Regridded:
 def _of_samples(part: Any) -> bool:
     if isinstance(part, Constraint):
         held = part.function
-        return not isinstance(held, Objective) or any(_of_samples(x) for _, x in held.terms())
+        return not isinstance(held, Objective) or any(_of_samples(x) for _, x in terms_of(held))
     return isinstance(part, PulseFunction | Span)

@@ -23,11 +23,12 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import State, as_count, as_flag, as_hermitian, check_dimension
 from jaxflow.model.constraints import AbstractConstraint, Controls, Names, Row, chosen
 from jaxflow.model.drives import ControlMap
+from jaxflow.model.equations import control_map_of
 from jaxflow.model.factors import note_factors
 from jaxflow.model.grid import Grid
-from jaxflow.model.objectives import Objective
-from jaxflow.model.operators import HoldsOperators, held
-from jaxflow.model.system import System
+from jaxflow.model.objectives import Objective, initial_states, terms_of
+from jaxflow.model.operators import HoldsOperators, gives_arrays, held
+from jaxflow.model.system import System, is_closed
 from jaxflow.module import Module, checks_keywords
 from jaxflow.solvers.constraints import Column, Rows, Vector
 
@@ -36,6 +37,7 @@ _NOISE = 1e-13
 
 
 @checks_keywords
+@gives_arrays("drift")
 class Robust(AbstractConstraint, HoldsOperators):
     """The final states do not change with an error of strength ε, up to a global phase.
 
@@ -143,7 +145,7 @@ class Sensitivity(Module):
     def of(
         cls, error: Error, system: System | None, equation: Any, goal: Objective, grid: Grid
     ) -> Sensitivity:
-        if system is None or not system.is_closed:
+        if system is None or not is_closed(system):
             raise InputError(
                 "Robust needs a closed system: no pulse keeps decay from changing with an error. "
                 "Leave out the jumps or the loss, or use an ensemble."
@@ -151,8 +153,8 @@ class Sensitivity(Module):
         d, members = system.dimension, len(equation.norms)
         needed = 100.0 * members * len(grid) * len(equation.terms) * ((1 + error.order) * d) ** 2
         limits.check_memory(needed, f"Robust on {d:,} levels", "Use fewer, or an ensemble.")
-        moving = _moving([part.starts(d) for _, part in goal.terms()], d)
-        controls = system.control_map(grid)
+        moving = _moving([initial_states(part, d) for _, part in terms_of(goal)], d)
+        controls = control_map_of(system, grid)
         series = _series(error, system, equation, grid)
         propagators = perturbation.perturbed(series, grid.widths)
         size = members * error.order * moving.shape[1]
@@ -198,7 +200,7 @@ def _series(error: Error, system: System, equation: Equation, grid: Grid) -> lis
         size = root((change.real**2 + change.imag**2).sum()) * grid.duration
         powers[0] = 1
         return [terms, 0 * terms + powers * divide(change, size), 0 * terms][: 1 + error.order]
-    for i, (k, name) in enumerate(system.control_map(grid).terms, 1):
+    for i, (k, name) in enumerate(control_map_of(system, grid).terms, 1):
         powers[i] = (k in error.operators(system)) * (2 if name == "squared" else 1)
     return [terms, powers * terms, (powers == 2) * terms][: 1 + error.order]
 

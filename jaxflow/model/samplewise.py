@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -14,10 +13,11 @@ from jaxflow.arrays import Scalar, certainly, checked, constant, frozen, namespa
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import as_count, as_number, as_real
 from jaxflow.model.constraints import AbstractConstraint, Grouped, Names, chosen, ordered
+from jaxflow.model.curves import Curve, gives_samples, on_grid, samples_of
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
-from jaxflow.model.grid import Grid
+from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.samples import sample
-from jaxflow.module import checks_keywords
+from jaxflow.module import NOTHING, Aside, checks_keywords, held, with_fields
 from jaxflow.solvers.local import Function, Limit, Linear, Norm, Stencil
 
 # Windows such as sin² end a rounding error away from zero.
@@ -25,21 +25,10 @@ _ZERO = 1e-14
 _CURVES = ("equals", "at_least", "at_most")
 
 
-class _Sampled(np.ndarray):
-    """A built limit's samples. Given to another, as by `dataclasses.replace`, they are a function.
-
-    An array that is computed from them has none.
-    """
-
-    function: Callable[..., Any] | None = None
-
-
 def _curve(key: str, **options: Any) -> Any:
     """A field for a number, for one value at each sample, or for a function of time."""
 
     def converted(value: Any) -> Any:
-        if isinstance(value, _Sampled) and value.function is not None:
-            return value.function
         if value is None or callable(value):
             return value
         values = as_real(value, key)
@@ -51,28 +40,39 @@ def _curve(key: str, **options: Any) -> Any:
 class HasCurves(Grouped):
     """The base of limits that may vary in time. A function is sampled anew on a new grid."""
 
-    _formulas: frozenset[str] = eqx.field(static=True, init=False, default=frozenset(), repr=False)
+    # `dataclasses.replace` reads samples from the attributes, and passes this on beside them.
+    _curves: Aside[dict[str, Curve]] = eqx.field(default=NOTHING, kw_only=True, repr=False)
 
-    def __getattribute__(self, name: str) -> Any:
-        kept = object.__getattribute__(self, name)
-        if name not in _CURVES or name not in self.sources or not isinstance(kept, np.ndarray):
-            return kept
-        samples = kept.view(_Sampled)
-        samples.function = self.sources[name]
-        return samples
+    def __post_init__(self) -> None:
+        """A copy of a built limit gets the functions back whose samples it has kept."""
+        for key, curve in (self._curves.value or {}).items():
+            if held(self, key) is curve.samples:
+                setattr(self, key, curve.source.value)
+        self._curves = NOTHING
+
+    def _restated(self) -> dict[str, Any]:
+        return {key: samples_of(value) for key, value in curves_of(self).items()}
 
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        functions = {key: f for key in _CURVES if callable(f := getattr(self, key, None))}
-        if self.sources.get("grid") is not grid:
-            functions |= {key: self.source(key) for key in self._formulas}
-        if not functions:
-            return self
-        new = replace(self, **{key: sample(f, grid, key) for key, f in functions.items()})
-        vars(new)["_formulas"] = frozenset(functions)
-        return new.remembering(grid=grid, **functions)
+        curves = {
+            key: on_grid(value, grid, partial(_sampled, grid=grid, key=key), key)
+            for key, value in curves_of(self).items()
+            if isinstance(value, Curve) or callable(value)
+        }
+        return with_fields(self, **curves, _curves=Aside(curves)) if curves else self
+
+
+def curves_of(limit: HasCurves) -> dict[str, Any]:
+    """Its `equals`, `at_least` and `at_most` as they are kept, as far as it has them."""
+    return {key: held(limit, key) for key in _CURVES if hasattr(limit, key)}
+
+
+def _sampled(function: object, grid: Grid, key: str) -> Samples:
+    return frozen(sample(function, grid, key))
 
 
 @checks_keywords
+@gives_samples("at_most")
 class Amplitude(HasCurves):
     """√Σ uₖ(t)² ≤ at_most at every sample, with the sum over the chosen controls, such as I and Q.
 
@@ -179,6 +179,7 @@ class Ends(AbstractConstraint):
 
 
 @checks_keywords
+@gives_samples(*_CURVES)
 class Pointwise(HasCurves):
     """f(u, t) is held at every sample, for a JAX function that returns one number.
 

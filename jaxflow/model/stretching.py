@@ -11,7 +11,8 @@ from jaxtyping import Bool
 from jaxflow.arrays import Scalar, checked, constant, namespace
 from jaxflow.errors import InputError
 from jaxflow.model.constraints import Constraint, ScalarConstraint
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, has_grid
+from jaxflow.model.system import has_samples
 from jaxflow.solvers.program import Pulse
 
 # A change of a control that turns the state by this many radians within one slot is a spike.
@@ -20,9 +21,9 @@ _SPIKE = 0.3
 
 def stretchable(problem: Problem) -> Problem:
     """The problem in a form that means the same at any duration."""
-    if not problem.has_grid:
+    if not has_grid(problem):
         raise InputError("grid: the problem has none, so it has no duration to shorten.")
-    if problem.system is not None and problem.system.has_samples:
+    if problem.system is not None and has_samples(problem.system):
         raise InputError(
             "system.drift: samples of a term that depends on time say nothing of other durations. "
             "Give it as a function of time."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -24,10 +23,11 @@ from jaxflow.arrays import (
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_count, as_list, as_number, as_real
 from jaxflow.model.constraints import AbstractConstraint, Names, chosen, real
+from jaxflow.model.curves import Curve, on_grid, samples_of, source_of
 from jaxflow.model.functions import Shape
-from jaxflow.model.grid import Grid
+from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.samples import sample
-from jaxflow.module import checks_keywords
+from jaxflow.module import checks_keywords, held, shown_as, with_fields
 from jaxflow.solvers.subspace import Columns, Subspace
 
 # Splines of a higher degree are too ill-conditioned to be of use.
@@ -94,6 +94,7 @@ def _as_functions(functions: object) -> tuple[Any, ...]:
 
 
 @checks_keywords
+@shown_as(lambda basis, kept: source_of(kept), "functions")
 class Basis(Span):
     """u(t) = Σ aₖ fₖ(t), where `functions` are functions of time, or samples of shape (slots,).
 
@@ -109,22 +110,22 @@ class Basis(Span):
     kind: ClassVar[str] = "basis"
 
     functions: Any = eqx.field(converter=_as_functions)
-    _formulas: bool = eqx.field(static=True, init=False, default=False, repr=False)
 
-    def __getattribute__(self, name: str) -> Any:
-        kept = object.__getattribute__(self, name)
-        return self.sources.get(name, kept) if name == "functions" else kept
+    def _restated(self) -> dict[str, Any]:
+        return {"functions": samples_of(held(self, "functions"))}
 
     def fixed(self, grid: Grid, names: Names, shape: Shape) -> Self:
-        if self.sources.get("grid") is grid:
-            return self
-        functions = self.source("functions") if self._formulas else self.functions
-        sampled = replace(self, functions=self._rows(functions, grid))
-        vars(sampled)["_formulas"] = any(callable(f) or not f.ndim for f in functions)
-        return sampled.remembering(functions=functions, grid=grid)
+        given = held(self, "functions")
+
+        def rows(functions: Any) -> tuple[Samples, ...]:
+            return tuple(frozen(self._rows(functions, grid)))
+
+        if isinstance(given, Curve) or any(callable(f) or not f.ndim for f in given):
+            return with_fields(self, functions=on_grid(given, grid, rows, "functions"))
+        return with_fields(self, functions=rows(given))
 
     def columns(self, grid: Grid) -> Columns:
-        rows = self._rows(vars(self)["functions"], grid)
+        rows = self._rows(samples_of(held(self, "functions")), grid)
         return divide(rows, root((rows**2).sum(1, keepdims=True))).T
 
     def _rows(self, functions: Any, grid: Grid) -> Float[Any, "functions slots"]:

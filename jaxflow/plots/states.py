@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from jaxflow.errors import InputError
 from jaxflow.model.gates import Gate
+from jaxflow.model.objectives import initial_states, terms_of
 from jaxflow.model.operators import held
 from jaxflow.model.subsystems import Populations, labels, level_label, marginals, populations
 from jaxflow.model.system import System
@@ -30,11 +31,13 @@ def panels(solution: Solution) -> list[Panel]:
     """None without the problem and its system."""
     if (problem := solution.problem) is None or (system := problem.system) is None:
         return []
-    d, parts = system.dimension, [part for _, part in problem.objective.terms()]
-    mixed = held(system, "jumps") or any(x.ndim == 2 for part in parts for x in part.starts(d)[:1])
-    gate = next((part for part in parts if part.starts(d)), None)
+    d, parts = system.dimension, [part for _, part in terms_of(problem.objective)]
+    mixed = held(system, "jumps") or any(
+        x.ndim == 2 for part in parts for x in initial_states(part, d)[:1]
+    )
+    gate = next((part for part in parts if initial_states(part, d)), None)
     # A gate's highest level shows the most: it is the one that leaks, or that a control acts on.
-    kets = gate.starts(d) if isinstance(gate, Gate) else []
+    kets = initial_states(gate, d) if isinstance(gate, Gate) else []
     try:
         if len(problem.grid) * d ** (2 if mixed else 1) > _MOST_ENTRIES:
             raise InputError("There are too many slots and levels to hold all the states.")

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxflow.compiling import Compiled
 from jaxflow.devices import check_each, free_on_each
 from jaxflow.model.functional import PASSES
+from jaxflow.module import derived
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
 from jaxflow.solvers.algorithm import Status
@@ -94,7 +95,7 @@ def advance(
     """
     groups: dict[Any, list[Run]] = defaultdict(list)
     for run in runs:
-        groups[run.program.derived("structure", _structure)].append(run)
+        groups[derived(run.program, "structure", _structure)].append(run)
     for group in groups.values():
         batch = _Batch(group, devices, width, places) if (places or len(group)) > 1 else None
         call, capacity = (batch, batch.capacity) if batch else (partial(_alone, devices[0]), 1)
@@ -174,7 +175,7 @@ def _called(
 
 def _alone(device: Any, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
     (run,) = runs
-    program = run.program.derived(device, partial(jax.device_put, device=device))
+    program = derived(run.program, device, partial(jax.device_put, device=device))
     found, seconds = yield from _called(_iterate, run, [device], program, *run.arguments, trials)
     run.absorb(*found)
     return seconds

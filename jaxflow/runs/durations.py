@@ -13,7 +13,7 @@ import numpy as np
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import as_count
 from jaxflow.limits import MAX_LANES, check_count
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, for_chosen_device
 from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
 from jaxflow.runs import batches
@@ -66,7 +66,7 @@ class DurationSearch:
         starts: int | None = None,
         parameters: dict[str, Any] | None = None,
     ) -> None:
-        self.problem, self.goal = prepared(problem.for_chosen_device(), method, settings, starts)
+        self.problem, self.goal = prepared(for_chosen_device(problem), method, settings, starts)
         self.method, self.parameters = method, parameters or {}
         self.settings = replace(settings, target=float(self.goal.target))
         self.program = self.problem.program_for(method)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxflow.files.records import Record
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import ConstraintValue, constraint_values
+from jaxflow.module import derived
 from jaxflow.runs import notices
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import WORDS, Solution, from_numbers
@@ -62,7 +63,7 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
         settings=run.settings,
         parameters=run.parameters,
         durations=None,
-        _problem=problem.derived("record", Record),  # One for all the runs of a sweep.
+        _problem=derived(problem, "record", Record),  # One for all the runs of a sweep.
         _method=Record(run.method),
         _checkpoint=run.checkpoint(),
     )
@@ -99,7 +100,7 @@ def _was_moved(run: Run) -> bool:
     if program.bounds is not None and (guess != guess.clip(*program.bounds)).any():
         return True
     if run.settings.seed is None:
-        values = program.derived("values", lambda p: constraint_values(p, p.guess))
+        values = derived(program, "values", lambda p: constraint_values(p, p.guess))
     else:
         values = constraint_values(program, guess)
     # Without restoration, only the subspaces move a guess.

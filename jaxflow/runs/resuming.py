@@ -7,6 +7,7 @@ import numpy as np
 from jaxflow.errors import InputError
 from jaxflow.files.records import Record, describe, difference, holds_function
 from jaxflow.model.values import constraint_values
+from jaxflow.module import derived
 from jaxflow.runs.durations import DurationSearch
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import Solution, stored
@@ -19,7 +20,7 @@ def resume(work: Work, earlier: Solution) -> None:
     run = work.comparable(earlier.grid.duration)
     problem, method, checkpoint = map(stored(earlier).get, ("problem", "method", "checkpoint"))
     changed = (
-        difference(problem, run.problem.derived("record", Record).description, "problem")
+        difference(problem, derived(run.problem, "record", Record).description, "problem")
         or difference(method, describe(run.method), "method")
         or ("seed" if earlier.settings.seed != run.settings.seed else None)
         or (_changed_function(run, earlier) if holds_function(problem) else None)

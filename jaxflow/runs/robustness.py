@@ -18,8 +18,9 @@ from jaxflow.compiling import Compiled
 from jaxflow.dynamics.sparse import dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_real, check_dimension, is_qobj
+from jaxflow.model.factors import check_factors, noted_factors
 from jaxflow.model.functional import Functional
-from jaxflow.model.operators import added, check_factors, compact, held, spectrum_ends
+from jaxflow.model.operators import added, compact, held, spectrum_ends
 from jaxflow.model.problem import Problem
 from jaxflow.model.robust import Error, Robust
 from jaxflow.model.system import Member, shares
@@ -128,7 +129,7 @@ def _errors(problem: Problem, drift: Any, control_scale: bool, control: Any) -> 
     stated = stated or [c for c in problem.constraints if isinstance(c, Robust)]
     errors: dict[str, Error] = {}
     for robust in stated or [Robust(control_scale=True)]:
-        check_factors(robust, problem.system.dims)
+        check_factors(noted_factors(robust), problem.system.dims)
         for name, error in robust.errors(problem.names).items():
             errors[f"{name} #{len(errors) + 1}" if name in errors else name] = error
             if error.drift is not None:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxflow.errors import Notice
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, for_chosen_device
 from jaxflow.runs.solution import Solution
 from jaxflow.solvers.algorithm import Algorithm, Status
 from jaxflow.solvers.constraints import Vector
@@ -45,7 +45,7 @@ class Run:
         settings: Settings,
         parameters: dict[str, Any] | None = None,
     ) -> None:
-        problem = problem.for_chosen_device()
+        problem = for_chosen_device(problem)
         self.problem, self.method, self.settings = problem, method, settings
         self.parameters = parameters or {}
         self.program = problem.program_for(method)

@@ -18,7 +18,7 @@ from jaxflow.files import folders
 from jaxflow.files.qobj import to_qutip
 from jaxflow.files.records import Record, describe, rebuild
 from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, has_grid
 from jaxflow.model.tables import Report, Rows
 from jaxflow.model.values import (
     ConstraintValue,
@@ -322,7 +322,7 @@ class Solution(Report):
                 f"{key}: this needs the problem, whose functions were not saved. Give it again, "
                 "with jaxflow.solve(problem, resume=solution)."
             )
-        if not problem.has_grid:
+        if not has_grid(problem):
             raise InputError(
                 f"{key}: the problem has no grid, so its numbers are parameters, and no waveform "
                 "in time. Take them from solution.pulse or, if they are samples, give it a grid."

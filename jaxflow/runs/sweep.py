@@ -20,6 +20,7 @@ from jaxflow.files.records import Record, describe, holds_function
 from jaxflow.inputs import as_count, as_flag
 from jaxflow.model.problem import Problem
 from jaxflow.model.values import constraint_values
+from jaxflow.module import derived
 from jaxflow.runs import batches, hosts, resuming
 from jaxflow.runs.durations import DurationSearch
 from jaxflow.runs.progress import Progress
@@ -140,7 +141,7 @@ def sweep(
 
 def _share(part: int, parts: int, witnesses: list[Problem], method: Method) -> Share:
     """With what tells its sweep from any other."""
-    described = [problem.derived("record", Record).description for problem in witnesses]
+    described = [derived(problem, "record", Record).description for problem in witnesses]
     pairs = zip(witnesses, described, strict=True)
     probes = [value for problem, text in pairs if holds_function(text) for value in _probe(problem)]
     return Share(part, parts, [*described, describe(method)], probes)

@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 
 import jaxflow as jf
+from jaxflow.model.objectives import terminal_cost
 from jaxflow.plots import series
 from tests.model.cases import X, Y, Z, qubit, unitary
 from tests.reference import hermitian, ket
@@ -49,7 +50,7 @@ def test_the_ceiling_is_reached_by_a_unitary_and_the_residuals_measure_the_gap(k
     lowest = -ceiling(qubit(system=system, objective=-objective))
     assert lowest == pytest.approx(min(values), abs=1e-12)
 
-    terminal = objective.terminal_cost((D,), False)
+    terminal = terminal_cost(objective, (D,), False)
     w = unitary(random, D)
     residuals = np.asarray(terminal.cost.residuals(terminal.inputs @ w.T))
     assert 2 * residuals.size == terminal.squares

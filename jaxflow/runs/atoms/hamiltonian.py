@@ -16,11 +16,14 @@ from jaxtyping import Array, Complex, Float
 from jaxflow.errors import InputError, Notice
 from jaxflow.files import units
 from jaxflow.files.channels import as_scipy
+from jaxflow.model.drives import drive_terms
+from jaxflow.model.equations import control_map_of
 from jaxflow.model.grid import Grid
+from jaxflow.model.objectives import initial_states, terms_of
 from jaxflow.model.operators import held
 from jaxflow.model.problem import Problem
 from jaxflow.model.regrid import Regridded
-from jaxflow.model.system import Member, System
+from jaxflow.model.system import Member, System, varying_terms
 from jaxflow.model.values import Evaluation
 from jaxflow.runs.atoms.levels import ROUND_OFF, Chosen, Ladders, find_ladders
 from jaxflow.solvers.program import Pulse
@@ -195,16 +198,16 @@ def _terms(problem: Problem, pulse: Pulse, filters: bool) -> list[Term]:
     """The controls', the drift's that change in time, and its constant one."""
     system = problem.system
     assert system is not None
-    controls = system.control_map(problem.grid)
+    controls = control_map_of(system, problem.grid)
     if not filters:
         controls = replace(controls, time_constants=(None,) * len(controls.time_constants))
     names = [f"the control {name!r}" for name in problem.names]
     if system.coefficients is not None:
         names = [f"controls[{k}]" for k in range(len(system.controls))]
     sources = [
-        (names[k], h, k) for k, drive in enumerate(system.controls) for _, h in drive.terms()
+        (names[k], h, k) for k, drive in enumerate(system.controls) for _, h in drive_terms(drive)
     ]
-    _, *changing = system.restated.get("drift", [None])
+    changing = varying_terms(system)
     labelled = [*sources, *(("the drift's change in time", h, None) for h, _ in changing)]
     labelled.append(("the drift", held(system, "drift"), None))
     coefficients = [*np.asarray(controls(pulse)).T, np.ones(len(problem.grid))]
@@ -238,8 +241,8 @@ def _couplings(terms: list[Term]) -> csr_array:
 def _populated(problem: Problem, dimension: int) -> Chosen:
     """The levels that the objective starts from."""
     populated = np.zeros(dimension, bool)
-    for _, objective in problem.objective.terms():
-        for state in objective.starts(dimension):
+    for _, objective in terms_of(problem.objective):
+        for state in initial_states(objective, dimension):
             populated |= abs(state.diagonal() if state.ndim == 2 else state) > ROUND_OFF
     return populated
 

@@ -1,0 +1,121 @@
+"""From a system and its ensemble to what is propagated: operators, and their coefficients."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxflow import limits
+from jaxflow.arrays import AnyArray, is_traced, namespace
+from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.sparse import Operator, Sparse, dense
+from jaxflow.errors import InputError, Notice
+from jaxflow.inputs import check_dimension
+from jaxflow.model.drives import ControlMap, drive_terms
+from jaxflow.model.factors import check_factors, factors_of
+from jaxflow.model.grid import Grid
+from jaxflow.model.liouvillians import could_be_a_trace
+from jaxflow.model.operators import compact, held
+from jaxflow.model.system import Member, System, as_drift, origin_of, varying_terms
+
+# The memory that building the equation takes, for each entry of each member's operators.
+_BYTES_PER_ENTRY = 100.0
+
+
+def control_map_of(system: System, grid: Grid) -> ControlMap:
+    """The map from a pulse to the coefficients of the operators."""
+    if system.coefficients is not None:
+        system.coefficients.check_returns((len(system.controls), len(grid)))
+    terms = tuple(
+        (k, name) for k, drive in enumerate(system.controls) for name, _ in drive_terms(drive)
+    )
+    time_constants = tuple(drive.time_constant for drive in system.controls)
+    known = tuple(samples for _, samples in varying_terms(system))
+    return ControlMap(system.coefficients, time_constants, grid.times, grid.widths, terms, known)
+
+
+def equation_of(system: System, ensemble: tuple[Member, ...]) -> Equation:
+    """The equation of motion of every member."""
+    members = ensemble or (Member(),)
+    own_drift = compact(held(system, "drift"))
+    jumps = tuple(map(compact, held(system, "jumps")))
+    varying = [compact(operator) for operator, _ in varying_terms(system)]
+    driven = [
+        (k, name, compact(operator))
+        for k, drive in enumerate(system.controls)
+        for name, operator in drive_terms(drive)
+    ]
+    shared = [*jumps, *varying, *(operator for _, _, operator in driven)]
+    _check_memory(own_drift, shared, members)
+
+    drifts = []
+    scales = []
+    for i, member in enumerate(members):
+        drifts.append(_drift_of(member, system, own_drift, f"ensemble[{i}]"))
+        scales.append(_scales_of(member, len(system.controls), f"ensemble[{i}]"))
+    factors = namespace(scales).array(scales)[..., None, None]
+    operators = [_stacked(drifts)]
+    for k, name, operator in driven:
+        power = 2 if name == "squared" else 1
+        operators.append(operator * factors[:, k] ** power)
+    operators += [operator * np.ones((len(members), 1, 1)) for operator in varying]
+    return Equation.of(operators, jumps, system.lossy)
+
+
+def _check_memory(drift: Operator, shared: list[Operator], members: Sequence[Member]) -> None:
+    replacements = [held(member, "drift") for member in members]
+    drifts = [drift, *(compact(other) for other in replacements if other is not None)]
+    entries = sum(map(_count_entries, shared)) + max(map(_count_entries, drifts))
+    limits.check_memory(
+        _BYTES_PER_ENTRY * len(members) * entries,
+        f"A system of dimension {len(drift):,}",
+        "Use fewer levels or ensemble members.",
+    )
+
+
+def _drift_of(member: Member, system: System, own_drift: Operator, key: str) -> Operator:
+    check_factors(factors_of({key: member}), system.dims)
+    if held(member, "drift") is None:
+        return own_drift
+    drift = compact(as_drift(held(member, "drift"), system.lossy, f"{key}.drift"))
+    check_dimension(drift, system.dimension, f"{key}.drift")
+    _check_replaceable(system, drift, f"{key}.drift")
+    return drift
+
+
+def _scales_of(member: Member, controls: int, key: str) -> Float[AnyArray, " controls"]:
+    if np.shape(member.control_scale) not in ((), (controls,)):
+        raise InputError(
+            f"{key}.control_scale: give one number, or one for each of the {controls} controls."
+        )
+    return member.control_scale * np.ones(controls)
+
+
+def _check_replaceable(system: System, drift: Operator, key: str) -> None:
+    """Speak up where `system.drift` need not be what the user takes for the drift."""
+    form = origin_of(system).drift_form
+    if form == "function":
+        raise InputError(
+            f"{key}: the system's drift is one function, so it has no constant part to "
+            "replace. Write it as [H0, [H1, f]]."
+        )
+    if form != "Liouvillian" or is_traced(system, drift):
+        return
+    if could_be_a_trace(dense(drift) - system.drift, system.jumps):
+        notice = (
+            f"{key}: the system's drift is a Liouvillian, which does not tell its Hamiltonian "
+            "from the traces of its jumps. The member replaces both, which is wrong if a jump "
+            "is like a + α. To be sure, give the system H as its drift, and the decay as jumps."
+        )
+        warnings.warn(notice, Notice, 2)
+
+
+def _count_entries(operator: Operator) -> int:
+    return operator.values.size if isinstance(operator, Sparse) else operator.size
+
+
+def _stacked(drifts: list[Operator]) -> Operator:
+    if all(isinstance(drift, Sparse) for drift in drifts):
+        return Sparse.stack(drifts)
+    return namespace(drifts).array([dense(drift) for drift in drifts])
