@@ -5,7 +5,7 @@ call short, and its values can choose a plan or raise an error.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +20,29 @@ if TYPE_CHECKING:
 else:
     AnyArray = np.ndarray | jax.Array
 
-Scalar = Float[Any, ""]
+Scalar = Float[AnyArray, ""]
+Tree = TypeVar("Tree")
+
 _ON_HOST = (np.ndarray, np.generic, float, int)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether a JAX transformation is following any of these values."""
     return _has_leaf(trees, jax.core.Tracer)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> Any:
     """`jax.numpy` if any of the values is JAX's, and otherwise `numpy`."""
     return jnp if _has_leaf(trees, jax.Array) else np
 
 
-def _has_leaf(trees: tuple[Any, ...], kind: type) -> bool:
+def _has_leaf(trees: tuple[object, ...], kind: type) -> bool:
     if len(trees) == 1 and isinstance(trees[0], _ON_HOST):  # Flattening would take far longer.
         return False
     return any(isinstance(leaf, kind) for leaf in jax.tree.leaves(trees))
 
 
-def constant(value: Any) -> Any:
+def constant(value: AnyArray) -> AnyArray:
     """The value without its derivative. It is NumPy's if it is known, as under a bare `grad`."""
     value = jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
@@ -51,12 +53,12 @@ def number(value: Scalar) -> Scalar:
     return value if is_traced(value) else float(value)
 
 
-def certainly(condition: Any) -> bool:
+def certainly(condition: AnyArray) -> bool:
     """Whether a condition is known now, and holds."""
     return not is_traced(condition) and bool(condition)
 
 
-def checked(value: Any, valid: Any, fault: Callable[[], str]) -> Any:
+def checked(value: AnyArray, valid: AnyArray, fault: Callable[[], str]) -> AnyArray:
     """The value, or an `InputError`. Compiled code cannot raise, so there it becomes NaN."""
     if is_traced(valid):
         return value * jnp.where(valid, 1, jnp.nan)
@@ -65,26 +67,26 @@ def checked(value: Any, valid: Any, fault: Callable[[], str]) -> Any:
     return value
 
 
-def frozen(array: Any) -> Any:
+def frozen(array: Tree) -> Tree:
     """The array, made read-only: a change in place would not reach what was built from it."""
     if isinstance(array, np.ndarray):
         array.flags.writeable = False
     return array
 
 
-def select(condition: Any, chosen: Any, other: Any) -> Any:
+def select(condition: AnyArray, chosen: Any, other: Any) -> Any:
     """One of two trees."""
     if not is_traced(condition):
         return chosen if condition else other
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def branch(condition: Any, chosen: Any, other: Any) -> Any:
+def branch(condition: AnyArray, chosen: Any, other: Any) -> Any:
     """The same for trees of equal types with long arrays. XLA only copies, and compiles nothing."""
     return jax.lax.cond(condition, lambda: chosen, lambda: other)
 
 
-def joined(*parts: Any) -> Any:
+def joined(*parts: AnyArray) -> AnyArray:
     """The arrays end to end, along their first axis. Use it wherever one of them may be empty.
 
     XLA's simplifier throws on an empty slice of a concatenation that has an empty part there
@@ -95,30 +97,31 @@ def joined(*parts: Any) -> Any:
     return namespace(parts).concatenate(filled or parts[:1] or [np.zeros(0)])
 
 
-def divide(numerator: Any, denominator: Any) -> Any:
+def divide(numerator: AnyArray, denominator: AnyArray) -> AnyArray:
     """The quotient where the denominator is positive, and 0 with a finite derivative elsewhere."""
-    xp, positive = namespace(numerator, denominator), denominator > 0
+    xp = namespace(numerator, denominator)
+    positive = denominator > 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 
 
-def root(square: Any) -> Any:
+def root(square: AnyArray) -> AnyArray:
     """A square root whose derivative is finite at 0."""
     xp = namespace(square)
     return xp.sqrt(xp.where(square == 0, 1, square)) * (square != 0)
 
 
-def rms(rows: Float[Any, "*rows n"]) -> Float[Any, "*rows"]:
+def rms(rows: Float[AnyArray, "*rows n"]) -> Float[AnyArray, "*rows"]:
     return root((rows**2).mean(-1))
 
 
-def kept(columns: Float[Any, "n m"], mask: Any) -> Float[Any, "n kept"]:
+def kept(columns: Float[AnyArray, "n m"], mask: AnyArray) -> Float[AnyArray, "n kept"]:
     """The chosen columns. A traced choice cannot change a shape, so it zeroes the others."""
     return columns * mask if is_traced(mask) else columns[:, np.asarray(mask)]
 
 
 def orthonormal(
-    columns: Float[Any, "n m"], rtol: float = 0, atol: float = 0
-) -> Float[Any, "n rank"]:
+    columns: Float[AnyArray, "n m"], rtol: float = 0, atol: float = 0
+) -> Float[AnyArray, "n rank"]:
     """An orthonormal basis of the columns' span, without the singular values below a tolerance."""
     fixed = constant(columns)
     left, sizes, right = namespace(fixed).linalg.svd(fixed, full_matrices=False)

@@ -17,12 +17,21 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxflow import limits
-from jaxflow.arrays import Scalar, certainly, checked, constant, frozen, is_traced, namespace
+from jaxflow.arrays import (
+    AnyArray,
+    Scalar,
+    certainly,
+    checked,
+    constant,
+    frozen,
+    is_traced,
+    namespace,
+)
 from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.errors import InputError, Notice, suggest
 
-Matrix = Complex[Any, "d d"]
-State = Complex[Any, "d *d"]
+Matrix = Complex[AnyArray, "d d"]
+State = Complex[AnyArray, "d *d"]
 # What users give: nested lists, arrays, or SciPy's, QuTiP's or dynamiqs' objects. These have no
 # common type, and most of their packages are optional.
 OperatorLike: TypeAlias = Any
@@ -36,6 +45,15 @@ NORM_TOLERANCE = 1e-3
 SPARSE_FROM = 128
 # Repairs leave alone what is already this good, so that checking twice changes nothing.
 _ROUND_OFF = 1e-13
+# Products of a few such entries would overflow.
+_LARGEST_ENTRY = 1e100
+# Each Newton–Schulz step squares the defect, so these take `NORM_TOLERANCE` to round-off.
+_NEWTON_SCHULZ_STEPS = 5
+# The memory for each number of an array: to convert it, and to check it as a matrix.
+_BYTES_TO_CONVERT = 24
+_BYTES_TO_CHECK = 80
+# Only so many entries of a list are searched for a term that depends on time.
+_ENTRIES_SEARCHED = 8
 # QuTiP's three, and dynamiqs' one.
 _SUPEROPERATOR_FLAGS = ("issuper", "isoperket", "isoperbra", "vectorized")
 
@@ -49,12 +67,12 @@ def require_float64() -> None:
         )
 
 
-def as_complex(value: Any, key: str) -> Complex[Any, "..."]:
+def as_complex(value: object, key: str) -> Complex[AnyArray, "..."]:
     """A finite complex array that owns its data."""
     return _as_array(value, key).astype(complex)
 
 
-def as_real(value: Any, key: str, cure: str = "Give real numbers.") -> Float[Any, "..."]:
+def as_real(value: object, key: str, cure: str = "Give real numbers.") -> Float[AnyArray, "..."]:
     """A finite real array that owns its data."""
     array = _as_array(value, key)
     if array.dtype.kind == "c" and (is_traced(array) or array.imag.any()):
@@ -63,7 +81,7 @@ def as_real(value: Any, key: str, cure: str = "Give real numbers.") -> Float[Any
 
 
 def as_number(
-    value: Any,
+    value: object,
     key: str,
     *,
     above: float | None = None,
@@ -74,15 +92,16 @@ def as_number(
     number = as_real(value, key)
     if number.ndim or isinstance(value, bool | np.bool_):
         raise InputError(f"{key}: give one number, not {value!r:.60}.")
-    x, relations = constant(number), {gt: "greater than", ge: "at least", lt: "less than"}
-    for limit, (holds, words) in zip((above, at_least, below), relations.items(), strict=True):
+    known = constant(number)
+    relations = [(above, gt, "greater than"), (at_least, ge, "at least"), (below, lt, "less than")]
+    for limit, holds, words in relations:
         if limit is not None:
-            fault = partial("{}: {:g} must be {} {:g}.".format, key, x, words, limit)
-            number = checked(number, holds(x, limit), fault)
+            fault = partial("{}: {:g} must be {} {:g}.".format, key, known, words, limit)
+            number = checked(number, holds(known, limit), fault)
     return number if is_traced(number) else float(number)
 
 
-def as_optional(value: Any, key: str, **limits: float) -> Scalar | None:
+def as_optional(value: object, key: str, **limits: float) -> Scalar | None:
     """A number, or None."""
     return None if value is None else as_number(value, key, **limits)
 
@@ -105,88 +124,100 @@ def as_flag(value: object, key: str) -> bool:
     return bool(value)
 
 
-def as_choice(value: Any, key: str, choices: Collection[str]) -> Any:
+def as_choice(value: object, key: str, choices: Collection[str]) -> Any:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{key}: {value!r} is unknown. {suggest(str(value), choices)}")
     return str(value)
 
 
-def as_list(value: Any) -> Sequence[Any] | None:
+def as_list(value: object) -> Sequence[Any] | None:
     """The entries of a list, a tuple, a range or an array; None for anything else."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim:
         return list(value if is_traced(value) else np.asarray(value))
     return value if isinstance(value, list | tuple | range) else None
 
 
-def as_matrix(value: Any, key: str) -> Matrix:
+def as_matrix(value: OperatorLike, key: str) -> Matrix:
     """A square matrix. A large one that was given as sparse stays so."""
-    matrix = _as_sparse(value, key)
-    matrix = _as_levels(value, key) if matrix is None else matrix
-    if len(shape := matrix.shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise InputError(f"{key}: give a square matrix; this has shape {matrix.shape}.")
-    entries = frozen(jax.tree.leaves(matrix)[0])
-    if certainly((largest := abs(constant(entries) / 2).max(initial=0)) > 1e100):
-        raise InputError(f"{key}: an entry of {2 * largest:.3g} would overflow. Check the units.")
+    matrix: Matrix = _as_sparse(value, key)
+    if matrix is None:
+        matrix = _as_levels(value, key)
+    shape = matrix.shape
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"{key}: give a square matrix; this has shape {shape}.")
+    entries = frozen(matrix.values if isinstance(matrix, Sparse) else matrix)
+    half = abs(constant(entries) / 2).max(initial=0)  # The whole modulus could overflow itself.
+    if certainly(half > _LARGEST_ENTRY):
+        raise InputError(f"{key}: an entry of {2 * half:.3g} would overflow. Check the units.")
     return matrix
 
 
-def as_hermitian(value: Any, key: str, cure: str = "") -> Matrix:
+def as_hermitian(value: OperatorLike, key: str, cure: str = "Correct the entry.") -> Matrix:
     """A Hermitian matrix, with round-off in its symmetry removed."""
     matrix = as_matrix(value, key)
-    adjoint, d = matrix.conj().mT, len(matrix)
-    if isinstance(matrix, Sparse):  # On one pattern, so that mirrored entries lie side by side.
-        both = matrix * np.array([1, 0])[:, None, None] + adjoint * np.array([0, 1])[:, None, None]
-        (known, mirrored), rows, columns = constant(both.values), both.rows, both.columns
-    else:
-        known, mirrored, (rows, columns) = constant(matrix), constant(adjoint), np.ogrid[:d, :d]
+    adjoint = matrix.conj().mT
+    entries, mirrored, rows, columns = _side_by_side(matrix, adjoint)
     # Each entry is judged by its own size: a small decay rate beside a large energy is no error.
-    excess = abs(known - mirrored) - SYMMETRY_TOLERANCE * abs(known)
-    size = abs(known).max(initial=0)
-    excess = namespace(known).where(rows == columns, abs(known.imag), excess)
-    single = getattr(value, "dtype", None) in (np.dtype("float32"), np.dtype("complex64"))
+    excess = abs(entries - mirrored) - SYMMETRY_TOLERANCE * abs(entries)
+    excess = namespace(entries).where(rows == columns, abs(entries.imag), excess)
+    worst = excess.max(initial=0)
+    size = abs(entries).max(initial=0)
+    is_single = getattr(value, "dtype", None) in (np.dtype("float32"), np.dtype("complex64"))
+    tolerance = SYMMETRY_TOLERANCE if is_single else _ROUND_OFF
 
     def fault() -> str:
-        i, j, entry = (x.flat[excess.argmax()] for x in np.broadcast_arrays(rows, columns, known))
+        arrays = np.broadcast_arrays(rows, columns, entries)
+        i, j, entry = (array.flat[excess.argmax()] for array in arrays)
         defect = "is not real" if i == j else f"is not the conjugate of [{j}][{i}]"
         return f"entry [{i}][{j}] = {entry:g} {defect}"
 
-    half = checked(
-        0.5,
-        excess.max(initial=0) <= (SYMMETRY_TOLERANCE if single else _ROUND_OFF) * size,
-        lambda: f"{key}: the matrix is not Hermitian: {fault()}. {cure or 'Correct the entry.'}",
-    )
-    if certainly(excess.max(initial=0) > _ROUND_OFF * size):
+    def refusal() -> str:
+        return f"{key}: the matrix is not Hermitian: {fault()}. {cure}"
+
+    half = checked(0.5, worst <= tolerance * size, refusal)
+    if certainly(worst > _ROUND_OFF * size):
         notice = f"{key}: {fault()}. That is taken for round-off in single precision, and removed."
         warnings.warn(notice, Notice, 2)
     return jax.tree.map(frozen, (matrix + adjoint) * half)
 
 
-def as_dense(value: Any, key: str) -> Matrix:
+def _side_by_side(a: Matrix, b: Matrix) -> tuple[AnyArray, AnyArray, AnyArray, AnyArray]:
+    """The entries of two matrices at the same places, and the rows and columns of those."""
+    if not isinstance(a, Sparse):
+        rows, columns = np.ogrid[: len(a), : len(a)]
+        return constant(a), constant(b), rows, columns
+    first, second = np.eye(2, dtype=int)[..., None, None]
+    both = a * first + b * second
+    of_a, of_b = constant(both.values)
+    return of_a, of_b, both.rows, both.columns
+
+
+def as_dense(value: OperatorLike, key: str) -> Matrix:
     """A square matrix with all its entries, if there is room to work with them."""
     matrix = as_matrix(value, key)
     _check_size(matrix.shape, limits.MAX_DIMENSION, key)
     return dense(matrix)
 
 
-def as_unitary(value: Any, key: str) -> Matrix:
+def as_unitary(value: OperatorLike, key: str) -> Matrix:
     """A unitary matrix; one typed to a few digits is replaced by the nearest exact one."""
     fault = "the matrix is not unitary: V†V differs from the identity by {:.3g}"
     cure = "Check its entries and its normalisation."
     return frozen(as_isometry(as_dense(value, key), f"{key}: {fault}. {cure}"))
 
 
-def as_isometry(matrix: Complex[Any, "d n"], fault: str) -> Complex[Any, "d n"]:
+def as_isometry(matrix: Complex[AnyArray, "d n"], fault: str) -> Complex[AnyArray, "d n"]:
     """The nearest matrix with orthonormal columns. `fault` has a place for too large a defect."""
     defect = abs(constant(matrix.conj().T @ matrix) - np.eye(matrix.shape[1])).max()
     matrix = checked(matrix, defect <= NORM_TOLERANCE, lambda: fault.format(defect))
     if not certainly(defect <= _ROUND_OFF):
-        for _ in range(5):  # Each Newton–Schulz step squares the defect.
+        for _ in range(_NEWTON_SCHULZ_STEPS):
             matrix = 1.5 * matrix - matrix @ (matrix.conj().T @ matrix) / 2
     return matrix
 
 
-def as_state(value: Any, key: str) -> State:
+def as_state(value: StateLike, key: str) -> State:
     """A unit vector, or a density matrix."""
     if is_qobj(value) and value.isbra and not value.isket and value.shape != (1, 1):
         raise InputError(f"{key}: this is a bra. Give the ket, its .dag().")
@@ -195,9 +226,11 @@ def as_state(value: Any, key: str) -> State:
         state = state[:, 0]
     if state.ndim == 2 and state.shape[0] == state.shape[1]:
         state = _as_positive(dense(as_hermitian(value, key)), key)
-        measure, size = "trace", state.trace().real
+        measure = "trace"
+        size = state.trace().real
     elif state.ndim == 1:
-        measure, size = "norm", (state.real**2 + state.imag**2).sum() ** 0.5
+        measure = "norm"
+        size = (state.real**2 + state.imag**2).sum() ** 0.5
     else:
         raise InputError(
             f"{key}: give a vector (a ket) or a square density matrix; this has shape "
@@ -256,16 +289,13 @@ def is_function_of_time(value: object) -> bool:
     return callable(value) and not is_qobj(value) and not hasattr(value, "matvec")
 
 
-def _as_sparse(value: Any, key: str) -> Sparse | None:
+def _as_sparse(value: OperatorLike, key: str) -> Sparse | None:
     """The entries of a large sparse matrix of SciPy's or QuTiP's; None for anything else."""
     if isinstance(value, Sparse):
         return value
     shape = shape_of(value)
-    if (
-        len(shape) != 2
-        or not shape[0] == shape[1] >= SPARSE_FROM
-        or getattr(value, "issuper", False)
-    ):
+    is_large_square = len(shape) == 2 and shape[0] == shape[1] >= SPARSE_FROM
+    if not is_large_square or getattr(value, "issuper", False):
         return None
     if is_qobj(value) and type(value.data).__name__ != "Dense":
         value = value.to("csr").data_as("csr_matrix")
@@ -273,14 +303,16 @@ def _as_sparse(value: Any, key: str) -> Sparse | None:
         return None
     limits.check_count(shape[0], limits.MAX_SPARSE_DIMENSION, f"{key}: the dimension")
     entries = value.tocoo()
-    for i in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+    finite = np.isfinite(entries.data)
+    if not finite.all():
+        i = finite.argmin()
         raise InputError(
             f"{key}[{entries.row[i]}][{entries.col[i]}] is {entries.data[i]}. Give finite numbers."
         )
     return Sparse.of(entries.row, entries.col, entries.data.astype(complex), shape[0])
 
 
-def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:
+def _as_levels(value: Any, key: str) -> Complex[AnyArray, "..."]:
     """An array whose axes run over levels. A sparse one is measured before it is filled in."""
     shape = (len(value),) if isinstance(value, list | tuple) else shape_of(value)
     # A list may hold rows. Anything else with one long axis is a ket, perhaps of a sparse system.
@@ -292,12 +324,15 @@ def _as_levels(value: Any, key: str) -> Complex[Any, "..."]:
 
 def _check_size(shape: tuple[int, ...], most: int, key: str) -> None:
     limits.check_count(max(shape, default=0), most, f"{key}: the dimension")
-    limits.check_memory(80 * math.prod(shape), f"{key}: checking it", "Use fewer levels.")
+    limits.check_memory(
+        _BYTES_TO_CHECK * math.prod(shape), f"{key}: checking it", "Use fewer levels."
+    )
 
 
-def _is_term(value: Any) -> bool:
-    pair = isinstance(value, list | tuple) and len(value) == 2
-    return pair and len(shape_of(value[0])) == 2 and is_function_of_time(value[1])
+def _is_term(value: object) -> bool:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        return False
+    return len(shape_of(value[0])) == 2 and is_function_of_time(value[1])
 
 
 def _no_numbers(value: object, key: str) -> InputError:
@@ -310,38 +345,54 @@ def _no_numbers(value: object, key: str) -> InputError:
     return InputError(f"{key}: a {kind} does not give its entries as numbers. {cure}.")
 
 
-def _as_array(value: Any, key: str) -> Any:
-    # A qutip.QobjEvo, one of dynamiqs' arrays that depend on time, or a list such as [H0, [H1, f]].
-    pairs = value if isinstance(value, list | tuple) else ()
-    varies = bool(shape_of(value)) and is_function_of_time(value)
-    if varies or any(map(_is_term, [pairs, *pairs[:8]])):
-        raise InputError(
-            f"{key}: give a constant operator. Only the system's drift may depend on time."
-        )
-    if any(getattr(value, flag, False) for flag in _SUPEROPERATOR_FLAGS):
-        raise InputError(f"{key}: give an operator or a state, not a superoperator or its vector.")
+def _as_array(value: Any, key: str) -> AnyArray:
+    _check_constant_operator(value, key)
     size = math.prod(shape_of(value))
-    limits.check_memory(24 * size, f"{key}: an array of {size:,} numbers", "Use a smaller one.")
+    what = f"{key}: an array of {size:,} numbers"
+    limits.check_memory(_BYTES_TO_CONVERT * size, what, "Use a smaller one.")
     if is_qobj(value):
         value = value.full()
     elif hasattr(value, "toarray"):  # a SciPy sparse matrix
         value = value.toarray()
     if np.ma.is_masked(value):
         raise InputError(f"{key}: some entries are masked. Fill them in.")
+    array = _converted(value, key)
+    if array.dtype.kind not in "biufc":
+        raise _no_numbers(value, key)
+    _check_finite(constant(array), key)
+    return array
+
+
+def _check_constant_operator(value: object, key: str) -> None:
+    """Refuse a `QobjEvo`, its like in dynamiqs, a list [H0, [H1, f]], and a superoperator."""
+    entries = value if isinstance(value, list | tuple) else ()
+    varies = bool(shape_of(value)) and is_function_of_time(value)
+    if varies or any(map(_is_term, [entries, *entries[:_ENTRIES_SEARCHED]])):
+        raise InputError(
+            f"{key}: give a constant operator. Only the system's drift may depend on time."
+        )
+    if any(getattr(value, flag, False) for flag in _SUPEROPERATOR_FLAGS):
+        raise InputError(f"{key}: give an operator or a state, not a superoperator or its vector.")
+
+
+def _converted(value: Any, key: str) -> AnyArray:
     try:
         try:
-            array: Any = np.asarray(value)
+            return np.asarray(value)
         except jax.errors.TracerArrayConversionError:
-            array = jnp.asarray(value)
+            return jnp.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
         if not isinstance(value, list | tuple):
             raise _no_numbers(value, key) from error
         if isinstance(value, list) and value and is_qobj(value[0]):  # QuTiP's [H0, [H1, f]]
             raise InputError(f"{key}: give one operator. Only the drift may be a list.") from None
         raise InputError(f"{key}: the rows have different lengths. Make them equal.") from None
-    if array.dtype.kind not in "biufc":
-        raise _no_numbers(value, key)
-    if not is_traced(known := constant(array)) and not (finite := np.isfinite(known)).all():
+
+
+def _check_finite(array: AnyArray, key: str) -> None:
+    if is_traced(array):
+        return
+    finite = np.isfinite(array)
+    if not finite.all():
         place = "".join(f"[{i}]" for i in np.argwhere(~finite)[0]) if array.ndim else ""
-        raise InputError(f"{key}{place} is {known[~finite][0]}. Give finite numbers.")
-    return array
+        raise InputError(f"{key}{place} is {array[~finite][0]}. Give finite numbers.")

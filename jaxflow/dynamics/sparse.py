@@ -104,12 +104,26 @@ class Sparse(Module):
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __add__(self, other: Sparse) -> Sparse:
-        return Sparse.sum([self, other])
+    # NumPy then leaves `array + sparse` to us. `eqx.tree_at` hands this class to users' functions.
+    __array_ufunc__ = None
 
-    def __mul__(self, factor: Any) -> Sparse:
-        """Times a number, or an array of shape (*many, 1, 1)."""
-        return replace(self, values=self.values * (factor[..., 0] if np.ndim(factor) else factor))
+    def __add__(self, other: Any) -> Any:
+        """The sum, which is sparse if both are."""
+        return Sparse.sum([self, other]) if isinstance(other, Sparse) else dense(self) + other
+
+    def __sub__(self, other: Any) -> Any:
+        return self + other * -1
+
+    def __mul__(self, factor: Any) -> Any:
+        """Entry by entry. It stays sparse for a number, or an array of shape (*many, 1, 1)."""
+        if not np.ndim(factor):
+            return replace(self, values=self.values * factor)
+        if factor.shape[-2:] == (1, 1):
+            return replace(self, values=self.values * factor[..., 0])
+        return dense(self) * factor
+
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __matmul__(self, other: Sparse) -> Sparse:
         starts = np.searchsorted(other.rows, np.arange(self.size + 1))

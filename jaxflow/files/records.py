@@ -86,8 +86,10 @@ def describe(value: Any) -> Any:
         return {"type": "dict", "arguments": _each(value)}
     if type(value) in (list, tuple):
         return [describe(entry) for entry in value]
-    if value is None or type(value) in (bool, int, float) or isinstance(value, str):
-        return str(value) if isinstance(value, str) else value
+    if isinstance(value, str):
+        return str(value)
+    if value is None or type(value) in (bool, int, float):
+        return value
     if isinstance(value, np.generic):
         return value.item()
     if hasattr(value, "__array__"):
@@ -151,9 +153,8 @@ def _is_data(source: object) -> bool:
 def holds_function(description: Any) -> bool:
     """Whether something in a description could not be stored."""
     if isinstance(description, dict):
-        return description["type"] == "function" or holds_function(
-            [*description["arguments"].values()]
-        )
+        arguments = list(description["arguments"].values())
+        return description["type"] == "function" or holds_function(arguments)
     return isinstance(description, list) and any(map(holds_function, description))
 
 
@@ -174,12 +175,16 @@ def difference(old: Any, new: Any, key: str, tolerance: float = 0) -> str | None
         parts = [(a, b, f"{key}[{i}]") for i, (a, b) in enumerate(zip(old, new, strict=True))]
     elif isinstance(old, dict | list) or isinstance(new, dict | list):
         return key
-    elif tolerance and np.asarray(old).dtype.kind in "fc" and np.shape(old) == np.shape(new):
-        largest = abs(np.nan_to_num(old, posinf=0, neginf=0)).max(initial=0)
-        return None if new is not None and np.allclose(old, new, 0, tolerance * largest) else key
     else:
-        return None if np.array_equal(old, new) else key
+        return None if _are_close(old, new, tolerance) else key
     return next(filter(None, (difference(*part, tolerance) for part in parts)), None)
+
+
+def _are_close(old: Any, new: Any, tolerance: float) -> bool:
+    if not (tolerance and np.asarray(old).dtype.kind in "fc" and np.shape(old) == np.shape(new)):
+        return np.array_equal(old, new)
+    largest = abs(np.nan_to_num(old, posinf=0, neginf=0)).max(initial=0)
+    return new is not None and np.allclose(old, new, rtol=0, atol=tolerance * largest)
 
 
 def _each(arguments: dict[str, Any]) -> dict[str, Any]:

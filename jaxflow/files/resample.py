@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.text import FilePath
 from jaxflow.model.grid import Grid
-from jaxflow.model.regrid import slot_means
+from jaxflow.model.resampling import slot_means
 
 Times = Float[np.ndarray, " times"]
 Values = Float[np.ndarray, "controls rows"]

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
-from jaxflow.arrays import constant, is_traced
+from jaxflow.arrays import AnyArray, constant, is_traced
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import is_qobj
 from jaxflow.module import Aside, Module
@@ -24,7 +24,10 @@ from jaxflow.module import Aside, Module
 Shape = tuple[int, ...]
 T = TypeVar("T", bound=Module)
 
+# So many verdicts on second derivatives are remembered.
 _CHECKED_TRACES = 32
+# A function that is traced again must give its former values to this share of them.
+_UNCHANGED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class UserFunction(Module):
     them are its leaves.
     """
 
-    constants: tuple[Any, ...]
+    constants: tuple[AnyArray, ...]
     code: Any = eqx.field(static=True)
     key: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -51,7 +54,7 @@ class UserFunction(Module):
     source: Aside[Callable[..., Any]]
 
     @classmethod
-    def of(cls, function: Any, key: str, takes: type = float) -> UserFunction:
+    def of(cls, function: object, key: str, takes: type = float) -> UserFunction:
         if isinstance(function, cls):
             return function
         if not callable(function) or is_qobj(function):
@@ -59,7 +62,7 @@ class UserFunction(Module):
         name = getattr(function, "__name__", type(function).__name__)
         return cls((), lambda *x: jnp.asarray(function(*x)), key, name, takes, Aside(function))
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: AnyArray) -> Array:
         if not isinstance(self.code, _Trace):
             return self.code(*arguments)
         return jnp.asarray(jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *arguments)[0])
@@ -80,7 +83,7 @@ class UserFunction(Module):
     def __repr__(self) -> str:
         return f"<function {self.name}>"
 
-    def __deepcopy__(self, _: Any) -> UserFunction:
+    def __deepcopy__(self, memo: object) -> UserFunction:
         return self
 
     def __reduce__(self) -> Any:
@@ -88,7 +91,7 @@ class UserFunction(Module):
             return UserFunction.of, (self.source.required(self.key), self.key, self.takes)
         return _retraced, (*self._recipe(), self.code.shapes)
 
-    def _recipe(self) -> tuple[UserFunction, Any, Any]:
+    def _recipe(self) -> tuple[UserFunction, list[np.ndarray], AnyArray]:
         """What it takes to trace the function again, and to tell if it still means the same."""
         probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
         probe = [x.astype(self.takes) for x in probe]
@@ -116,6 +119,7 @@ class UserFunction(Module):
         return traced
 
     def _notice_empty_slices(self, closed: ClosedJaxpr, shapes: tuple[Shape, ...]) -> None:
+        """One control's pulse has an axis of length 1, so u[1:] is empty and not an error."""
         made = {getattr(v.aval, "shape", ()) for step in closed.eqns for v in step.outvars}
         if self.takes is float and shapes[0][:-1] == (1,) and (0, shapes[0][1]) in made:
             notice = (
@@ -192,10 +196,10 @@ def _why_no_second_derivative(trace: _Trace) -> str | None:
 
 
 def _retraced(
-    source: UserFunction, probe: Any, before: Any, shapes: tuple[Shape, ...]
+    source: UserFunction, probe: list[np.ndarray], before: AnyArray, shapes: tuple[Shape, ...]
 ) -> UserFunction:
     now = constant(source.at(*map(np.shape, probe))(*probe))
-    if not is_traced(before, now) and not np.allclose(before, now, 1e-12, 0, equal_nan=True):
+    if not is_traced(before, now) and not np.allclose(before, now, _UNCHANGED, 0, equal_nan=True):
         raise InputError(
             f"{source.key}: what {source.name} reads has changed since the problem was built, and "
             "it has to be traced again. Give it anew."
@@ -203,18 +207,19 @@ def _retraced(
     return source.at(*shapes)
 
 
-def _is_jax_only(value: Any) -> bool:
+def _is_jax_only(value: object) -> bool:
     return is_traced(value) or jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)
 
 
-def _steps(node: Any) -> Hashable:
+def _steps(node: object) -> Hashable:
     """All that decides a jaxpr's result. A Python function in it is known by its identity."""
     if isinstance(node, Jaxpr):
         names: dict[Any, int] = {}
 
         def name(v: Any) -> Hashable:
-            literal = isinstance(v, Literal)
-            return v.aval, _steps(np.asarray(v.val)) if literal else names.setdefault(v, len(names))
+            if isinstance(v, Literal):
+                return v.aval, _steps(np.asarray(v.val))
+            return v.aval, names.setdefault(v, len(names))
 
         steps: list[Hashable] = [*map(name, [*node.constvars, *node.invars, *node.outvars])]
         for step in node.eqns:

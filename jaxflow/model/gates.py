@@ -5,17 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow.arrays import frozen, is_traced, namespace
+from jaxflow.arrays import AnyArray, frozen, is_traced, namespace
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     NORM_TOLERANCE,
+    Matrix,
+    OperatorLike,
     State,
+    StateLike,
     as_count,
     as_dense,
     as_flag,
@@ -32,7 +34,7 @@ from jaxflow.model.functions import Shape
 from jaxflow.model.objectives import Objective, TerminalCost
 from jaxflow.module import checks_keywords
 
-Kets = Complex[Any, "n d"]
+Kets = Complex[AnyArray, "n d"]
 
 
 @checks_keywords
@@ -53,31 +55,39 @@ class Gate(Objective, StatesFactors):
         0.000
     """
 
-    target: Complex[Any, "n n"]
+    target: Complex[AnyArray, "n n"]
     free_phases: bool | Shape = eqx.field(static=True)
     _levels: tuple[int, ...] | None = eqx.field(static=True)
     _kets: Kets | None
 
     def __init__(
-        self, target: Any, subspace: Sequence[Any] | None = None, *, free_phases: Any = False
+        self,
+        target: OperatorLike,
+        subspace: Sequence[int | StateLike] | None = None,
+        *,
+        free_phases: bool | Sequence[int] = False,
     ) -> None:
-        factors = {"objective.target": target} if subspace is None else {}
         matrix = as_dense(target, "objective.target")
-        if subspace is None and (code := _code_space(matrix)) is not None:
+        # A target on the whole space has the system's factors. One on a subspace need not.
+        on_whole_space = {"objective.target": target} if subspace is None else {}
+        code = _code_space(matrix) if subspace is None else None
+        if code is not None:
             if free_phases is not False:
                 raise InputError("objective.free_phases: give the states in order, as `subspace`.")
-            matrix, subspace = code.conj() @ matrix @ code.T, list(code)
-        self.target, n = as_unitary(matrix, "objective.target"), len(matrix)
+            matrix = code.conj() @ matrix @ code.T
+            subspace = list(code)
+        self.target = as_unitary(matrix, "objective.target")
+        n = len(matrix)
         entries = [] if subspace is None else as_list(subspace) or [subspace]
         given = {f"objective.subspace[{i}]": entry for i, entry in enumerate(entries)}
-        kets = any(is_qobj(entry) or np.iterable(entry) for entry in entries)
-        self._kets = _as_kets(given, n) if kets else None
-        self._levels = None if kets or subspace is None else _as_levels(entries, n)
+        are_kets = any(is_qobj(entry) or np.iterable(entry) for entry in entries)
+        self._kets = _as_kets(given, n) if are_kets else None
+        self._levels = None if are_kets or subspace is None else _as_levels(entries, n)
         self.free_phases = _as_sizes(free_phases, n)
         if isinstance(self.free_phases, tuple):
             stated = factors_of({"objective.target": target})
             check_factors(stated, self.free_phases, "free_phases")
-        note_factors(self, given | factors)
+        note_factors(self, given | on_whole_space)
 
     @property
     def subspace(self) -> tuple[int, ...] | Kets | None:
@@ -91,11 +101,12 @@ class Gate(Objective, StatesFactors):
         return len(self.target) ** (2 if mixed else 1)
 
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
-        n, dimension = len(self.target), math.prod(dims)
-        kets = self._basis(dimension)
+        n = len(self.target)
+        kets = self._basis(math.prod(dims))
         # Start from V†|a⟩, so that a perfect gate ends on |a⟩.
         inputs = self.target.conj() @ kets / np.sqrt(n)
-        cost: Cost = Overlap(targets := kets / np.sqrt(n))
+        targets = kets / np.sqrt(n)
+        cost: Cost = Overlap(targets)
         if mixed:
             inputs, targets = (
                 hermitian_rows(namespace(x).kron(x, x.conj())) for x in (inputs, targets)
@@ -109,7 +120,8 @@ class Gate(Objective, StatesFactors):
         if self._kets is not None:
             check_dimension(self._kets[0], dimension, "objective.subspace")
             return self._kets
-        if self._levels is None and (n := len(self.target)) != dimension:
+        n = len(self.target)
+        if self._levels is None and n != dimension:
             raise InputError(
                 f"objective.target: it is {n} × {n} and the system has dimension {dimension}. "
                 "Name the levels that it acts on with `subspace`."
@@ -124,24 +136,30 @@ class Gate(Objective, StatesFactors):
 
     def _labels(self, dims: Shape) -> tuple[Shape, ...]:
         """For each state, its level in each subsystem."""
-        n, sizes = len(self.target), self.free_phases
-        if isinstance(sizes, bool):
-            if not n & (n - 1):
-                sizes = (2,) * (n.bit_length() - 1)
-            elif len(dims) > 1 and self._kets is None:
-                places = np.unravel_index(self._levels or range(n), dims)
-                return tuple(map(tuple, np.transpose(places).tolist()))
-            elif all(n % k for k in range(2, n)):
-                sizes = (n,)
-            else:
-                raise InputError(
-                    f"objective.free_phases: {n} states could be one subsystem's or several. Give "
-                    f"their sizes, such as free_phases=({n},) for one."
-                )
-        return tuple(itertools.product(*map(range, sizes)))
+        if isinstance(self.free_phases, tuple):
+            return _product_states(self.free_phases)
+        n = len(self.target)
+        is_power_of_two = n.bit_count() == 1
+        if is_power_of_two:
+            qubits = n.bit_length() - 1
+            return _product_states((2,) * qubits)
+        if len(dims) > 1 and self._kets is None:
+            places = np.unravel_index(self._levels or range(n), dims)
+            return tuple(map(tuple, np.transpose(places).tolist()))
+        is_prime = all(n % k for k in range(2, n))
+        if is_prime:
+            return _product_states((n,))
+        raise InputError(
+            f"objective.free_phases: {n} states could be one subsystem's or several. Give "
+            f"their sizes, such as free_phases=({n},) for one."
+        )
 
 
-def _as_levels(entries: Sequence[Any], n: int) -> tuple[int, ...]:
+def _product_states(sizes: Shape) -> tuple[Shape, ...]:
+    return tuple(itertools.product(*map(range, sizes)))
+
+
+def _as_levels(entries: Sequence[object], n: int) -> tuple[int, ...]:
     levels = [as_count(level, "objective.subspace") for level in entries]
     if len(levels) != n or len(set(levels)) != n:
         raise InputError(
@@ -151,7 +169,7 @@ def _as_levels(entries: Sequence[Any], n: int) -> tuple[int, ...]:
     return tuple(levels)
 
 
-def _as_kets(given: dict[str, Any], n: int) -> Kets:
+def _as_kets(given: dict[str, StateLike], n: int) -> Kets:
     kets = [as_state(ket, key) for key, ket in given.items()]
     if len(kets) != n or {ket.shape for ket in kets} != {kets[0].shape[:1]}:
         raise InputError(
@@ -162,8 +180,9 @@ def _as_kets(given: dict[str, Any], n: int) -> Kets:
     return frozen(as_isometry(namespace(kets).stack(kets, 1), f"{fault} {cure}").T)
 
 
-def _as_sizes(value: Any, n: int) -> bool | Shape:
-    key, listed = "objective.free_phases", as_list(value)
+def _as_sizes(value: object, n: int) -> bool | Shape:
+    key = "objective.free_phases"
+    listed = as_list(value)
     sizes = as_flag(value, key) if listed is None else tuple(as_count(k, key, 1) for k in listed)
     if isinstance(sizes, tuple) and math.prod(sizes) != n:
         raise InputError(f"{key}: the sizes must multiply to {n}, the gate's, not {list(sizes)}.")
@@ -172,10 +191,13 @@ def _as_sizes(value: Any, n: int) -> bool | Shape:
     return sizes
 
 
-def _code_space(matrix: Any) -> Kets | None:
+def _code_space(matrix: Matrix) -> Kets | None:
     """The kets of a partial isometry that keeps the span of two or more; else None."""
-    if is_traced(matrix) or not 1.5 < (weight := (abs(matrix) ** 2).sum()) < len(matrix) - 0.5:
+    if is_traced(matrix):
         return None
-    kets = np.linalg.svd(matrix)[0][:, : round(weight)]
+    rank = (abs(matrix) ** 2).sum()  # if it is one
+    if not 1.5 < rank < len(matrix) - 0.5:
+        return None
+    kets = np.linalg.svd(matrix)[0][:, : round(rank)]
     projector = kets @ kets.conj().T
     return kets.T if abs(matrix.conj().T @ matrix - projector).max() <= NORM_TOLERANCE else None

@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex
 
 from jaxflow import limits
-from jaxflow.arrays import certainly, frozen, is_traced, orthonormal
+from jaxflow.arrays import AnyArray, Scalar, certainly, frozen, is_traced, orthonormal
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError
-from jaxflow.inputs import as_complex, as_matrix, is_function_of_time, shape_of
+from jaxflow.inputs import OperatorLike, as_complex, as_matrix, is_function_of_time, shape_of
 from jaxflow.model.factors import Factors, factors_of
 from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.liouvillians import as_hamiltonian
@@ -20,9 +21,18 @@ from jaxflow.model.samples import at_times
 
 # An operator and what multiplies it. Without an operator, the function gives the whole matrix.
 Term = tuple[Any, Any]
+SampledTerm = tuple[Operator, Samples]
+Matrices = Complex[np.ndarray, "slots d d"]
+
+# An anti-Hermitian part up to this share of the largest entry is round-off.
+_HERMITIAN_TOLERANCE = 1e-10
+# An operator whose share in a function's values is smaller than this is left out.
+_RANK_TOLERANCE = 1e-14
+# The memory that expanding a function takes, for each entry at each time.
+_BYTES_PER_ENTRY = 200.0
 
 
-def split(drift: Any) -> tuple[list[Any], list[Term]]:
+def split(drift: OperatorLike) -> tuple[list[OperatorLike], list[Term]]:
     """The constant operators of a drift, and its terms that depend on time.
 
     It may be an operator, a list [H0, [H1, f], …], a `QobjEvo`, or a function of time.
@@ -54,31 +64,33 @@ def is_sampled(term: Term) -> bool:
     return not callable(coefficient) and coefficient.ndim > 0
 
 
-def sampled(
-    terms: tuple[Term, ...], grid: Grid, d: int
-) -> tuple[tuple[tuple[Operator, Samples], ...], Factors]:
+def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[SampledTerm, ...], Factors]:
     """Hermitian operators with real samples that add up to the terms at the grid's times.
 
     With them come the tensor factors that the values of a function state.
     """
     factors: Factors = {}
-    found: list[Any] = []
-    rest: list[Any] = []
+    hermitian: list[SampledTerm] = []
+    anti_hermitian: list[SampledTerm] = []  # These must cancel among the terms.
     for i, (operator, function) in enumerate(terms):
-        key = f"system.drift, term {i + 1}"
         if operator is None:
             values = _values(function, grid, d)
             factors |= factors_of(values)
-            found += _expanded(_matrices(values, d), "system.drift")
+            hermitian += _expanded(_matrices(values, d))
             continue
-        values, adjoint = _coefficients(function, grid, key), operator.conj().mT
-        # A f = Re f · A + Im f · iA. The anti-Hermitian parts must cancel among the terms.
-        for part, phase in ((values.real, 1), (values.imag, 1j))[: 1 + np.iscomplexobj(values)]:
+        coefficients = _coefficients(function, grid, f"system.drift, term {i + 1}")
+        adjoint = operator.conj().mT
+        # A f = Re f · A + Im f · iA
+        parts: list[tuple[Samples, complex]] = [(coefficients.real, 1)]
+        if np.iscomplexobj(coefficients):
+            parts.append((coefficients.imag, 1j))
+        for samples, phase in parts:
             half = 0.5 * phase
-            found.append((operator * half + adjoint * np.conj(half), part))
-            rest.append((operator * half + adjoint * -np.conj(half), part))
-    _check_hermitian(found, rest, d)
-    return tuple((h, frozen(f)) for h, f in found if not certainly(_size(h) == 0)), factors
+            hermitian.append((operator * half + adjoint * np.conj(half), samples))
+            anti_hermitian.append((operator * half + adjoint * -np.conj(half), samples))
+    _check_cancelled(anti_hermitian, hermitian, d)
+    present = ((h, frozen(f)) for h, f in hermitian if not certainly(_size(h) == 0))
+    return tuple(present), factors
 
 
 def as_term(term: Term, key: str) -> Term:
@@ -98,12 +110,12 @@ def _is_matrix(value: Any) -> bool:
     return rows and bool(value) and not any(map(_is_matrix, value))
 
 
-def _is_entry(value: Any) -> bool:
+def _is_entry(value: object) -> bool:
     pair = isinstance(value, list | tuple) and len(value) == 2 and _is_matrix(value[0])
     return pair or _is_matrix(value)
 
 
-def _as_numbers(values: Any, key: str) -> Any:
+def _as_numbers(values: AnyArray, key: str) -> AnyArray:
     numbers = as_complex(values, key)
     real = not np.iscomplexobj(values) if is_traced(numbers) else not numbers.imag.any()
     return frozen(numbers.real if real else numbers)
@@ -128,9 +140,10 @@ def _of_time(function: Callable[..., Any]) -> Callable[[Any], Any]:
     return called
 
 
-def _coefficients(function: Any, grid: Grid, key: str) -> Any:
+def _coefficients(function: Any, grid: Grid, key: str) -> AnyArray:
     values = at_times(_of_time(function), grid, key) if callable(function) else function
-    if (values := _as_numbers(values, key)).shape not in ((), (len(grid),)):
+    values = _as_numbers(values, key)
+    if values.shape not in ((), (len(grid),)):
         raise InputError(
             f"{key}: its coefficient has shape {values.shape}, and the grid has {len(grid)} slots. "
             "Give one value for each, or a function of time."
@@ -138,10 +151,10 @@ def _coefficients(function: Any, grid: Grid, key: str) -> Any:
     return values * np.ones(len(grid))
 
 
-def _values(function: Any, grid: Grid, d: int) -> dict[str, Any]:
+def _values(function: Callable[..., OperatorLike], grid: Grid, d: int) -> dict[str, OperatorLike]:
     """What the function gives at each sample time, under a key that names the time."""
     cure = "Write it as [H0, [H1, f]]."
-    limits.check_memory(200.0 * len(grid) * d * d, "system.drift: sampling it", cure)
+    limits.check_memory(_BYTES_PER_ENTRY * len(grid) * d * d, "system.drift: sampling it", cure)
     at = _of_time(function)
     times = [] if is_traced(grid) else grid.times.tolist()
     try:
@@ -158,7 +171,7 @@ def _values(function: Any, grid: Grid, d: int) -> dict[str, Any]:
     return values
 
 
-def _matrices(values: dict[str, Any], d: int) -> Any:
+def _matrices(values: dict[str, OperatorLike], d: int) -> Matrices:
     key = "system.drift"
     matrices = [as_matrix(as_hamiltonian(h, key), key) for h in values.values()]
     if {len(h) for h in matrices} != {d}:
@@ -166,21 +179,22 @@ def _matrices(values: dict[str, Any], d: int) -> Any:
     return np.array([dense(h) for h in matrices])
 
 
-def _expanded(matrices: Any, key: str) -> list[tuple[Operator, Samples]]:
+def _expanded(matrices: Matrices) -> list[SampledTerm]:
     """As few Hermitian operators as span the matrices, by their real forms Re H + Im H."""
-    if abs(matrices - matrices.conj().mT).max() > 1e-10 * abs(matrices).max():
-        raise InputError(f"{key}: it is not Hermitian at every time. Correct it.")
+    if abs(matrices - matrices.conj().mT).max() > _HERMITIAN_TOLERANCE * abs(matrices).max():
+        raise InputError("system.drift: it is not Hermitian at every time. Correct it.")
     flat = (matrices.real + matrices.imag).reshape(len(matrices), -1)
-    basis = orthonormal(flat.T, rtol=1e-14).T
+    basis = orthonormal(flat.T, rtol=_RANK_TOLERANCE).T
     forms = basis.reshape(-1, *matrices.shape[1:])
-    return list(zip((forms + forms.mT + 1j * (forms - forms.mT)) / 2, basis @ flat.T, strict=True))
+    operators = (forms + forms.mT + 1j * (forms - forms.mT)) / 2
+    return list(zip(operators, basis @ flat.T, strict=True))
 
 
-def _size(operator: Operator) -> Any:
+def _size(operator: Operator) -> Scalar:
     return abs(operator.values if isinstance(operator, Sparse) else operator).max(initial=0)
 
 
-def _check_hermitian(terms: list[Any], rest: list[Any], d: int) -> None:
+def _check_cancelled(rest: list[SampledTerm], terms: list[SampledTerm], d: int) -> None:
     """The sum of the rest must vanish at every time. Its element between generic vectors tells."""
     if not rest or is_traced(terms):
         return
@@ -188,7 +202,8 @@ def _check_hermitian(terms: list[Any], rest: list[Any], d: int) -> None:
     entries = (Sparse.of_matrix(h) for h, _ in rest)
     elements = [(bra[h.rows] * h.values) @ ket[h.columns] for h in entries]
     left = abs(np.array(elements) @ np.array([f for _, f in rest])).max()
-    if left > 1e-10 * d * max(_size(h) * abs(f).max() for h, f in terms + rest):
+    largest = max(_size(h) * abs(f).max() for h, f in terms + rest)
+    if left > _HERMITIAN_TOLERANCE * d * largest:
         raise InputError(
             "system.drift: it is not Hermitian at every time. Beside [A, f], give the term with A† "
             "and the conjugate of f."

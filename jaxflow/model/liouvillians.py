@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex
 
 from jaxflow import limits
 from jaxflow.errors import InputError
-from jaxflow.inputs import Matrix, as_complex, is_qobj
+from jaxflow.inputs import Matrix, OperatorLike, as_complex, is_qobj
 
 _ROUND_OFF = 1e-13
 # The work of propagation grows with Σ‖C‖². Their traces may raise that by this factor.
 _MOST_GROWTH = 1000
+# Smaller singular values, relative to the largest, count as zero in the fit of those traces.
+_RANK_TOLERANCE = 1e-10
+# Matrices whose overlap, relative to their norms, is smaller than this are orthogonal.
+_ORTHOGONAL = 1e-9
+# The memory that splitting a superoperator takes, for each of its entries.
+_BYTES_PER_ENTRY = 200.0
 
 
 class LindbladForm(NamedTuple):
@@ -40,7 +46,7 @@ class LindbladForm(NamedTuple):
         # A Hermitian matrix is known by the real one Re + Im.
         columns = (effects.real + effects.imag).reshape(len(effects), -1).T
         wanted = (self.hamiltonian.real + self.hamiltonian.imag).ravel()
-        parts = np.linalg.lstsq(columns, wanted, rcond=1e-10)[0]
+        parts = np.linalg.lstsq(columns, wanted, rcond=_RANK_TOLERANCE)[0]
         is_exact = abs(columns @ parts - wanted).max() <= tolerance
         is_modest = parts @ parts <= _MOST_GROWTH * np.sum(abs(jumps) ** 2)
         if not (is_exact and is_modest):
@@ -54,7 +60,7 @@ def is_superoperator(value: object) -> bool:
     return is_qobj(value) and value.issuper
 
 
-def lindblad_form(liouvillian: Any, key: str) -> LindbladForm:
+def lindblad_form(liouvillian: OperatorLike, key: str) -> LindbladForm:
     """The traceless H and the traceless jumps of a superoperator, from its Choi matrix."""
     if liouvillian.superrep != "super" or liouvillian.dims[0] != liouvillian.dims[1]:
         raise InputError(f"{key}: give a Liouvillian, such as qutip.liouvillian(H, c_ops).")
@@ -69,6 +75,8 @@ def lindblad_form(liouvillian: Any, key: str) -> LindbladForm:
     jumps = (vectors * np.sqrt(abs(rates))).T[rates > noise].reshape(-1, d, d)
     effective = (traceless @ choi @ one).reshape(d, d) / d
     hamiltonian = 0.5j * (effective - effective.conj().T)
+
+    # Only a superoperator of Lindblad's form is given back by these parts.
     effective = (-1j * hamiltonian - sum(c.conj().T @ c for c in jumps) / 2).ravel()
     rebuilt = np.outer(effective, one) + np.outer(one, effective.conj())
     rebuilt += jumps.reshape(-1, d * d).T @ jumps.reshape(-1, d * d).conj()
@@ -113,7 +121,7 @@ def split_dissipators(given: Sequence[object]) -> tuple[list[Matrix], list[objec
     return shifts, jumps
 
 
-def as_hamiltonian(value: Any, key: str) -> Any:
+def as_hamiltonian(value: OperatorLike, key: str) -> OperatorLike:
     """An operator as it is, or the H of a superoperator −i[H, ρ]."""
     if not is_superoperator(value):
         return value
@@ -129,10 +137,10 @@ def as_hamiltonian(value: Any, key: str) -> Any:
 def could_be_a_trace(change: Matrix, jumps: tuple[Matrix, ...]) -> bool:
     """Whether traces of these jumps could account for a part of this change of H."""
     size = np.linalg.norm(change)
-    return any(abs(np.vdot(c, change)) > 1e-9 * size * np.linalg.norm(c) for c in jumps)
+    return any(abs(np.vdot(c, change)) > _ORTHOGONAL * size * np.linalg.norm(c) for c in jumps)
 
 
-def _entries(superoperator: Any, key: str) -> Complex[np.ndarray, "d*d d*d"]:
-    needed = 200.0 * math.prod(superoperator.shape)
+def _entries(superoperator: OperatorLike, key: str) -> Complex[np.ndarray, "d*d d*d"]:
+    needed = _BYTES_PER_ENTRY * math.prod(superoperator.shape)
     limits.check_memory(needed, f"{key}: splitting it", "Give H and the jumps themselves.")
     return as_complex(superoperator.full(), key)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxflow.arrays import Scalar, constant, is_traced, namespace
+from jaxflow.arrays import AnyArray, Scalar, constant, is_traced, namespace
 from jaxflow.dynamics.series import States
 from jaxflow.module import Module
 
 # Eigenvalues rise, as `eigh` gives them. Those of ρ, its weights, may lack any zeros.
-Spectrum = Float[Any, " d"]
-Weights = Float[Any, " states"]
+Spectrum = Float[AnyArray, " d"]
+Weights = Float[AnyArray, " states"]
 
 
-def eigensystem(operator: Complex[Any, "d d"]) -> tuple[Spectrum, Complex[Any, "d d"]]:
+def eigensystem(operator: Complex[AnyArray, "d d"]) -> tuple[Spectrum, Complex[AnyArray, "d d"]]:
     """The eigenvalues with their first derivative, and the eigenvectors without any."""
     known = constant(operator)
     values, vectors = namespace(known).linalg.eigh(known)
@@ -44,12 +42,12 @@ class Shortfall(Module):
         vacancies: √c·oᵢ for ρ's null space, which is not propagated. Only the top levels have one.
     """
 
-    levels: Complex[Any, "d d"]
-    roots: Float[Any, "states d"]
-    vacancies: Complex[Any, "top d"]
+    levels: Complex[AnyArray, "d d"]
+    roots: Float[AnyArray, "states d"]
+    vacancies: Complex[AnyArray, "top d"]
 
     @classmethod
-    def of(cls, values: Spectrum, levels: Complex[Any, "d d"], weights: Weights) -> Shortfall:
+    def of(cls, values: Spectrum, levels: Complex[AnyArray, "d d"], weights: Weights) -> Shortfall:
         values = constant(values)
         weights = constant(weights)
         xp = namespace(values, weights)

@@ -5,45 +5,78 @@ from typing import Any
 import numpy as np
 
 from jaxflow.arrays import is_traced
-from jaxflow.model.objectives import terms_of
+from jaxflow.model.grid import Samples
+from jaxflow.model.objectives import Objective, terms_of
 from jaxflow.model.operators import held
+from jaxflow.model.system import System
 from jaxflow.model.tables import Rows
+
+_SIGNS = {"equals": "=", "at_least": "≥", "at_most": "≤"}
 
 
 def overview(problem: Any) -> list[str | Rows]:
+    """For a `Problem`, whose module imports this one."""
     if is_traced(problem) or np.ndim(problem.envelope) != 2:  # Inside JAX, or many stacked.
         return [repr(problem)]
-    system, grid, units = problem.system, problem.grid, problem.units
-    terms = (f"{f'{w:g} · ' * (w != 1)}{type(x).__name__}" for w, x in terms_of(problem.objective))
-    span = f"{grid.start:g} to {grid.stop:g} {units.time or ''}".strip()
-    facts = [["objective", " + ".join(terms)], ["time", f"{span}, in {len(grid):,} slots"]]
-    if system is not None:
-        names = [f" ({name})" for name in system.subsystems] or [""] * len(system.dims)
-        levels = " × ".join(f"{size}{name}" for size, name in zip(system.dims, names, strict=True))
-        jumps = len(held(system, "jumps"))
-        facts.append(
-            ["levels", levels + f", with {jumps} jump(s)" * bool(jumps) + ", lossy" * system.lossy]
-        )
-    if count := len(problem.ensemble):
-        facts.append(["ensemble", f"the {'worst' if problem.worst_case else 'mean'} of {count:,}"])
-    controls = [["control", "unit", "guess", "bounds"]]
-    for k, (row, bounds) in enumerate(
-        zip(np.atleast_2d(problem.guess), problem.bounds, strict=True)
-    ):
-        limited = "{:g} to {:g}".format(*bounds) * bool(np.isfinite(bounds).any())
-        guess = f"{row.min():.4g} to {row.max():.4g}" if np.ptp(row) else f"{row[0]:.4g}"
-        controls.append([problem.names[k], units.of_control(k) or "", guess, limited])
-    limits = [[c.label(problem.names), _limits(c)] for c in problem.constraints]
-    tables = [[["Problem", ""], *facts], controls, [["constraint", "held"], *limits]]
-    return [Rows(cells) for cells in tables if len(cells) > 1]
-
-
-def _limits(constraint: Any) -> str:
-    signs = {"equals": "=", "at_least": "≥", "at_most": "≤"}
-    given = {sign: getattr(constraint, key, None) for key, sign in signs.items()}
-    texts = [
-        f"{sign} {'a curve' if np.size(x) > 1 else format(np.ravel(x)[0], 'g')}"
-        for sign, x in given.items()
-        if x is not None
+    grid = problem.grid
+    span = f"{grid.start:g} to {grid.stop:g} {problem.units.time or ''}".strip()
+    facts = [
+        ["Problem", ""],
+        ["objective", _objective(problem.objective)],
+        ["time", f"{span}, in {len(grid):,} slots"],
     ]
-    return ", ".join(texts) or "at the guess's value" * hasattr(constraint, "equals")
+    if problem.system is not None:
+        facts.append(["levels", _levels(problem.system)])
+    if problem.ensemble:
+        which = "worst" if problem.worst_case else "mean"
+        facts.append(["ensemble", f"the {which} of {len(problem.ensemble):,}"])
+
+    controls = [["control", "unit", "guess", "bounds"]]
+    for k, row in enumerate(np.atleast_2d(problem.guess)):
+        unit = problem.units.of_control(k) or ""
+        controls.append([problem.names[k], unit, _range(row), _bounds(*problem.bounds[k])])
+
+    constraints = [["constraint", "held"]]
+    constraints += [[c.label(problem.names), _limits(c)] for c in problem.constraints]
+    return [Rows(cells) for cells in (facts, controls, constraints) if len(cells) > 1]
+
+
+def _objective(objective: Objective) -> str:
+    texts = []
+    for weight, term in terms_of(objective):
+        name = type(term).__name__
+        texts.append(name if weight == 1 else f"{weight:g} · {name}")
+    return " + ".join(texts)
+
+
+def _levels(system: System) -> str:
+    sizes = [str(size) for size in system.dims]
+    if system.subsystems:
+        sizes = [f"{size} ({name})" for size, name in zip(sizes, system.subsystems, strict=True)]
+    texts = [" × ".join(sizes)]
+    jumps = held(system, "jumps")
+    if jumps:
+        texts.append(f"with {len(jumps)} jump(s)")
+    if system.lossy:
+        texts.append("lossy")
+    return ", ".join(texts)
+
+
+def _range(row: Samples) -> str:
+    return f"{row.min():.4g} to {row.max():.4g}" if np.ptp(row) else f"{row[0]:.4g}"
+
+
+def _bounds(low: float, high: float) -> str:
+    return f"{low:g} to {high:g}" if np.isfinite([low, high]).any() else ""
+
+
+def _limits(constraint: object) -> str:
+    texts = []
+    for key, sign in _SIGNS.items():
+        value = getattr(constraint, key, None)
+        if value is not None:
+            text = "a curve" if np.size(value) > 1 else format(np.ravel(value)[0], "g")
+            texts.append(f"{sign} {text}")
+    if not texts and hasattr(constraint, "equals"):
+        return "at the guess's value"
+    return ", ".join(texts)

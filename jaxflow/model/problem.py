@@ -20,6 +20,7 @@ from jaxflow.dynamics.equation import Equation
 from jaxflow.errors import InputError, Notice, under
 from jaxflow.inputs import as_choice, as_flag, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
+from jaxflow.model.bounds import Bounds, as_bounds, bounds_array, notice_lows_and_highs
 from jaxflow.model.constraints import AbstractConstraint
 from jaxflow.model.curves import Curve, gives_samples
 from jaxflow.model.drives import Drive
@@ -140,7 +141,7 @@ class Problem(Module):
     worst_case: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     units: Units = eqx.field(static=True)
-    _bounds: samples.Bounds
+    _bounds: Bounds
     # `replace` leaves out what was left out.
     _omitted: frozenset[str] = eqx.field(static=True)
     # It stays behind when the leaves are mapped or changed, which tells that they need checking.
@@ -190,11 +191,11 @@ class Problem(Module):
         if len(self.units.controls) not in (0, count):
             raise InputError(f"units.controls: give one for each of the {count} controls.")
         self.names = samples.as_names(names, count)
-        self._bounds = samples.as_bounds(bounds, count)
+        self._bounds = as_bounds(bounds, count)
         rows = frozen(samples.per_control(guess, self.grid, count, "guess"))
         is_flat = system is None and count == 1 and samples.is_flat(guess)
         self.guess = _with_source(rows[0] if is_flat else rows, guess)
-        samples.notice_lows_and_highs(bounds, self._bounds, rows)
+        notice_lows_and_highs(bounds, self._bounds, rows)
 
         if system is not None:
             members = len(self.ensemble) or 1
@@ -225,7 +226,7 @@ class Problem(Module):
     @property
     def bounds(self) -> Float[Any, "controls 2"]:
         """(low, high) for each control, infinite where there is no bound."""
-        return frozen(samples.bounds_array(self._bounds))
+        return frozen(bounds_array(self._bounds))
 
     def evaluate(self, pulse: Any = None) -> Evaluation:
         """J and every constraint, for the guess or for another pulse."""

@@ -14,12 +14,12 @@ from jaxtyping import Float
 from jaxflow import limits
 from jaxflow.arrays import certainly, checked, constant, is_traced, namespace, rms
 from jaxflow.errors import InputError, Notice, under
+from jaxflow.model.bounds import Bounds, bounds_array
 from jaxflow.model.constraints import AbstractConstraint, Row, chosen
 from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
 from jaxflow.model.robust import Error, Sensitivity
-from jaxflow.model.samples import Bounds, bounds_array
 from jaxflow.model.samplewise import Ends
 from jaxflow.module import on_host
 from jaxflow.solvers.constraints import Constraints, Vector

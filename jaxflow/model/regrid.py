@@ -1,4 +1,4 @@
-"""A pulse, and a problem, on other slots than those it was solved on."""
+"""A problem on other slots than those it was solved on."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxflow.errors import InputError
 from jaxflow.model.constraints import AbstractConstraint, Constraint
 from jaxflow.model.curves import source_of
-from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, PulseFunction, WeightedSum, terms_of
 from jaxflow.model.problem import Problem
+from jaxflow.model.resampling import resampled, same_slots
 from jaxflow.model.samplewise import HasCurves, curves_of
 from jaxflow.model.stretching import with_stated_targets
 from jaxflow.model.subspaces import Span
@@ -22,42 +22,6 @@ from jaxflow.model.system import System, has_samples
 from jaxflow.model.values import Evaluation, constraint_values
 from jaxflow.module import arguments_of
 from jaxflow.solvers.program import Pulse
-
-Rows = Float[np.ndarray, " rows"]
-
-
-def slot_means(edges: Float[np.ndarray, " rows+1"], left: Rows, right: Rows, grid: Grid) -> Samples:
-    """Means over the slots of a curve that runs straight from `left` to `right` between edges.
-
-    It is zero outside them. Means keep the area, and do not alias as point samples would.
-    """
-    cuts = np.union1d(edges.clip(grid.start, grid.stop), grid.edges)
-    piece = np.searchsorted(edges, cuts[:-1], side="right") - 1
-    inside = (piece >= 0) & (piece < len(left))
-    piece = piece.clip(0, len(left) - 1)
-    widths = np.diff(cuts)
-    along = (cuts[:-1] + widths / 2 - edges[piece]) / np.diff(edges)[piece]
-    heights = np.where(inside, left[piece] + along * (right - left)[piece], 0)
-    first = np.searchsorted(cuts, grid.edges[:-1])
-    means = np.add.reduceat(heights * widths, first) / np.diff(grid.edges)
-    # Round-off must not carry a pulse that sits on a bound across it.
-    return means.clip(heights.min(), heights.max())
-
-
-def same_slots(old: Grid, new: Grid) -> bool:
-    """Whether two grids differ by round-off alone."""
-    return len(old) == len(new) and abs(old.edges - new.edges).max() <= 1e-12 * old.duration
-
-
-def resampled(row: Samples, old: Grid, new: Grid, hold: bool = False) -> Samples:
-    """Means over the new slots. After the old ones it is zero or, with `hold`, its last value."""
-    if same_slots(old, new):
-        return row
-    edges = np.append(old.edges[:-1], max(old.stop, new.stop) if hold else old.stop)
-    # An edge that differs by round-off would leave a trace of one slot in the next.
-    nearest = new.edges[np.searchsorted(new.edges[:-1] + new.widths / 2, edges)]
-    edges = np.where(abs(edges - nearest) < 1e-9 * old.widths.min(), nearest, edges)
-    return slot_means(edges, row, row, new)
 
 
 class Regridded:
@@ -68,10 +32,13 @@ class Regridded:
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
-        self.grid, self.problem, self.moved = grid, problem, None
+        self.grid = grid
+        self.problem = problem
+        self.moved: Problem | None = None
         if same_slots(problem.grid, grid):
             return
-        self.problem = problem = with_stated_targets(problem)
+        problem = with_stated_targets(problem)
+        self.problem = problem
         terms = [term for term in terms_of(problem.objective) if not _of_samples(term[1])]
         guess = np.atleast_2d(problem.guess)
         changes = {
@@ -102,7 +69,8 @@ class Regridded:
             pairs = zip(stated, self._moved_names, strict=True)
             values = tuple(replace(moved.get(name, c), name=c.name) for c, name in pairs)
         rest = 0.0
-        if terms := tuple(term for term in terms_of(problem.objective) if _of_samples(term[1])):
+        terms = tuple(term for term in terms_of(problem.objective) if _of_samples(term[1]))
+        if terms:
             rest = float(problem.replace(objective=WeightedSum(terms), constraints=()).value(own))
         members = None if found.members is None else found.members + rest
         return Evaluation(found.objective + rest, values, members)
@@ -130,14 +98,17 @@ class Regridded:
         return replace(constraint, **{key: self._curve(value) for key, value in given.items()})
 
     def _system(self) -> System | None:
-        if (system := self.problem.system) is None or not has_samples(system):
+        system = self.problem.system
+        if system is None or not has_samples(system):
             return system
-        constant, *terms = (arguments := arguments_of(system))["drift"]
+        arguments = arguments_of(system)
+        constant, *terms = arguments["drift"]
         arguments["drift"] = [constant, *((h, self._curve(f)) for h, f in terms)]
         return System(**arguments)
 
 
-def _of_samples(part: Any) -> bool:
+def _of_samples(part: Objective | AbstractConstraint) -> bool:
+    """Whether it has a meaning only on the problem's own slots."""
     if isinstance(part, Constraint):
         held = part.function
         return not isinstance(held, Objective) or any(_of_samples(x) for _, x in terms_of(held))

@@ -1,7 +1,6 @@
-"""Guesses, envelopes, bounds and names, in whatever form they come, as one row per control."""
+"""Guesses, envelopes and names, in whatever form they come, as one row per control."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow.arrays import Scalar, certainly, checked, constant, is_traced, namespace
-from jaxflow.errors import InputError, Notice
-from jaxflow.inputs import as_list, as_number, as_real
+from jaxflow.arrays import AnyArray, certainly, checked, constant, is_traced, namespace
+from jaxflow.errors import InputError
+from jaxflow.inputs import as_list, as_real
+from jaxflow.model.bounds import Bounds, bounds_array
 from jaxflow.model.grid import Grid
 from jaxflow.solvers.program import Pulse
 
-Bounds = tuple[tuple[Scalar | None, Scalar | None], ...]
-
 _TWO_QUADRATURES = "A control is real: use two quadratures, each with its own operator."
-_IN_TIME = "For limits that vary from slot to slot, use the constraint Amplitude, or Pointwise."
 # A longer list of bare numbers is far more likely to be miscounted samples than constants.
 _MOST_CONSTANTS = 8
+# Windows such as Blackman's end below zero, by up to this share of their height.
+_ROUND_OFF = 1e-14
 
 
-def sample(value: object, grid: Grid, key: str) -> Float[Any, " slots"]:
+def sample(value: object, grid: Grid, key: str) -> Float[AnyArray, " slots"]:
     """One control's samples, from a number, a list or a function of time."""
     return _broadcast(value, grid, 1, key)[0]
 
@@ -77,7 +76,7 @@ def is_formula(value: object) -> bool:
 
 def unit_grid(guess: object) -> Grid:
     """A slot of width 1 for each value, for a problem that has no time."""
-    shape: Any = () if has_function(guess) else as_real(guess, "guess").shape
+    shape: tuple[int, ...] = () if has_function(guess) else as_real(guess, "guess").shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError("guess: without a grid, give an array of one or two dimensions.")
     return Grid.slots(0, shape[-1], shape[-1])
@@ -89,11 +88,10 @@ def as_envelope(
     """Samples that are not negative, and that let the guess move into its bounds."""
     samples = per_control(envelope, grid, len(names), "envelope")
     ends = constant(bounds_array(bounds))
-    # Windows such as Blackman's end a rounding error below zero.
-    rounded = (samples < 0) & (samples > -1e-14 * samples.max(axis=1, keepdims=True))
+    rounded = (samples < 0) & (samples > -_ROUND_OFF * samples.max(axis=1, keepdims=True))
     samples = namespace(samples).where(rounded, 0, samples)
 
-    def refuse(faults: Any, fault: str) -> Pulse:
+    def refuse(faults: AnyArray, fault: str) -> Pulse:
         def message() -> str:
             k, n = np.argwhere(faults)[0]
             place = f"slot {n}" if is_traced(grid) else f"t = {grid.times[n]:g}"
@@ -111,72 +109,6 @@ def as_envelope(
         )
     fault = "envelope: it is zero everywhere, so nothing could move. Leave it out."
     return checked(samples, samples.any(), lambda: fault)
-
-
-def as_bounds(bounds: object, count: int) -> Bounds:
-    """(low, high) for each control, from one pair or a list of pairs; None is no bound."""
-    pairs = [bounds] * count if bounds is None or _pair(bounds) else as_list(bounds)
-    if pairs is None or len(pairs) != count:
-        raise InputError(
-            f"bounds: give (low, high), or one such pair for each of {count} controls, and not "
-            f"(lows, highs). {_IN_TIME}"
-        )
-    return tuple(_as_pair(pair, f"controls[{k}].bounds") for k, pair in enumerate(pairs))
-
-
-def notice_lows_and_highs(given: object, bounds: Bounds, guess: Pulse) -> None:
-    """For two controls, SciPy's (lows, highs) has the shape of two pairs. Say if it may be that."""
-    if len(bounds) != 2 or is_traced(bounds, guess):
-        return
-    read = np.asarray(bounds_array(bounds))
-    meant = read.T
-    if (meant[:, 0] > meant[:, 1]).any() or (read[0] == read[1]).all() or (read == meant).all():
-        return
-
-    def holds_guess(ends: Float[np.ndarray, "2 2"]) -> bool:
-        return bool(((ends[:, :1] <= guess) & (guess <= ends[:, 1:])).all())
-
-    pinned = read[:, 0] == read[:, 1]
-    signs = (
-        isinstance(given, tuple) and not any(isinstance(row, tuple | None) for row in given),
-        pinned.any() and (read[0] < read[1]).all(),
-        read[0].max() < 0 < read[1].min(),
-        holds_guess(meant) and not holds_guess(read),
-    )
-    if any(signs):
-        k = pinned.argmax()
-        low, high = read[k]
-        held = f"pinned to {low:g}" if low == high else f"held between {low:g} and {high:g}"
-        warnings.warn(
-            f"bounds: each pair is one control's (low, high), so control {k} is {held}. "
-            f"For (lows, highs), write {meant.tolist()}.",
-            Notice,
-            stacklevel=2,
-        )
-
-
-def bounds_array(bounds: Bounds) -> Float[Any, "controls 2"]:
-    """The bounds, with infinities for those that there are not."""
-    pairs = [
-        (-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds
-    ]
-    return namespace(pairs).array(pairs)
-
-
-def _as_pair(pair: object, key: str) -> tuple[Scalar | None, Scalar | None]:
-    if pair is not None and not _pair(pair):
-        raise InputError(f"{key}: give [low, high], not {pair!r:.60}. {_IN_TIME}")
-    if any(map(callable, _pair(pair))):
-        raise InputError(f"{key}: give two numbers. {_IN_TIME}")
-    low, high = (
-        None if end is None or certainly(end == infinity) else as_number(end, key)
-        for end, infinity in zip(_pair(pair) or (None, None), (-np.inf, np.inf), strict=True)
-    )
-    if low is None or high is None:
-        return low, high
-    a, b = constant(low), constant(high)
-    fault = "the lower bound {:g} is above the upper, {:g}. Give one (low, high) for each control."
-    return checked(low, a <= b, lambda: f"{key}: {fault.format(a, b)}"), high
 
 
 def as_names(names: object, count: int) -> tuple[str, ...]:
@@ -198,22 +130,17 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
-def _pair(value: object) -> list[Any]:
-    """The two ends, or nothing if this is not one pair."""
-    ends = list(as_list(value) or ())
-    return ends if len(ends) == 2 and not any(map(np.iterable, ends)) else []
-
-
-def _values(value: object, grid: Grid, key: str) -> Float[Any, "..."]:
+def _values(value: object, grid: Grid, key: str) -> Float[AnyArray, "..."]:
     sampled = at_times(value, grid, key) if callable(value) else value
     return as_real(sampled, key, _TWO_QUADRATURES)
 
 
-def at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> Any:
+def at_times(function: Callable[[Any], object], grid: Grid, key: str) -> AnyArray:
     """Call a function on all the times or, if it was written for one time, on each."""
     try:
         # One number for many times is no constant if the function sums its terms with np.sum.
-        if (values := _array(function(grid.times.copy()))).ndim:
+        values = _array(function(grid.times.copy()))
+        if values.ndim:
             return values
     except InputError:
         raise
@@ -234,12 +161,13 @@ def at_times(function: Callable[[Any], Any], grid: Grid, key: str) -> Any:
         ) from error
 
 
-def _array(values: Any) -> Any:
+def _array(values: object) -> AnyArray:
     return jax.numpy.asarray(values) if is_traced(values) else np.asarray(values)
 
 
 def _broadcast(value: object, grid: Grid, count: int, key: str) -> Pulse:
-    values, slots = _values(value, grid, key), len(grid)
+    values = _values(value, grid, key)
+    slots = len(grid)
     if values.shape not in ((), (slots,), (count, slots), (count, 1)):
         wanted = f"{slots} values" if count == 1 else f"an array of shape ({count}, {slots})"
         cure = "Transpose it." if values.shape == (slots, count) else f"Give {wanted}."

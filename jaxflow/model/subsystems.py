@@ -1,11 +1,11 @@
 """A system's levels and populations, by subsystem."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxflow.arrays import AnyArray
 from jaxflow.model.system import System
 
 Populations = Float[np.ndarray, "levels times"]
@@ -24,13 +24,14 @@ def level_label(system: System, level: int) -> str:
     return f"|{' '.join(map(str, np.unravel_index(level, system.dims)))}⟩"
 
 
-def populations(states: Complex[Any, "times d *d"]) -> Populations:
+def populations(states: Complex[AnyArray, "times d *d"]) -> Populations:
     """Of kets, or of density matrices."""
     states = np.asarray(states)
     return (abs(states) ** 2 if states.ndim == 2 else np.einsum("tii->ti", states).real).T
 
 
-def marginals(states: Complex[Any, "times d *d"], dims: Sequence[int]) -> list[Populations]:
+def marginals(states: Complex[AnyArray, "times d *d"], dims: Sequence[int]) -> list[Populations]:
     """The populations of each subsystem's own levels."""
-    joint, axes = populations(states).reshape(*dims, -1), range(len(dims))
+    joint = populations(states).reshape(*dims, -1)
+    axes = range(len(dims))
     return [joint.sum(tuple(j for j in axes if j != k)) for k in axes]

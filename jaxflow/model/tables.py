@@ -20,14 +20,19 @@ class Rows(NamedTuple):
 class Report:
     """The base of all that prints as sentences and tables."""
 
-    def parts(self) -> Sequence[str | Rows]:
+    def _parts(self) -> Sequence[str | Rows]:
         raise NotImplementedError
 
     def __str__(self) -> str:
-        return "\n".join(printable(x) if isinstance(x, str) else _text(x) for x in self.parts())
+        return "\n".join(printable(x) if isinstance(x, str) else _text(x) for x in self._parts())
 
     def _repr_html_(self) -> str:
-        return as_html(self.parts())
+        return as_html(self._parts())
+
+
+def parts_of(report: Report) -> Sequence[str | Rows]:
+    """Its sentences and tables, for a report that includes another."""
+    return report._parts()
 
 
 def aligned(cells: Sequence[Sequence[str]]) -> list[str]:

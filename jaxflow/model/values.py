@@ -139,7 +139,7 @@ class Evaluation(Report):
         rows = [constraint.summary() for constraint in self.constraints]
         return {"objective": plain(self.objective), "constraints": rows, **listed(self.members)}
 
-    def parts(self) -> list[str | Rows]:
+    def _parts(self) -> list[str | Rows]:
         head = f"J = {self.objective:.12g}"
         return [head, *members_line(self.members), *constraint_table(self.constraints)]
 

@@ -26,7 +26,7 @@ from jaxflow.inputs import as_choice, as_count, as_flag, as_number
 from jaxflow.model.constraints import chosen
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
-from jaxflow.model.tables import Report
+from jaxflow.model.tables import Report, parts_of
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
 from jaxflow.runs.playback import Playback
 from jaxflow.solvers.program import Pulse
@@ -91,13 +91,13 @@ class Export(Report):
             "notices": list(self.notices),
         }
 
-    def parts(self) -> list[Any]:
+    def _parts(self) -> list[Any]:
         duration = f"{self.grid.duration:.9g} {self.units.time or ''}".strip()
         scale = f"{self.full_scale:.9g} {self.unit or ''}".strip()
         holds = f"{len(self.grid):,} samples of {', '.join(self.channels)}"
         files = ", ".join(map(str, self.paths))
         head = f"{files} ({self.format}): {holds} in {duration}, with a full scale of {scale}."
-        return [head, *self._carrier_sentence(), *self.evaluation.parts()]
+        return [head, *self._carrier_sentence(), *parts_of(self.evaluation)]
 
     def _carrier_sentence(self) -> list[str]:
         pairs = zip(self.channels, self.carriers, strict=True)

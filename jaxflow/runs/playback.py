@@ -17,7 +17,8 @@ from jaxflow.inputs import as_count
 from jaxflow.model.evolution import check_room
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
-from jaxflow.model.regrid import Regridded, resampled, same_slots
+from jaxflow.model.regrid import Regridded
+from jaxflow.model.resampling import resampled, same_slots
 from jaxflow.model.values import Evaluation
 from jaxflow.solvers.program import Pulse
 

@@ -76,7 +76,7 @@ class Robustness(Report):
     def __repr__(self) -> str:
         return f"<Robustness: {' x '.join(f'{len(v)} of {k}' for k, v in self.axes.items())}>"
 
-    def parts(self) -> list[Rows]:
+    def _parts(self) -> list[Rows]:
         label, values = "J", np.stack([self.objective.ravel(), self.guess.ravel()], 1)
         if self.ceiling is not None:
             label, values = f"{self.ceiling:.7g} − J", self.ceiling - values

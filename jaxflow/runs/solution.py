@@ -346,7 +346,7 @@ class Solution(Report):
             return f"<Solution: code {self.code}, J = {self.objective} after {self.steps} steps>"
         return f"<Solution: {self.status}, J = {self.objective:.12g} after {self.steps} steps>"
 
-    def parts(self) -> list[str | Rows]:
+    def _parts(self) -> list[str | Rows]:
         """What is printed, and shown in a notebook."""
         if "message" not in vars(self):
             return [repr(self)]

@@ -155,7 +155,7 @@ class Sweep(Report):
         axes = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
         return f"<Sweep: {len(self)} runs over {axes}>"
 
-    def parts(self) -> list[Rows]:
+    def _parts(self) -> list[Rows]:
         cells = [[*self.axes, *self._extra, "status", "J", "steps", "rejected", "largest drift"]]
         for run in self.runs:
             labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in run.parameters.values()]

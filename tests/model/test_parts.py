@@ -89,6 +89,21 @@ def test_tree_at_replaces_a_drift_however_it_is_kept(d):
     assert_array_equal(changed.system.controls[0].operator, hopping.toarray())
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda h: 2 * h,
+        lambda h: h - np.eye(200),
+        lambda h: np.eye(200) + h * 3,
+        lambda h: h * np.tri(200).T,
+    ],
+)
+def test_tree_at_computes_with_a_sparse_drift_as_with_an_array(change):
+    drift, hopping = chain(200)
+    system = eqx.tree_at(lambda s: s.drift, jf.System(drift, [hopping]), replace_fn=change)
+    assert_array_equal(system.drift, change(drift.toarray()))
+
+
 def test_sparse_operators_are_shown_as_arrays_after_a_map():
     drift, hopping = chain(200)
     doubled = jax.tree.map(lambda x: 2 * x, jf.System(drift, [hopping], jumps=[hopping]))
@@ -105,7 +120,15 @@ def test_a_saved_problem_keeps_its_named_shapes():
     for samples in (moved.guess[0], moved.envelope[1], amplitude.at_most, coefficient):
         assert_allclose(samples, bell(grid.times), rtol=1e-14)
     assert basis.functions[0] == BELL
-    assert describe(rebuild(description)).keys() == description.keys()
+
+
+def test_a_loaded_run_samples_its_files_shapes_anew(tmp_path):
+    problem = jf.load_problem("two-level").replace(guess=BELL, constraints=[])
+    jf.solve(problem, max_steps=0).save(tmp_path / "first")
+    jf.solve(jf.load(tmp_path / "first").problem, max_steps=0).save(tmp_path / "second")
+    grid = problem.grid.refined(3)
+    moved = jf.load(tmp_path / "second").problem.replace(grid=grid)
+    assert_allclose(moved.guess[0], bell(grid.times), rtol=1e-13)
 
 
 def test_a_users_function_of_time_is_saved_by_its_samples_alone():

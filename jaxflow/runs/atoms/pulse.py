@@ -17,8 +17,8 @@ from jaxflow.files import units
 from jaxflow.inputs import as_choice, as_count
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
-from jaxflow.model.regrid import resampled
-from jaxflow.model.tables import Report, Rows
+from jaxflow.model.resampling import resampled
+from jaxflow.model.tables import Report, Rows, parts_of
 from jaxflow.model.values import ConstraintValue, Evaluation
 from jaxflow.runs.atoms.device import Laser
 from jaxflow.runs.atoms.hamiltonian import Atoms, Wave
@@ -62,8 +62,8 @@ class PulserReport(Report):
         """On the pulse's samples, before the modulation."""
         return self.evaluation.constraints
 
-    def parts(self) -> list[str | Rows]:
-        return [f"A pulse of {self.pulse.duration:,} ns for Pulser.", *self.evaluation.parts()]
+    def _parts(self) -> list[str | Rows]:
+        return [f"A pulse of {self.pulse.duration:,} ns for Pulser.", *parts_of(self.evaluation)]
 
     def __repr__(self) -> str:
         return f"<PulserReport: {self.pulse.duration} ns, J = {self.objective:.12g}>"
