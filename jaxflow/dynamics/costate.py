@@ -4,16 +4,47 @@ Here δJ = 2 Re⟨λ(T)|δψ(T)⟩, and `terminal` gives J and λ(T) for the fin
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxflow.dynamics.base import Dynamics
 from jaxflow.dynamics.series import Coefficients, States, Widths, overlap, product
+from jaxflow.module import Module
 
 Terminal = Callable[[States], tuple[Float[Array, ""], States]]
 Hamiltonians = Complex[Array, "1+operators d d"]
+
+
+class Costate(Module):
+    """Each member's J and its gradient by the coefficients: the `exact` one, or the paper's."""
+
+    hamiltonians: Complex[Array, "members 1+operators d d"]
+    exact: bool = eqx.field(static=True)
+
+    def __call__(
+        self,
+        dynamics: Dynamics,
+        coefficients: Coefficients,
+        widths: Widths,
+        initial: States,
+        terminal: Terminal,
+    ) -> tuple[Float[Array, " members"], Float[Array, "members slots operators"]]:
+        widths = jnp.asarray(widths)
+        initial = jnp.asarray(initial)
+
+        def of_member(hamiltonians: Hamiltonians) -> tuple[Float[Array, ""], Coefficients]:
+            return exact_adjoint(hamiltonians, coefficients, widths, initial, terminal)
+
+        if self.exact:
+            return lax.map(of_member, self.hamiltonians)
+        evolve = partial(dynamics.run, coefficients, widths, keep=True)
+        starts = dynamics.shared(initial)
+        return sampled_costate(evolve, self.hamiltonians, widths, starts, terminal)
 
 
 def exact_adjoint(
@@ -55,7 +86,7 @@ def exact_adjoint(
 
 
 def sampled_costate(
-    evolve: Callable[[Array], tuple[Array, Array]],
+    evolve: Callable[[Array], tuple[Array, Array | None]],
     hamiltonians: Complex[Array, "members 1+operators d d"],
     widths: Widths,
     initial: Complex[Array, "members states d"],
@@ -73,4 +104,6 @@ def sampled_costate(
 
     final, pull, kets = jax.vjp(evolve, initial, has_aux=True)
     values, last = jax.vmap(terminal)(final)
-    return values, jax.vmap(formula)(hamiltonians, kets, evolve(pull(last.conj())[0].conj())[1])
+    _, costates = evolve(pull(last.conj())[0].conj())
+    assert kets is not None and costates is not None
+    return values, jax.vmap(formula)(hamiltonians, kets, costates)

@@ -7,41 +7,88 @@ Van Loan, "Computing integrals involving the matrix exponential" (1978).
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxflow.arrays import joined, namespace
+from jaxflow.arrays import AnyArray, joined, namespace
+from jaxflow.dynamics.base import Rates
 from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import propagate
 from jaxflow.dynamics.series import Coefficients, Widths, each_operator, product
+from jaxflow.module import Module
 
-Terms = Complex[Any, "members 1+operators d d"]
+Terms = Complex[AnyArray, "members 1+operators d d"]
 Series = list[Complex[Array, "*many d d"]]
 Exponents = Float[Array, "order d*d"]
+Parts = Float[AnyArray, "d*d parts"]  # orthonormal columns, on which exponents are projected
+
+# Exponents and their slopes, which are pure numbers, are round-off below this.
+_NOISE = 1e-13
 
 
-def perturbed(series: list[Terms], widths: Widths) -> Batched:
-    """Each member's propagator for H, H₁, …, with the members along the first axis."""
-    xp, count = namespace(series), len(series)
-    blocks: Any = sum(xp.kron(np.eye(count, k=-k), terms) for k, terms in enumerate(series))
-    equation = Equation.of(list(blocks.swapaxes(0, 1)), (), lossy=True)
-    propagators: Any = Plan("taylor", stores=False).build(equation, widths)
-    return propagators
+class Perturbed(Module):
+    """Each member's propagator for H, H₁, …, along the first axis of every leaf.
+
+    Attributes:
+        rates: the norm of each operator of H.
+    """
+
+    propagators: Batched
+    rates: Rates
+    dimension: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, equation: Equation, series: list[Terms], widths: Widths) -> Perturbed:
+        xp = namespace(series)
+        blocks = [xp.kron(np.eye(len(series), k=-k), terms) for k, terms in enumerate(series)]
+        triangular = sum(blocks[1:], blocks[0])
+        larger = Equation.of(list(triangular.swapaxes(0, 1)), (), lossy=True)
+        propagators = Plan("taylor", stores=False).build(larger, widths)
+        assert isinstance(propagators, Batched)
+        return cls(propagators, equation.norms.max(0)[1:], equation.dimension)
+
+    def exponents(
+        self, coefficients: Coefficients, widths: Widths, parts: Parts
+    ) -> Float[Array, "members order parts"]:
+        """Some parts of each member's K₁ and K₂."""
+
+        def of_member(propagator: Batched) -> Array:
+            return _found(propagator, coefficients, widths, self.dimension) @ parts
+
+        return lax.map(of_member, self.propagators)
+
+    def linearised_exponents(
+        self, coefficients: Coefficients, widths: Widths, parts: Parts
+    ) -> tuple[
+        Float[Array, "members order parts"], Float[Array, "members order parts slots operators"]
+    ]:
+        """The same with their slopes. Where no pulse can feel the error, both are exactly zero."""
+
+        def of_member(propagator: Batched) -> tuple[Array, Array]:
+            values, slopes = _linearised(propagator, coefficients, widths, self.dimension)
+            return values @ parts, slopes @ parts
+
+        values, slopes = lax.map(of_member, self.propagators)
+        slopes = jnp.moveaxis(slopes, (1, 2), (3, 4))
+        angles = widths[:, None] * self.rates
+        felt = (abs(slopes) > _NOISE * angles).any((2, 3, 4)) | (abs(values) > _NOISE).any(2)
+        return values * felt[..., None], slopes * felt[..., None, None, None]
 
 
-def exponents(propagator: Batched, coefficients: Coefficients, widths: Widths, d: int) -> Exponents:
+def _found(propagator: Batched, coefficients: Coefficients, widths: Widths, d: int) -> Exponents:
     """K₁ and K₂ of W = W₀ exp(εK₁ + ε²K₂), each anti-Hermitian and given as Re K + Im K."""
     basis = jnp.eye(d, propagator.series.size, dtype=complex)  # type: ignore[union-attr]
     return _exponents(_split(propagate(propagator, coefficients, widths, basis, False)[0]))
 
 
-def linearised_exponents(
+def _linearised(
     propagator: Batched, coefficients: Coefficients, widths: Widths, d: int
 ) -> tuple[Exponents, Float[Array, "slots operators order d*d"]]:
     """The same with their derivatives, from one sweep as in `propagate.jacobian`."""

@@ -12,18 +12,19 @@ from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import check_dimension
-from jaxflow.model.drives import ControlMap, drive_terms
+from jaxflow.model.drives import drive_terms
 from jaxflow.model.factors import check_factors, factors_of
 from jaxflow.model.grid import Grid
 from jaxflow.model.liouvillians import could_be_a_trace
 from jaxflow.model.operators import compact, held
+from jaxflow.model.signals import HeldSignal
 from jaxflow.model.system import Member, System, as_drift, origin_of, varying_terms
 
 # The memory that building the equation takes, for each entry of each member's operators.
 _BYTES_PER_ENTRY = 100.0
 
 
-def control_map_of(system: System, grid: Grid) -> ControlMap:
+def control_map_of(system: System, grid: Grid) -> HeldSignal:
     """The map from a pulse to the coefficients of the operators."""
     if system.coefficients is not None:
         system.coefficients.check_returns((len(system.controls), len(grid)))
@@ -32,7 +33,7 @@ def control_map_of(system: System, grid: Grid) -> ControlMap:
     )
     time_constants = tuple(drive.time_constant for drive in system.controls)
     known = tuple(samples for _, samples in varying_terms(system))
-    return ControlMap(system.coefficients, time_constants, grid.times, grid.widths, terms, known)
+    return HeldSignal(grid.widths, system.coefficients, time_constants, grid.times, terms, known)
 
 
 def equation_of(system: System, ensemble: tuple[Member, ...]) -> Equation:

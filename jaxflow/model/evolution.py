@@ -1,210 +1,104 @@
-"""A system on a grid: a pulse in, the states of every member of the ensemble out."""
+"""A signal and the dynamics that it drives: a pulse in, the states of every member out."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from jaxflow import limits
-from jaxflow.arrays import Scalar, constant, is_traced, namespace
+from jaxflow.arrays import constant, namespace
 from jaxflow.compiling import Compiled
-from jaxflow.devices import platform
-from jaxflow.dynamics.equation import Equation
-from jaxflow.dynamics.plan import Plan
-from jaxflow.dynamics.propagate import Propagator, jacobian, propagate
-from jaxflow.dynamics.series import SAFE_NORM, Coefficients, Directions, States, product, slot_norms
-from jaxflow.errors import InputError
+from jaxflow.dynamics.base import Dynamics, Ensemble, Paths, Shares
+from jaxflow.dynamics.series import States
 from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
-from jaxflow.model.drives import ControlMap
-from jaxflow.model.equations import control_map_of
-from jaxflow.model.grid import Grid
-from jaxflow.model.system import System
+from jaxflow.model.signals import Signal
 from jaxflow.module import Module
 from jaxflow.solvers.program import Pulse
 
-Ensemble = Complex[Array, "members states size"]
+T = TypeVar("T")
+
+# Propagation holds about four complex numbers for each one in the states, at every step.
+_BYTES_PER_NUMBER = 64
 
 
 class Evolution(Module):
-    """The members, or the one group of them all, lie along the first axis of the propagators.
+    """The chain from the samples to the states."""
 
-    Attributes:
-        norms: the greatest of any member, for the drift and each operator.
-        offsets: the energy that was taken off each term.
-        size: the length of one propagated state.
-    """
-
-    controls: ControlMap
-    propagators: Propagator
-    shares: Float[Any, " members"]
-    norms: Float[Any, " 1+operators"]
-    offsets: Float[Any, "members 1+operators"]
-    safe_norm: Scalar
-    plan: Plan = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    unitary: bool = eqx.field(static=True)
-
-    @classmethod
-    def of(
-        cls,
-        system: System,
-        equation: Equation,
-        shares: Any,
-        grid: Grid,
-        guess: Pulse,
-        states: int,
-        plans: dict[int, Plan],
-    ) -> Evolution:
-        """Planned for so many states and pulses of about the guess's size, unless in `plans`."""
-        controls, norms = control_map_of(system, grid), equation.norms.max(0)
-        check_room(len(grid), states * equation.size * len(shares), system.dimension)
-        coefficients = constant(controls(guess))
-        if states not in plans:
-            plans[states] = Plan.choose(equation, coefficients, grid.widths, states, platform())
-        plan, safe = plans[states], np.float64(SAFE_NORM)
-        if plan.is_action:  # Its time grows with the norm, so a wild trial is not followed.
-            norm = slot_norms(norms, coefficients, grid.widths).max()
-            safe = namespace(norm).clip(100 * norm, 1e3, SAFE_NORM)
-        propagators = plan.build(equation, grid.widths, safe)
-        numbers = shares, norms, equation.offsets, safe
-        return cls(controls, propagators, *numbers, plan, equation.size, equation.closed)
+    signal: Signal
+    dynamics: Dynamics
 
     @property
-    def widths(self) -> Float[Any, " slots"]:
-        return self.controls.widths
+    def steps(self) -> int:
+        """How many steps the integrator takes."""
+        return len(self.signal.widths)
 
-    def check_range(self, pulse: Pulse, key: str) -> None:
-        """Refuse a pulse whose exponentials could not be trusted. A traced one gives NaN."""
-        coefficients = constant(self.controls(pulse))
-        norm = slot_norms(self.norms, coefficients, self.widths).max()
-        if is_traced(norm, self.safe_norm) or norm <= self.safe_norm:
-            return
-        if not np.isfinite(coefficients).all():
-            raise InputError(f"system.coefficients: it is not finite for the {key}. Change either.")
-        raise InputError(
-            f"{key}: ‖H‖ times a slot's width reaches {norm:.3g} radians, beyond the safe range of "
-            f"{self.safe_norm:.3g}. Check the units of the times, the operators and the pulse, or "
-            "use more slots."
-        )
+    @property
+    def shares(self) -> Shares:
+        return self.dynamics.shares
 
     def run(
-        self, coefficients: Coefficients, initial: Ensemble, keep: bool
-    ) -> tuple[Ensemble, Any]:
-        """The members' final states and, with `keep`, their states entering each slot."""
+        self, pulse: Pulse, initial: States, *, keep: bool, with_phase: bool = False
+    ) -> tuple[Ensemble, Paths | None]:
+        """Every member's final states and, if `keep`, its states on entering each step.
 
-        def group(propagator: Propagator, x: Ensemble) -> tuple[Ensemble, Any]:
-            final, path = propagate(
-                propagator, coefficients, self.widths, x.reshape(-1, self.size), keep
-            )
-            path = None if path is None else path.reshape(-1, *x.shape).swapaxes(0, 1)
-            return final.reshape(x.shape), path
+        They may lack a global phase, unless the final ones are asked for `with_phase`.
+        """
+        coefficients = self.signal(pulse)
+        widths = self.signal.widths
+        final, paths = self.dynamics.run(coefficients, widths, self.dynamics.shared(initial), keep)
+        if with_phase:
+            angles = self.dynamics.phase_steps(coefficients, widths).sum(1)
+            final *= jnp.exp(-1j * angles)[:, None, None]
+        return final, paths
 
-        final, path = self._each(group, initial)
-        return self._normalised(final, initial), path
+    def of_each_member(self, function: Callable[[Evolution], T]) -> T:
+        """A function of each member's own evolution, stacked along a first axis."""
+        return self.dynamics.of_each_member(lambda own: function(replace(self, dynamics=own)))
 
-    def jacobian(
-        self,
-        coefficients: Coefficients,
-        initial: Ensemble,
-        basis: bool,
-        directions: Directions | None,
-    ) -> tuple[
-        Ensemble, Complex[Array, "members d d"], Complex[Array, "members slots directions states d"]
-    ]:
-        """A closed system's final states, and `propagate.jacobian` of them or of a basis."""
+    def check_range(self, pulse: Pulse, key: str) -> None:
+        """Refuse a pulse whose states could not be trusted."""
+        self.dynamics.check_range(constant(self.signal(pulse)), self.signal.widths, key)
 
-        def group(propagator: Propagator, x: Ensemble) -> tuple[Array, Array]:
-            shape = len(x), self.size
-            whole, back = jacobian(
-                propagator, coefficients, self.widths, shape, None if basis else x, directions
-            )
-            return whole, jnp.moveaxis(back, 2, 0)
-
-        whole, back = self._each(group, initial)
-        return self._normalised(product(initial, whole), initial), whole, back
-
-    def of_each_member(self, function: Callable[[Evolution], Any]) -> Any:
-        """A function of each member's own evolution, stacked."""
-        count, propagators = len(self.shares), self.propagators
-
-        def apart(leaf: Array) -> Array:  # A joint propagator's table has the members last.
-            return leaf.swapaxes(0, 3) if leaf.ndim == 4 else leaf.repeat(count, 0)
-
-        def alone(own: Any) -> Any:
-            propagators, offsets = jax.tree.map(lambda leaf: leaf[None], own)
-            one = replace(self, propagators=propagators, offsets=offsets, shares=np.ones(1))
-            return function(one)
-
-        own = jax.tree.map(apart, propagators) if self.plan.is_joint else propagators, self.offsets
-        together = self.plan.log_depth or self.plan.kind == "rotations"
-        return jax.vmap(alone)(own) if together else lax.map(alone, own)
-
-    def shared(self, initial: States) -> Ensemble:
-        """The same states for every member."""
-        return jnp.broadcast_to(initial, (len(self.shares), *initial.shape))
-
-    def _each(self, function: Callable[..., Any], initial: Ensemble) -> Any:
-        """`function(propagator, its members' states)` for every propagator, joined by members."""
-        if self.plan.is_joint or len(initial) == 1:
-            return function(jax.tree.map(lambda leaf: leaf[0], self.propagators), initial)
-        groups = self.propagators, initial[:, None]
-        found = (
-            jax.vmap(function)(*groups)
-            if self.plan.log_depth
-            else lax.map(lambda g: function(*g), groups)
-        )
-        return jax.tree.map(lambda leaf: leaf[:, 0], found)
-
-    def _normalised(self, final: Ensemble, initial: Ensemble) -> Ensemble:
-        """Round-off in the norm would otherwise set the floor of 1 − J, or push J above 1."""
-        return (
-            final * jnp.sqrt(_squared_norms(initial) / _squared_norms(final))
-            if self.unitary
-            else final
-        )
-
-    def states(
-        self, pulse: Pulse, initial: State, d: int, member: int
-    ) -> Complex[Array, "slots+1 d *d"]:
-        """One member's kets or density matrices at every edge."""
-        mixed = self.size > d
-        check_room(len(self.widths), self.size * len(self.shares), d)
+    def states(self, pulse: Pulse, initial: State, member: int) -> Complex[Array, "slots+1 d *d"]:
+        """One member's kets or density matrices at every edge of the grid."""
+        d = self.dynamics.dimension
+        mixed = self.dynamics.size > d
+        members = len(self.shares)
+        check_room(self.steps, self.dynamics.size * members, d)
         rows, density = as_rows(initial, d, mixed, "initial")
-        check_room(len(self.widths), max(rows.size * len(self.shares), initial.size), d)
+        check_room(self.steps, max(rows.size * members, initial.size), d)
         path = _path(self, pulse, rows, member)
         if mixed:
-            return path.reshape(-1, d, d)
-        if initial.ndim == 2:
-            return jnp.einsum("mn,tmi,tnj->tij", density, path, path.conj())
-        angles = self.phase_steps(self.controls(pulse))[member]
+            states = path.reshape(-1, d, d)
+        elif initial.ndim == 2:
+            states = jnp.einsum("mn,tmi,tnj->tij", density, path, path.conj())
+        else:
+            states = path[:, 0] * self._phases(pulse, member)[:, None]
+        return self.signal.at_slot_edges(states, pulse.shape[-1])
+
+    def _phases(self, pulse: Pulse, member: int) -> Complex[Array, " steps+1"]:
+        """The global phase that the states lack at each edge of the steps."""
+        angles = self.dynamics.phase_steps(self.signal(pulse), self.signal.widths)[member]
         xp = namespace(angles)
-        return path[:, 0] * xp.exp(-1j * xp.append(0, angles.cumsum()))[:, None]
-
-    def phase_steps(self, coefficients: Coefficients) -> Float[Any, "members slots"]:
-        """The global phase angle that each slot's propagation leaves out."""
-        return (self.offsets[:, :1] + self.offsets[:, 1:] @ coefficients.T) * self.widths
+        return xp.exp(-1j * xp.append(0, angles.cumsum()))
 
 
-def check_room(slots: int, numbers: int, dimension: int, what: str | None = None) -> None:
-    """Refuse a trajectory with so many numbers in each slot, if there is no room for it."""
-    what = what or f"Propagating {slots:,} slots of dimension {dimension:,}"
-    limits.check_memory(64 * slots * numbers, what, "Use fewer slots, levels or ensemble members.")
-
-
-def _squared_norms(states: States) -> Float[Array, "states 1"]:
-    return jnp.sum(states.real**2 + states.imag**2, axis=-1, keepdims=True)
+def check_room(steps: int, numbers: int, dimension: int, what: str | None = None) -> None:
+    """Refuse a trajectory with so many numbers in each step, if there is no room for it."""
+    what = what or f"Propagating {steps:,} slots of dimension {dimension:,}"
+    cure = "Use fewer slots, levels or ensemble members."
+    limits.check_memory(_BYTES_PER_NUMBER * steps * numbers, what, cure)
 
 
 @Compiled
-def _path(evolution: Evolution, pulse: Array, rows: Array, member: int) -> Array:
-    final, path = evolution.run(evolution.controls(pulse), evolution.shared(rows), True)
-    return jnp.concatenate([path[member], final[member, None]])
+def _path(
+    evolution: Evolution, pulse: Pulse, rows: States, member: int
+) -> Complex[Array, "steps+1 states size"]:
+    final, paths = evolution.run(pulse, rows, keep=True)
+    assert paths is not None
+    return jnp.concatenate([paths[member], final[member, None]])

@@ -28,10 +28,11 @@ from jaxflow.inputs import (
     check_dimension,
     is_qobj,
 )
-from jaxflow.model.costs import Cost, Overlap, PhaseFree, Trace, hermitian_rows
+from jaxflow.model.costs import Cost, Overlap, Trace, hermitian_rows
 from jaxflow.model.factors import StatesFactors, check_factors, factors_of, note_factors
 from jaxflow.model.functions import Shape
 from jaxflow.model.objectives import Objective, TerminalCost
+from jaxflow.model.phases import PhaseFree
 from jaxflow.module import checks_keywords
 
 Kets = Complex[AnyArray, "n d"]

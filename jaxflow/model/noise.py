@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow.arrays import divide, is_traced, namespace, rms
-from jaxflow.dynamics.sparse import Operator, Sparse, dense
+from jaxflow.arrays import divide, is_traced, joined, namespace, rms
 from jaxflow.model.grid import Grid
+from jaxflow.model.physics import Physics
 from jaxflow.solvers.method import Noise
 from jaxflow.solvers.program import Pulse
 
@@ -22,30 +22,11 @@ _SLOW, _RESONANT = 6, 12
 _FEW = 16
 
 
-def frequencies(grid: Grid, terms: Sequence[Operator] | None) -> Float[Any, " waves"]:
+def frequencies(physics: Physics) -> Float[Any, " waves"]:
     """Slow ones, then the most strongly driven transitions that the grid resolves, or NaN."""
+    grid = physics.grid
     slow = np.pi / grid.duration * np.arange(min(_SLOW, len(grid)))
-    if terms is None:
-        return slow
-    xp, (drift, *operators) = namespace(grid, terms), jax.tree.map(lambda leaf: leaf[0], terms)
-    if isinstance(drift, Sparse):  # Too large to diagonalise, so its diagonal stands for it.
-        sizes = (
-            jax.tree.map(lambda v: divide(abs(v), abs(v).max(initial=0)), Sparse.of_matrix(h))
-            for h in operators
-        )
-        total, energies = Sparse.sum(list(sizes)), drift.diagonal().real
-        strength, gaps = total.values, energies[total.rows] - energies[total.columns]
-    else:
-        energies, basis = xp.linalg.eigh(drift + drift.conj().T)
-        strength = sum(
-            divide(abs(basis.conj().T @ h @ basis), abs(h).max()) for h in map(dense, operators)
-        )
-        gaps = (energies[:, None] - energies) / 2
-    driven = (gaps > 0) & (gaps < np.pi / grid.widths.mean()) & (strength > 1e-9)
-    strongest = xp.argsort(-(strength * driven).ravel(), stable=True)[
-        : min(_RESONANT, gaps.size // 2)
-    ]
-    return xp.append(slow, xp.where(driven, gaps, np.nan).ravel()[strongest])
+    return joined(slow, physics.resonances(_RESONANT))
 
 
 def noise(

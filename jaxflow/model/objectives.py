@@ -33,6 +33,7 @@ from jaxflow.model.costs import (
     Expectation,
     OfStates,
     Overlap,
+    Rows,
     SparseExpectation,
     Trace,
     as_rows,
@@ -41,10 +42,9 @@ from jaxflow.model.factors import StatesFactors, note_factors
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.operators import HoldsOperators, compact, gives_arrays, held, spectrum_ends
 from jaxflow.model.orbits import Shortfall, Weights, eigensystem, expectation_range
-from jaxflow.model.system import System
+from jaxflow.model.system import System, has_jumps
 from jaxflow.module import Module, checks_keywords
 
-Rows = Complex[AnyArray, "states size"]
 Terms = tuple[tuple[Scalar, "Objective"], ...]
 # A density matrix has at most one row that is this long, so several such rows are kets.
 _KET_NORM = 0.99
@@ -311,7 +311,7 @@ class StateFunction(Objective, StatesFactors):
     def _traced(self, system: System | None, shape: Shape) -> Objective:
         if system is None:
             raise InputError("system: the objective StateFunction needs one.")
-        mixed = bool(held(system, "jumps"))
+        mixed = has_jumps(system)
         return with_functions_traced(self, self._shape(system.dimension, mixed))
 
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:

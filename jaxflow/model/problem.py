@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,16 +16,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxflow import devices, limits
 from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, number
 from jaxflow.compiling import Compiled
-from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import as_choice, as_flag, as_list, as_state, require_float64
+from jaxflow.inputs import as_flag, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
 from jaxflow.model.bounds import Bounds, as_bounds, bounds_array, notice_lows_and_highs
 from jaxflow.model.constraints import AbstractConstraint
 from jaxflow.model.curves import Curve, gives_samples
 from jaxflow.model.drives import Drive
-from jaxflow.model.equations import equation_of
-from jaxflow.model.evolution import Evolution, check_room
+from jaxflow.model.evolution import check_room
 from jaxflow.model.factors import Factors, check_factors, factors_of, noted_factors
 from jaxflow.model.functional import Functional
 from jaxflow.model.functions import check_second_derivatives
@@ -41,16 +40,14 @@ from jaxflow.model.objectives import (
 )
 from jaxflow.model.operators import held
 from jaxflow.model.overview import overview
+from jaxflow.model.physics import Physics
 from jaxflow.model.program import build_program
-from jaxflow.model.robust import Error, Sensitivity
 from jaxflow.model.system import (
     Member,
     System,
-    is_closed,
+    has_jumps,
     member_index,
-    shares,
     system_on,
-    without_decay,
 )
 from jaxflow.model.tables import as_html
 from jaxflow.model.values import Evaluation, Units, constraint_values
@@ -58,7 +55,6 @@ from jaxflow.module import (
     Aside,
     Module,
     arguments_of,
-    cache_of,
     check_keys,
     checks_keywords,
     derived,
@@ -69,12 +65,10 @@ from jaxflow.module import (
 from jaxflow.solvers.algorithm import Algorithm
 from jaxflow.solvers.epigraph import epigraph
 from jaxflow.solvers.method import Noise
-from jaxflow.solvers.program import GRADIENTS, Gradient, Program, Pulse
+from jaxflow.solvers.program import Gradient, Program, Pulse
 
 T = TypeVar("T")
 
-# Up to this bound on the decay over the whole pulse, the closed system has nearly the same Hessian.
-_WEAK_DECAY = 0.5
 # The memory of the guess, the envelope and their checks.
 _BYTES_PER_SAMPLE = 64
 # The arguments that may be functions of time.
@@ -166,7 +160,7 @@ class Problem(Module):
         units: Units | None = None,
     ) -> None:
         require_float64()
-        system = _typed(system, System, "system")
+        system = _as_system(system)
         objective = as_objective(objective)
         constraints = _each(
             constraints, AbstractConstraint, "constraints", "Area() or Constraint(f)"
@@ -200,7 +194,7 @@ class Problem(Module):
         if system is not None:
             members = len(self.ensemble) or 1
             _check_room(system, self.grid, _objectives(objective, constraints), members)
-            system = system_on(system, self.grid, rows.shape)
+            system = _on_grid(system, self.grid, rows.shape)
             check_factors(_factors(objective, constraints, self.ensemble), system.dims)
         self.system = system
         self.constraints = tuple(self._placed(c, i) for i, c in enumerate(constraints))
@@ -252,9 +246,8 @@ class Problem(Module):
         `kind` is "autodiff", the exact discrete "adjoint" by hand, or the paper's "sampled" one.
         """
         values = self._checked(program := self.program, self._as_pulse(pulse))
-        _, gradient = _value_and_gradient(
-            self._with_gradient(program, kind).objective, values.ravel()
-        )
+        functional = self.physics.with_gradient(program.objective, kind)
+        _, gradient = _value_and_gradient(functional, values.ravel())
         return on_host(gradient).reshape(values.shape) / self.grid.widths
 
     def states(
@@ -276,7 +269,7 @@ class Problem(Module):
         initial = as_state(
             first_state(self.objective, d) if initial is None else initial, "initial"
         )
-        return evolution.states(values, initial, d, member_index(self.ensemble, member))
+        return evolution.states(values, initial, member_index(self.ensemble, member))
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed. On a new grid, functions are sampled anew."""
@@ -321,6 +314,10 @@ class Problem(Module):
     # The rest is for the package's own use.
 
     @property
+    def physics(self) -> Physics:
+        return derived(self, "physics", Problem._physics)
+
+    @property
     def program(self) -> Program[Functional]:
         """The nonlinear program as it was stated."""
         return derived(self, "program", Problem._program)
@@ -339,15 +336,15 @@ class Problem(Module):
         gradient: Any = getattr(method, "gradient", "autodiff")
 
         def prepared(problem: Problem) -> Program:
-            program = problem._with_gradient(problem.program, gradient)
+            physics = problem.physics
+            program: Program = problem.program
+            program = replace(program, objective=physics.with_gradient(program.objective, gradient))
             if problem.worst_case:
                 program = epigraph(program, len(problem.ensemble))
             program = program.prepared(paper)
-            return (
-                replace(program, surrogate=problem._surrogate())
-                if method.fits_residuals
-                else program
-            )
+            if not method.fits_residuals or problem.worst_case or is_traced(problem):
+                return program
+            return replace(program, surrogate=physics.surrogate(problem.objective))
 
         return derived(self, (paper, gradient, method.fits_residuals), prepared)
 
@@ -367,7 +364,7 @@ class Problem(Module):
         new = with_fields(
             self,
             grid=grid,
-            system=self.system and system_on(self.system, grid, self.envelope.shape),
+            system=self.system and _on_grid(self.system, grid, self.envelope.shape),
             constraints=tuple(
                 c.fixed(grid, self.names, self.guess.shape) for c in self.constraints
             ),
@@ -375,18 +372,14 @@ class Problem(Module):
             envelope=self.envelope,
             _provenance=Aside(provenance and provenance._replace(platform=None)),
         )
-        if not is_traced(self, grid):
-            cache_of(new)["plans"] = cache_of(self).get("plans", {})
+        if not is_traced(self, new):
+            derived(new, "physics", lambda problem: problem._physics(like=self.physics))
         return new
 
     def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
         """Number 0 is that of a seeded start, and the others are for restarts."""
         known = jax.tree.map(constant, self) if is_traced(self) else self
-        waves = derived(
-            known,
-            "waves",
-            lambda p: noise.frequencies(p.grid, p._equation().terms if p.system else None),
-        )
+        waves = derived(known, "waves", lambda problem: noise.frequencies(problem.physics))
         return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
 
     def _restated(self) -> dict[str, Any]:
@@ -401,57 +394,12 @@ class Problem(Module):
         arguments["grid"] = self.grid.refined(1)
         return Problem(**{key: _rebuilt(value) for key, value in arguments.items()})
 
-    def _equation(self) -> Equation:
-        return derived(self, "equation", lambda p: equation_of(p.system, p.ensemble))  # type: ignore[arg-type]
+    def _physics(self, like: Physics | None = None) -> Physics:
+        return Physics(self.system, self.ensemble, self.grid, self.guess, like)
 
     def _program(self) -> Program[Functional]:
         parts = self.constraints, self.grid, self.names, self.guess, self.envelope, self._bounds
-        program = build_program(self._functional, self._sensitivity, self.objective, *parts)
-        if not self.worst_case:
-            return program
-        return replace(program, objective=replace(program.objective, worst=True, squares=0))
-
-    def _functional(self, goal: Objective) -> Functional:
-        system, guess, equation = self.system, self.guess, self.system and self._equation()
-        objective = Functional.of(goal, guess.shape, system, len(self.ensemble) or 1)
-        if system and equation:
-            weights, states = shares(self.ensemble), len(objective.inputs)
-            plans = cache_of(self).setdefault("plans", {})
-            evolution = Evolution.of(system, equation, weights, self.grid, guess, states, plans)
-            objective = replace(objective, evolution=evolution)
-        return objective
-
-    def _sensitivity(self, error: Error) -> Sensitivity:
-        equation = self.system and self._equation()
-        return Sensitivity.of(error, self.system, equation, self.objective, self.grid)
-
-    def _surrogate(self) -> Functional | None:
-        """J without the decay, if that is known to be weak and J is then a sum of squares."""
-        if self.system is None or is_closed(self.system) or self.worst_case or is_traced(self):
-            return None
-        if self._equation().damping.max() * self.grid.duration > _WEAK_DECAY:
-            return None
-        system = without_decay(self.system)
-        closed = self.replace(
-            system=system,
-            ensemble=[*map(without_decay, self.ensemble)],
-            constraints=(),
-            names=self.names,
-        )
-        return closed.program.objective if closed.program.objective.squares else None
-
-    def _with_gradient(self, program: Program[Functional], kind: Gradient) -> Program:
-        if as_choice(kind, "gradient", GRADIENTS) == "autodiff":
-            return program
-        if not program.objective.has_costate:
-            raise InputError(
-                f"gradient = {kind!r} is not supported with jumps, a lossy drift, a running cost, "
-                "a worst case or a function as the objective. Use 'autodiff'."
-            )
-        hamiltonians = self._equation().hamiltonians
-        return replace(
-            program, objective=replace(program.objective, gradient=kind, hamiltonians=hamiltonians)
-        )
+        return build_program(self.physics, self.objective, self.worst_case, *parts)
 
     def _as_pulse(self, pulse: Any) -> Pulse:
         require_float64()
@@ -531,7 +479,7 @@ def _factors(
 
 def _check_room(system: System, grid: Grid, parts: dict[str, Objective], members: int) -> None:
     """Refuse states that could not be propagated, before any of them is made."""
-    mixed = bool(held(system, "jumps"))
+    mixed = has_jumps(system)
     size = system.dimension ** (2 if mixed else 1)
     for part in parts.values():
         what = "A gate with jumps" if mixed and isinstance(part, Gate) else None
@@ -551,9 +499,20 @@ def _is_constant(rows: Any) -> bool:
 
 
 def _count_controls(system: System | None, grid: Grid, guess: object, names: object) -> int:
-    if system is not None and system.coefficients is None:
+    if isinstance(system, System) and system.coefficients is None:
         return len(system.controls)
     return samples.count_controls(guess, grid) if names is None else len(as_list(names) or [names])
+
+
+def _as_system(value: object) -> System | None:
+    """Other dynamics stand in for a `System` wherever no matrix is needed, as in solving."""
+    if isinstance(value, Dynamics):
+        return cast(System, value)
+    return _typed(value, System, "system")
+
+
+def _on_grid(system: System, grid: Grid, shape: tuple[int, ...]) -> System:
+    return system_on(system, grid, shape) if isinstance(system, System) else system
 
 
 def _typed(value: object, kind: type[T], key: str) -> T | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 from typing import Any, cast
@@ -19,8 +18,10 @@ from jaxflow.model.constraints import AbstractConstraint, Row, chosen
 from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
-from jaxflow.model.robust import Error, Sensitivity
+from jaxflow.model.physics import Physics
+from jaxflow.model.robust import Error
 from jaxflow.model.samplewise import Ends
+from jaxflow.model.sensitivity import Sensitivity
 from jaxflow.module import on_host
 from jaxflow.solvers.constraints import Constraints, Vector
 from jaxflow.solvers.local import Limit
@@ -29,9 +30,9 @@ from jaxflow.solvers.subspace import Subspace
 
 
 def build_program(
-    functional: Callable[[Objective], Functional],
-    sensitivity: Callable[[Error], Sensitivity],
+    physics: Physics,
     goal: Objective,
+    worst_case: bool,
     constraints: tuple[AbstractConstraint, ...],
     grid: Grid,
     names: tuple[str, ...],
@@ -40,16 +41,15 @@ def build_program(
     bounds: Bounds,
 ) -> Program:
     """The program as it was stated, still without a metric."""
-    objective, ends, pulse = functional(goal), bounds_array(bounds), guess.reshape(envelope.shape)
+    objective = physics.functional(goal, worst_case)
+    ends, pulse = bounds_array(bounds), guess.reshape(envelope.shape)
     rows: list[Row] = []
     local: list[Limit] = []
     subspaces: dict[int, Subspace] = {}
     pinned: Any = None
     for i, constraint in enumerate(constraints):
         with under(f"constraints[{i}]"):
-            rows += [
-                _measured(row, functional, sensitivity) for row in constraint.rows(grid, names)
-            ]
+            rows += [_measured(row, physics, goal) for row in constraint.rows(grid, names)]
             local += constraint.local_limits(grid, names)
             if (zeros := constraint.zeros(grid, names)) is not None:
                 zeros = (
@@ -65,7 +65,7 @@ def build_program(
                     )
     bounded = tuple(pair[0] is not None or pair[1] is not None for pair in bounds)
     limited = {k for limit in local for k in limit.stencil.controls}
-    scales = _scales(objective, pulse, ends)
+    scales = _scales(physics, pulse, ends)
     floor = (1e-3 * scales).repeat(len(grid))
     scalars, vectors = (
         [row for row in rows if (row.size is None) is plain] for plain in (True, False)
@@ -92,11 +92,11 @@ def build_program(
     )
 
 
-def _measured(row: Row, functional: Callable[..., Any], sensitivity: Callable[..., Any]) -> Row:
+def _measured(row: Row, physics: Physics, goal: Objective) -> Row:
     if isinstance(held := row.function, Error):
-        zeros = np.zeros((function := sensitivity(held)).size)
+        zeros = np.zeros((function := physics.sensitivity(held, goal)).size)
         return row._replace(function=function, size=function.size, limits=(zeros, zeros))
-    return row._replace(function=functional(held)) if isinstance(held, Objective) else row
+    return row._replace(function=physics.functional(held)) if isinstance(held, Objective) else row
 
 
 def _checked_pins(name: str, zeros: Any, envelope: Pulse, guess: Pulse, ends: Any) -> Pulse:
@@ -130,12 +130,10 @@ def _vector(row: Row, guess: Pulse, floor: Vector) -> Constraints:
 
 
 def _scales(
-    objective: Functional, guess: Pulse, bounds: Float[Any, "controls 2"]
+    physics: Physics, guess: Pulse, bounds: Float[Any, "controls 2"]
 ) -> Float[Any, " controls"]:
     """A typical size for each control, which makes the solvers blind to units."""
-    scales, evolution = np.zeros(len(guess)), objective.evolution
-    if evolution is not None:
-        scales = evolution.controls.scales(evolution.norms[1:], guess)
+    scales = physics.scales()
     ranges = namespace(bounds).nan_to_num(bounds[:, 1] - bounds[:, 0], posinf=0)
     for fallback in (rms(guess), ranges, 1.0):
         if not certainly((scales > 0).all()):

@@ -75,22 +75,20 @@ def reachable(problem: Problem, target: Scalar | None) -> Scalar:
 def spiky(problem: Problem, pulse: Pulse) -> Bool[Any, " controls"]:
     """The controls that nothing limits but the grid, and that have grown into spikes."""
     program, count = problem.program, len(problem.names)
-    evolution, rows = program.objective.evolution, program.rows_of(pulse)
+    rows = program.rows_of(pulse)
     xp, spikes = namespace(problem, pulse), [np.False_] * count
-    if evolution is None or evolution.controls.function is not None:
-        return np.array(spikes)
     limited = {k for limit in program.limits for k in limit.stencil.controls}
     limited |= {subspace.control for subspace in program.subspaces}
     for constraint in problem.constraints:
         for row in constraint.rows(problem.grid, problem.names):
             if isinstance(constraint, ScalarConstraint) and row.linear is None:
                 limited |= set(row.controls or range(count))
-    coefficients, bounds = evolution.controls(rows), problem.bounds
-    angles = abs(xp.diff(coefficients, axis=0)) * evolution.norms[1:] * evolution.widths[1:, None]
-    for i, (k, name) in enumerate(evolution.controls.terms):
-        if name in ("operator", "squared") and k not in limited:
+    bounds = problem.bounds
+    angles = problem.physics.jump_angles(rows)
+    for k in range(count):
+        if k not in limited:
             # At a jump, the larger sample is the one that could grow further.
             larger = xp.where(abs(rows[k, 1:]) > abs(rows[k, :-1]), rows[k, 1:], rows[k, :-1])
             free = xp.isinf(xp.where(larger > 0, bounds[k, 1], bounds[k, 0]))
-            spikes[k] = spikes[k] | (free & (angles[:, i] > _SPIKE)).any()
+            spikes[k] = (free & (angles[k] > _SPIKE)).any()
     return xp.stack(spikes)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow.arrays import AnyArray, Scalar, checked, constant, frozen, namespace
+from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     Matrix,
@@ -193,8 +194,17 @@ class Member(HoldsOperators):
 Part = TypeVar("Part", bound=System | Member)
 
 
-def is_closed(system: System) -> bool:
+def has_jumps(system: System | Dynamics) -> bool:
+    """Whether it carries density matrices, and not kets."""
+    if isinstance(system, Dynamics):
+        return system.size > system.dimension
+    return bool(held(system, "jumps"))
+
+
+def is_closed(system: System | Dynamics) -> bool:
     """Whether its evolution is unitary."""
+    if isinstance(system, Dynamics):
+        return system.is_closed
     return not (held(system, "jumps") or system.lossy)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number, root
 from jaxflow.errors import InputError
-from jaxflow.model.robust import Sensitivity
+from jaxflow.model.sensitivity import Sensitivity
 from jaxflow.model.tables import Report, Rows
 from jaxflow.module import checks_keywords, on_host
 from jaxflow.solvers.constraints import Column, Constraints, Vector

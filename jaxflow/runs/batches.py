@@ -16,7 +16,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxflow.compiling import Compiled
 from jaxflow.devices import check_each, free_on_each
-from jaxflow.model.functional import PASSES
 from jaxflow.module import derived
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
@@ -46,8 +45,7 @@ def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
     if device.platform != "cpu" or jax.__version_info__[:2] != (0, 10):
         return options
     # The older emitters compile the loop in 60% of the time, but are slow at gathers.
-    evolution = run.problem.program.objective.evolution
-    if evolution is None or not evolution.plan.is_joint:
+    if not run.problem.program.objective.gathers:
         options["xla_cpu_use_fusion_emitters"] = False
         # LLVM's third level takes a tenth longer, and its loop runs no faster.
         if not jax.config.read("jax_disable_most_optimizations"):
@@ -131,22 +129,11 @@ def working_bytes(run: Run) -> float:
     """About how much memory one run takes in the loop. The factors are fitted to XLA's figures."""
     objective, row = run.problem.program.objective, loop.columns(run.program, run.method)
     needed = 3 * resting_bytes(run) + 16 * _MOST_TRIALS * row
-    if (evolution := objective.evolution) is None:
+    if objective.evolution is None:
         return needed
-    plan, members, states = evolution.plan, len(evolution.shares), _trajectory_bytes(objective)
     fits = isinstance(run.stages[0], GaussNewton)
-    gradient = 2.0 * states
-    if plan.is_action:  # It may keep every term of its series, as real numbers.
-        gradient += plan.stores * states * plan.degree / 2
-    elif plan.kind == "rotations":
-        gradient = 7.0 * states
-    else:  # A block's exponentials take 32 arrays. An accelerator forms every member's at once.
-        exponentials = 16 * len(evolution.widths) * evolution.size**2
-        gradient += plan.stores * members * exponentials
-        gradient += 32 * min(plan.block_bytes, exponentials) * (members if plan.log_depth else 1)
-    passes = objective.squares if fits and objective.squares <= PASSES else 1
     jacobian = step_bytes(run.program) / 2 if fits else 0
-    return needed + max(gradient * (3 + passes) / 4, jacobian)
+    return needed + max(objective.working_bytes(fits), jacobian)
 
 
 def resting_bytes(run: Run) -> float:
@@ -234,11 +221,6 @@ def _enqueue(queues: dict[Any, list[Run]], runs: list[Run]) -> None:
     for run in runs:
         if not run.done:
             queues[jax.tree.structure(run.algorithm)].append(run)
-
-
-def _trajectory_bytes(objective: Any) -> int:
-    evolution = objective.evolution
-    return 16 * len(evolution.widths) * objective.inputs.size * len(evolution.shares)
 
 
 def trial_seconds(run: Run) -> float:

@@ -138,4 +138,4 @@ def _check_memory(problem: Problem, count: int, more: int) -> None:
     objective = problem.program.objective
     if problem.system is not None and objective.evolution is not None:
         states = len(objective.inputs) * len(objective.evolution.shares)
-        check_room(count, states * objective.evolution.size, problem.system.dimension)
+        check_room(count, states * objective.evolution.dynamics.size, problem.system.dimension)

@@ -73,7 +73,7 @@ def test_an_accelerators_plan_is_estimated_within_a_factor_of_two_and_checked_ag
     with pytest.raises(jf.InputError, match=r"0\.5 GB is free"):
         batches.check_room(run, [card])
     with jax.default_device("cpu"):
-        plan = Run(run.problem, jf.LBFGS(), Settings()).program.objective.evolution.plan
+        plan = Run(run.problem, jf.LBFGS(), Settings()).program.objective.evolution.dynamics.plan
     assert not plan.log_depth
 
 

@@ -123,7 +123,7 @@ def test_the_compiled_core_lowers_for_cuda_with_a_log_depth_product(monkeypatch,
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
         problem = qubit(bounds=None if method == jf.Flow() else (-1, 1))
-    assert problem.program.objective.evolution.plan.log_depth
+    assert problem.program.objective.evolution.dynamics.plan.log_depth
     assert problem.evaluate().objective == pytest.approx(qubit().evaluate().objective, abs=1e-14)
     run = Run(problem, method, Settings())
     own = (eqx.filter(run.program, False), *run.arguments)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflow as jf
-from jaxflow.model.costs import PhaseFree
+from jaxflow.model.phases import PhaseFree
 from tests.model.cases import Case, best_phases, differences, unitary
 
 

@@ -49,7 +49,7 @@ def final_state(d, pulse=PULSE, duration=2.0, loss=0):
 @pytest.mark.parametrize("form", [sparse.coo_matrix, qutip.Qobj, lambda matrix: matrix.toarray()])
 def test_every_form_takes_the_sparse_plan(form):
     problem = problem_of(200, form)
-    assert problem.program.objective.evolution.plan.kind == "sparse"
+    assert problem.program.objective.evolution.dynamics.plan.kind == "sparse"
     assert_allclose(problem.states()[-1], final_state(200), rtol=0, atol=1e-13)
     assert_array_equal(problem.system.controls[0].operator, ladder(200)[1][0].toarray())
     assert type(problem.system.drift) is np.ndarray

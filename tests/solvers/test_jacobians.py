@@ -48,7 +48,7 @@ def test_controls_with_several_terms_and_a_drift_that_depends_on_time(d, members
         guess=random.normal(size=(2, 6)),
     )
     functional, pulse = problem.program.objective, problem.guess.ravel()
-    assert functional.evolution.plan.kind == kind
+    assert functional.evolution.dynamics.plan.kind == kind
     _, left, right, _ = jax.jit(functional.jacobian)(pulse)
     at = jax.jit(lambda u: functional.residuals(u)[0])
     expected = np.transpose([at(pulse + e) - at(pulse - e) for e in 1e-5 * np.eye(12)]) / 2e-5

@@ -1,0 +1,115 @@
+"""An equation of matrices before anything is compiled: its plans, and what its operators tell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxflow.arrays import AnyArray, Scalar, divide, namespace
+from jaxflow.devices import platform
+from jaxflow.dynamics.base import Frequencies, Rates, Shares
+from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.matrices import MatrixDynamics
+from jaxflow.dynamics.plan import Plan
+from jaxflow.dynamics.series import SAFE_NORM, Coefficients, Widths, slot_norms
+from jaxflow.dynamics.sparse import Operator, Sparse, dense
+
+Transitions = Float[AnyArray, "*pairs"]
+Plans = dict[int, Plan]
+
+# An action's time grows with the norm, so a wild trial is not followed: a step may turn so many
+# times as far as under the guess, or else so many radians.
+_GROWTH = 100
+_LEAST_SAFE_NORM = 1e3
+# A transition's strength is round-off below this share of an operator's largest entry.
+_FORBIDDEN = 1e-9
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Answers what a `Dynamics` is asked before compiling, so that the equation stays out of that.
+
+    Attributes:
+        plans: those chosen so far, by the number of states. Planners that share them give dynamics
+            that share their compiled code.
+    """
+
+    equation: Equation
+    shares: Shares
+    plans: Plans
+
+    @property
+    def size(self) -> int:
+        return self.equation.size
+
+    def planned(self, coefficients: Coefficients, widths: Widths, states: int) -> MatrixDynamics:
+        equation = self.equation
+        if states not in self.plans:
+            self.plans[states] = Plan.choose(equation, coefficients, widths, states, platform())
+        plan = self.plans[states]
+        norms = equation.norms.max(0)
+        safe_norm = np.float64(SAFE_NORM)
+        if plan.is_action:
+            norm = slot_norms(norms, coefficients, widths).max()
+            safe_norm = namespace(norm).clip(_GROWTH * norm, _LEAST_SAFE_NORM, SAFE_NORM)
+        return MatrixDynamics(
+            propagators=plan.build(equation, widths, safe_norm),
+            weights=self.shares,
+            norms=norms,
+            offsets=equation.offsets,
+            safe_norm=safe_norm,
+            plan=plan,
+            size=equation.size,
+            levels=equation.dimension,
+            unitary=equation.closed,
+        )
+
+    @property
+    def rates(self) -> Rates:
+        return self.equation.norms.max(0)[1:]
+
+    @property
+    def decay_rate(self) -> Scalar:
+        """A bound on how fast any member's evolution departs from a unitary one."""
+        return self.equation.damping.max()
+
+    def resonances(self, below: Scalar, count: int) -> Frequencies:
+        """The transitions of the first member's drift."""
+        drift, *operators = jax.tree.map(lambda leaf: leaf[0], self.equation.terms)
+        if isinstance(drift, Sparse):
+            gaps, strengths = _between_basis_states(drift, operators)
+        else:
+            gaps, strengths = _between_eigenstates(drift, operators)
+        xp = namespace(gaps, strengths, below)
+        driven = (gaps > 0) & (gaps < below) & (strengths > _FORBIDDEN)
+        by_strength = xp.argsort(-(strengths * driven).ravel(), stable=True)
+        strongest = by_strength[: min(count, gaps.size // 2)]
+        return xp.where(driven, gaps, np.nan).ravel()[strongest]
+
+
+def _between_eigenstates(
+    drift: Operator, operators: Sequence[Operator]
+) -> tuple[Transitions, Transitions]:
+    """The frequency and the strength of each transition."""
+    xp = namespace(drift, operators)
+    doubled, basis = xp.linalg.eigh(drift + drift.conj().mT)
+    matrices = map(dense, operators)
+    strengths = sum(divide(abs(basis.conj().T @ h @ basis), abs(h).max()) for h in matrices)
+    return (doubled[:, None] - doubled) / 2, xp.asarray(strengths)
+
+
+def _between_basis_states(
+    drift: Sparse, operators: Sequence[Operator]
+) -> tuple[Transitions, Transitions]:
+    """The same for a drift that is too large to diagonalise. Its diagonal stands for it."""
+
+    def relative(entries: Array) -> Array:
+        return divide(abs(entries), abs(entries).max(initial=0))
+
+    total = Sparse.sum([jax.tree.map(relative, Sparse.of_matrix(h)) for h in operators])
+    energies = drift.diagonal().real
+    return energies[total.rows] - energies[total.columns], total.values
