@@ -15,16 +15,19 @@ import jaxflow as jf
 from tests.combinations import instruments
 from tests.combinations.covering import refusals_of
 from tests.combinations.draft import Draft
-from tests.combinations.reference import Slots
+from tests.combinations.reference import Model, Slots
 from tests.reference import read_csv
 
 SOLVE_STEPS = 25
 SWEEP_STEPS = 3
 SHORTEST_STEPS = 8
-# Where the constraints were out of reach, `shortest` would try dozens of durations in vain.
+# `shortest` may try dozens of durations, and in vain where the constraints were out of reach.
+SHORTEST_SECONDS = 120
 SECONDS_IF_INFEASIBLE = 1
 # Every problem's J and pulse are of the order of 1.
 TOLERANCE = 1e-10
+# `shortest` may let a pulse grow beyond this, and J's round-off then grows with it.
+HUGE = 1e3
 ROUND_OFF = 1e-13
 # A central difference over this step is good to the second number.
 DIFFERENCE = 1e-5
@@ -159,7 +162,7 @@ class Trial:
 
     def shortest(self):
         target = self.within_reach()
-        limits = {"starts": 1, "max_steps": SHORTEST_STEPS}
+        limits = {"starts": 1, "max_steps": SHORTEST_STEPS, "max_time": SHORTEST_SECONDS}
         if self.solution is not None and self.solution.status == "infeasible":
             limits["max_time"] = SECONDS_IF_INFEASIBLE
         found = jf.shortest(self.problem, self.draft.method, target=target, **limits)
@@ -192,16 +195,20 @@ def check_grid(model, grid):
     assert_allclose(grid.times, model.slots.times, rtol=1e-12, err_msg="the sample times")
 
 
-def check_close(reported, true, what, tolerance=TOLERANCE):
-    assert_allclose(reported, true, rtol=tolerance, atol=tolerance, equal_nan=False, err_msg=what)
+def check_close(reported, true, what, tolerance=TOLERANCE, floor=0.0):
+    absolute = max(tolerance, floor)
+    assert_allclose(reported, true, rtol=tolerance, atol=absolute, equal_nan=False, err_msg=what)
 
 
 def check_numbers(model, pulse, result):
     """J and every constraint are as reported. Returns the names of what the pulse violates."""
     members = model.each_member(pulse)
-    check_close(result.objective, model.total(members), "J")
+    floor = 0.0
+    if abs(pulse).max() > HUGE:
+        floor = ROUND_OFF * model.size(Model.each_member, pulse)
+    check_close(result.objective, model.total(members), "J", floor=floor)
     if model.members:
-        check_close(result.members, members, "the members' J")
+        check_close(result.members, members, "the members' J", floor=floor)
     assert_array_equal(sorted(c.name for c in result.constraints), sorted(model.lines))
     violated = [c.name for c in result.constraints if not check_line(model, pulse, c)]
     if (pulse != pulse.clip(*model.bounds)).any():
@@ -217,9 +224,10 @@ def check_line(model, pulse, reported):
     if reported.worst is not None:
         candidates = np.atleast_2d(values)[:, reported.worst]
         true = candidates[abs(candidates - reported.value).argmin()]
-    check_close(reported.value, true, reported.name, line.tolerance)
+    tolerance = max(line.tolerance, ROUND_OFF * model.size(line.measure, pulse))
+    check_close(reported.value, true, reported.name, line.tolerance, floor=tolerance)
     excess = line.excess(model, values)
-    holds = excess <= line.tolerance
+    holds = excess <= tolerance
     assert holds or reported.error > 10 * ROUND_OFF, (
         f"{reported} is off by {excess:.1e}, and says not"
     )

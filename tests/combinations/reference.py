@@ -17,6 +17,8 @@ LARGEST_EXPONENTIAL = 32
 # Derivatives by an error's strength are Cauchy's integrals, by so many points on such a circle.
 CIRCLE_POINTS = 8
 CIRCLE_RADIUS = 0.03
+# A relative change of the samples, by which a quantity's sensitivity is measured.
+NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,15 @@ class Model:
     def samples(self, pulse):
         """What a function of the bare samples, or a subspace, is given."""
         return self.slots.means(pulse, self.own_slots)
+
+    def size(self, measure, pulse):
+        """About Σ |u ∂h/∂u| for h = measure(model, pulse), to which h's round-off is proportional.
+
+        It is large where a pulse has grown without limit, or for a curvature on tiny slots.
+        """
+        signs = np.random.default_rng(0).choice([-1, 1], pulse.shape)
+        change = measure(self, pulse * (1 + NUDGE * signs)) - measure(self, pulse)
+        return np.max(abs(change)) / NUDGE
 
     def allows(self, pulse, tolerance):
         excesses = (line.excess(self, line.measure(self, pulse)) for line in self.lines.values())
