@@ -22,13 +22,22 @@ def __getattr__(name: str) -> Any:
     # The public names wait until first used, so that `jaxflow --help` does not import JAX.
     if name in ("analysis", "examples"):
         return importlib.import_module(f"jaxflow.{name}")
-    if name == "__all__" or not (name[0] == "_" or importlib.util.find_spec(f"jaxflow.{name}")):
-        api = importlib.import_module("jaxflow._api")
-        public = {key: value for key, value in vars(api).items() if key[0] != "_"}
-        globals().update(public, __all__=sorted(public))
+    if name == "__all__" or _may_be_public(name):
+        _import_public_names()
     if name not in globals():
         raise AttributeError(f"module 'jaxflow' has no attribute {name!r}")
     return globals()[name]
+
+
+def _may_be_public(name: str) -> bool:
+    """`from jaxflow import limits` asks for an attribute before it imports the module."""
+    return not name.startswith("_") and importlib.util.find_spec(f"jaxflow.{name}") is None
+
+
+def _import_public_names() -> None:
+    api = importlib.import_module("jaxflow._api")
+    public = {name: getattr(api, name) for name in dir(api) if not name.startswith("_")}
+    globals().update(public, __all__=sorted(public))
 
 
 def __dir__() -> list[str]:

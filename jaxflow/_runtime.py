@@ -1,75 +1,99 @@
-"""JAX's process-wide settings, made once JAX is imported. The environment is left as it is."""
+"""JAX's process-wide settings: float64, and one CPU device for each core.
+
+Both are public options of JAX, and an import hook only chooses when to set them. It is needed
+because `import jaxflow` must not import JAX, which would slow `jaxflow --help`, and must not set
+environment variables, which child processes would inherit.
+"""
 
 import contextlib
-import importlib.util
 import os
 import sys
-from typing import Any
+from collections.abc import Sequence
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 
 from jaxflow.limits import cores
 
+_UNSET = -1
+
 
 def configure() -> None:
-    """Now if JAX is loaded, and otherwise right after its import, which is slow."""
+    """Now if JAX is loaded, and otherwise right after its import."""
+    hook = _Hook()
+    sys.meta_path.insert(0, hook)
     if "jax" in sys.modules:
-        _configure(sys.modules["jax"])
-    else:
-        sys.meta_path.insert(0, _AfterImport())
+        hook.after_import()
 
 
-class _AfterImport:
-    """A finder that lets the usual ones find JAX, and adds a step to its loader."""
+class _Hook:
+    """A finder that leaves the finding to the others. It acts as JAX is imported and started.
 
-    searching = False
-
-    def find_spec(self, name: str, *_: Any) -> Any:
-        if name != "jax" or self.searching:
-            return None
-        self.searching = True
-        try:
-            spec: Any = importlib.util.find_spec(name)
-        finally:
-            self.searching = False
-        if spec is not None:
-            execute = spec.loader.exec_module
-
-            def configured(module: Any) -> None:
-                del spec.loader.exec_module
-                execute(module)
-                if module.__name__ == "jax":
-                    with contextlib.suppress(ValueError):
-                        sys.meta_path.remove(self)
-                    _configure(module)
-
-            spec.loader.exec_module = configured
-        return spec
-
-
-def _configure(jax: Any) -> None:
-    """Turn on float64, and make each core a CPU device unless the user chooses a count.
-
-    They may choose until JAX starts, so the default goes into the CPU back end's factory. JAX has
-    no public way to do that: where the private one is gone, the choice must be made before this.
+    Attributes:
+        jax: None until its import has ended.
+        given: the count of devices that was last set here. Any other count is the user's.
     """
-    jax.config.update("jax_enable_x64", True)
 
-    def unchosen() -> bool:
-        flags = os.environ.get("XLA_FLAGS", "")
-        return jax.config.jax_num_cpu_devices < 0 and "device_count" not in flags
+    def __init__(self) -> None:
+        self.jax: ModuleType | None = None
+        self.given = _UNSET
 
-    try:
-        bridge = sys.modules["jax._src.xla_bridge"]
-        registration, choose = bridge._backend_factories["cpu"], bridge.num_cpu_devices.set_global
-        start = registration.factory
-    except (KeyError, AttributeError):
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if name != "jax":
+            return None
+        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
+            spec = finder.find_spec(name, path, target) if hasattr(finder, "find_spec") else None
+            if spec is not None and spec.loader is not None:
+                spec.loader = _Loader(spec.loader, self)
+                return spec
+        return None
+
+    def find_distributions(self, context: object = None) -> tuple[()]:
+        """JAX looks for plug-ins among the installed packages, just before it starts.
+
+        Its option overrides XLA's flag, so ours must yield to a choice that was made meanwhile.
+        """
+        self._set_device_count()
+        return ()
+
+    def after_import(self) -> None:
+        self.jax = sys.modules["jax"]
+        self.jax.config.update("jax_enable_x64", True)
+        self._set_device_count()
+
+    def _set_device_count(self) -> None:
+        if self.jax is None or self.jax.config.jax_num_cpu_devices != self.given:
+            return
+        count = _device_count()
+        if count == self.given:
+            return
         with contextlib.suppress(RuntimeError):  # JAX has started, and keeps the devices it has.
-            if unchosen():
-                jax.config.update("jax_num_cpu_devices", cores())
-        return
+            self.jax.config.update("jax_num_cpu_devices", count)
+            self.given = count
 
-    def started(*arguments: Any, **options: Any) -> Any:
-        if unchosen():
-            choose(int(os.environ.get("JAX_NUM_CPU_DEVICES") or cores()))
-        return start(*arguments, **options)
 
-    registration.factory = started
+class _Loader(Loader):
+    """Stands in for JAX's own loader until that has run, and then tells the hook."""
+
+    def __init__(self, loader: Loader, hook: _Hook) -> None:
+        self.loader = loader
+        self.hook = hook
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__ is not None
+        module.__spec__.loader = self.loader
+        module.__loader__ = self.loader
+        self.loader.exec_module(module)
+        self.hook.after_import()
+
+
+def _device_count() -> int:
+    """The environment's choice, or else one device for each core."""
+    chosen = os.environ.get("JAX_NUM_CPU_DEVICES", "")
+    if chosen.isdecimal():
+        return int(chosen)
+    if "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return _UNSET
+    return cores()

@@ -9,14 +9,18 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
 from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxflow import limits
-from jaxflow.interpreter import collector_paused, on_one_stack_chunk
+
+Shapes = tuple[tuple[int, ...], ...]
+Keywords = tuple[tuple[str, Hashable], ...]
 
 # So many programs are kept of each function. The solvers' loops are large, and share their places.
 KEPT = 32
@@ -26,21 +30,25 @@ _PAUSE_SECONDS = 0.05
 class Instance:
     """One function for one structure of arguments, which it takes as their leaves.
 
+    Their `shapes` only tell it from the other instances.
+
     Attributes:
         bytes: XLA's own figure for its memory on each device. None until `compiling` has ended.
     """
 
-    def __init__(self, owner: Compiled, structure: Any, shapes: Any, static: Any) -> None:
+    def __init__(
+        self, owner: Compiled, structure: PyTreeDef, shapes: Shapes, static: Keywords
+    ) -> None:
         function = owner.function
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: ArrayLike) -> object:
             return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
         flat.__name__ = getattr(function, "func", function).__name__
         self.jitted = jax.jit(flat, compiler_options=owner.options)
         self.bytes: int | None = None
 
-    def compiling(self, leaves: list[Any]) -> Iterator[None]:
+    def compiling(self, leaves: list[ArrayLike]) -> Iterator[None]:
         """Compile in a thread, and yield until that is done. XLA itself cannot be interrupted."""
         if self.bytes is not None:
             return
@@ -50,11 +58,7 @@ class Instance:
             size = 0
             # The call that follows meets any fault again, and raises it where it can be caught.
             with contextlib.suppress(Exception), jax.default_device(device):
-                with collector_paused():
-                    lowered = on_one_stack_chunk(lambda: self.jitted.lower(*leaves))
-                used: Any = lowered.compile().memory_analysis()
-                size = used.temp_size_in_bytes + used.argument_size_in_bytes
-                size += used.output_size_in_bytes
+                size = _bytes_of(self.jitted.lower(*leaves).compile())
             self.bytes = size
 
         thread = threading.Thread(target=work, name="jaxflow-compiler")
@@ -71,18 +75,31 @@ class Compiled:
     """A jitted function, whose keyword arguments are static. `options` are the compiler's."""
 
     def __init__(
-        self, function: Callable[..., Any], *, loop: bool = False, options: Any = None
+        self,
+        function: Callable[..., object],
+        *,
+        loop: bool = False,
+        options: dict[str, object] | None = None,
     ) -> None:
-        self.function, self.options, self.__doc__ = function, options, function.__doc__
+        self.function = function
+        self.options = options
         self.instances = _LOOPS if loop else lru_cache(KEPT)(Instance)
+        self.__doc__ = function.__doc__
 
-    def instance(self, *arguments: Any, **static: Any) -> tuple[Instance, list[Any]]:
+    def instance(self, *arguments: object, **static: Hashable) -> tuple[Instance, list[ArrayLike]]:
         """The program for these arguments, and their leaves."""
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
         return self.instances(self, structure, shapes, tuple(static.items())), leaves
 
-    def __call__(self, *arguments: Any, **static: Any) -> Any:
+    def __call__(self, *arguments: object, **static: Hashable) -> Any:
         instance, leaves = self.instance(*arguments, **static)
         with limits.within_memory():
             return instance.jitted(*leaves)
+
+
+def _bytes_of(program: jax.stages.Compiled) -> int:
+    used = program.memory_analysis()
+    if used is None:
+        return 0
+    return used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes

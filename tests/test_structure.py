@@ -8,8 +8,8 @@ import pytest
 pytestmark = pytest.mark.quick
 
 SOURCES = sorted((Path(__file__).parents[1] / "jaxflow").rglob("*.py"))
-# Those of a named tuple are public, and the last two are modules of the package's root.
-ALLOWED = {"_replace", "_asdict", "_fields", "_api", "_runtime"}
+# Those of a named tuple and `os._exit` are public. The last two are modules of the package.
+ALLOWED = {"_replace", "_asdict", "_fields", "_exit", "_api", "_runtime"}
 
 
 def foreign_names(source):
@@ -33,7 +33,4 @@ def test_the_check_finds_them(source, names):
 
 def test_private_names_stay_in_their_module():
     found = {path.name: foreign_names(path.read_text("utf-8")) for path in SOURCES}
-    # JAX has no public default for its count of CPU devices, and the code has a way without this.
-    assert {k: names for k, names in found.items() if names} == {
-        "_runtime.py": {"_backend_factories"}
-    }
+    assert not {path: names for path, names in found.items() if names}

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from jaxflow.cli import output
 from jaxflow.cli.cache import prune_cache
 from jaxflow.errors import InputError
-from jaxflow.interpreter import on_one_stack_chunk
 from jaxflow.interrupts import interrupt
 from jaxflow.limits import within_memory
 
@@ -35,7 +34,7 @@ def command() -> None:
                 print(end="", flush=True)
             os._exit(status)
 
-    status = on_one_stack_chunk(main)
+    status = main()
     if any(thread.name == "jaxflow-compiler" for thread in threading.enumerate()):
         leave()  # A run that was stopped does not wait for its compiler.
     sys.exit(status)

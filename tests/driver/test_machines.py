@@ -13,7 +13,6 @@ import pytest
 
 import jaxflow as jf
 from jaxflow import compiling, devices, limits
-from jaxflow.interpreter import on_one_stack_chunk
 from jaxflow.runs import batches
 from jaxflow.runs.run import Run
 from jaxflow.solvers.settings import Settings
@@ -122,6 +121,10 @@ def test_the_users_device_or_mesh_is_where_it_runs(monkeypatch):
             "'--xla_force_host_platform_device_count=5'",
             5,
         ),
+        ("import jaxflow, jax; os.environ['JAX_NUM_CPU_DEVICES'] = '7'", 7),
+        ("import jaxflow, jax; jax.config.update('jax_num_cpu_devices', 3)", 3),
+        ("import jax; jax.config.update('jax_num_cpu_devices', 3); import jaxflow", 3),
+        ("import jax; jax.devices(); import jaxflow", 1),
     ],
 )
 @pytest.mark.quick
@@ -144,33 +147,3 @@ def test_old_programs_are_freed():
         gc.collect()
         counts.append(len(client.live_executables()))
     assert first() is None and counts[1] <= counts[0]
-
-
-@pytest.mark.parametrize("enabled", [True, False])
-@pytest.mark.parametrize("function", [lambda x: 2 * x, lambda x: x @ x.T[1:]], ids=["sound", "bad"])
-def test_compiling_leaves_the_garbage_collector_as_it_was(enabled, function):
-    instance, leaves = compiling.Compiled(function).instance(np.ones((2, 2)))
-    (gc.enable if enabled else gc.disable)()
-    try:
-        list(instance.compiling(leaves))
-        assert gc.isenabled() == enabled
-    finally:
-        gc.enable()
-
-
-def test_calls_on_one_stack_chunk_fault_in_no_page_at_any_depth():
-    resource = pytest.importorskip("resource")
-    calls = 200
-
-    def leaf():
-        pass
-
-    def descend(depth):
-        for _ in range(calls):
-            leaf()
-        return depth and descend(depth - 1)
-
-    # 600 frames cross several boundaries of ordinary chunks, and each call over one maps a page.
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-    assert on_one_stack_chunk(lambda: descend(600)) == 0
-    assert resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before < calls
