@@ -18,7 +18,7 @@ from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, numbe
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import as_flag, as_list, as_state, require_float64
+from jaxflow.inputs import StateLike, as_flag, as_list, as_state, require_float64
 from jaxflow.model import noise, samples
 from jaxflow.model.bounds import Bounds, as_bounds, bounds_array, notice_lows_and_highs
 from jaxflow.model.constraints import AbstractConstraint
@@ -224,7 +224,8 @@ class Problem(Module):
 
     def evaluate(self, pulse: Any = None) -> Evaluation:
         """J and every constraint, for the guess or for another pulse."""
-        program, values = self.program, self._as_pulse(pulse)
+        program = self.program
+        values = self._as_pulse(pulse)
         objective = number(_value(program.objective, values.ravel()))
         if not is_traced(objective) and not np.isfinite(objective):
             self._checked(program, values)
@@ -245,30 +246,29 @@ class Problem(Module):
 
         `kind` is "autodiff", the exact discrete "adjoint" by hand, or the paper's "sampled" one.
         """
-        values = self._checked(program := self.program, self._as_pulse(pulse))
-        functional = self.physics.with_gradient(program.objective, kind)
+        program = self.program
+        values = self._checked(program, self._as_pulse(pulse))
+        functional = physics_of(self).with_gradient(program.objective, kind)
         _, gradient = _value_and_gradient(functional, values.ravel())
         return on_host(gradient).reshape(values.shape) / self.grid.widths
 
     def states(
-        self, pulse: Any = None, initial: Any = None, member: int = 0
+        self, pulse: Any = None, initial: StateLike = None, member: int = 0
     ) -> Complex[Array, "slots+1 d *d"]:
         """The state at every slot edge: kets, or density matrices if it is mixed or may become so.
 
         `initial` is by default the objective's; for a gate, the first level of its subspace.
         """
-        if (
-            self.system is None
-            or (evolution := (program := self.program).objective.evolution) is None
-        ):
+        program = self.program
+        evolution = program.objective.evolution
+        if self.system is None or evolution is None:
             raise InputError("system: this problem has none, so it has no states.")
-        d = self.system.dimension
         values = self._checked(program, self._as_pulse(pulse))
         stated = _factors(self.objective, self.constraints, self.ensemble)
         check_factors(stated | factors_of({"initial": initial}), self.system.dims)
-        initial = as_state(
-            first_state(self.objective, d) if initial is None else initial, "initial"
-        )
+        if initial is None:
+            initial = first_state(self.objective, self.system.dimension)
+        initial = as_state(initial, "initial")
         return evolution.states(values, initial, member_index(self.ensemble, member))
 
     def replace(self, **changes: Any) -> Problem:
@@ -314,10 +314,6 @@ class Problem(Module):
     # The rest is for the package's own use.
 
     @property
-    def physics(self) -> Physics:
-        return derived(self, "physics", Problem._physics)
-
-    @property
     def program(self) -> Program[Functional]:
         """The nonlinear program as it was stated."""
         return derived(self, "program", Problem._program)
@@ -336,7 +332,7 @@ class Problem(Module):
         gradient: Any = getattr(method, "gradient", "autodiff")
 
         def prepared(problem: Problem) -> Program:
-            physics = problem.physics
+            physics = physics_of(problem)
             program: Program = problem.program
             program = replace(program, objective=physics.with_gradient(program.objective, gradient))
             if problem.worst_case:
@@ -373,13 +369,13 @@ class Problem(Module):
             _provenance=Aside(provenance and provenance._replace(platform=None)),
         )
         if not is_traced(self, new):
-            derived(new, "physics", lambda problem: problem._physics(like=self.physics))
+            derived(new, "physics", lambda problem: problem._physics(like=physics_of(self)))
         return new
 
     def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
         """Number 0 is that of a seeded start, and the others are for restarts."""
         known = jax.tree.map(constant, self) if is_traced(self) else self
-        waves = derived(known, "waves", lambda problem: noise.frequencies(problem.physics))
+        waves = derived(known, "waves", lambda problem: noise.frequencies(physics_of(problem)))
         return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
 
     def _restated(self) -> dict[str, Any]:
@@ -399,7 +395,7 @@ class Problem(Module):
 
     def _program(self) -> Program[Functional]:
         parts = self.constraints, self.grid, self.names, self.guess, self.envelope, self._bounds
-        return build_program(self.physics, self.objective, self.worst_case, *parts)
+        return build_program(physics_of(self), self.objective, self.worst_case, *parts)
 
     def _as_pulse(self, pulse: Any) -> Pulse:
         require_float64()
@@ -417,6 +413,11 @@ class Problem(Module):
 _value = Compiled(Functional.value)
 _of_members = Compiled(Functional.of_members)
 _value_and_gradient = Compiled(Functional.value_and_gradient)
+
+
+def physics_of(problem: Problem) -> Physics:
+    """Its system and ensemble on its grid, from which J and the sensitivities are made."""
+    return derived(problem, "physics", Problem._physics)
 
 
 def has_grid(problem: Problem) -> bool:
@@ -455,7 +456,8 @@ def _objectives(
     """The terms of J and of the objectives that constraints hold, by a prefix for their keys."""
     wholes = {"": objective}
     for i, constraint in enumerate(constraints):
-        if isinstance(function := getattr(constraint, "function", None), Objective):
+        function = getattr(constraint, "function", None)
+        if isinstance(function, Objective):
             wholes[f"constraints[{i}]."] = function
     return {
         f"term {k + 1}, {place}" if k else place: part

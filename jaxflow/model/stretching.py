@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from jaxflow.arrays import Scalar, checked, constant, namespace
 from jaxflow.errors import InputError
 from jaxflow.model.constraints import Constraint, ScalarConstraint
-from jaxflow.model.problem import Problem, has_grid
+from jaxflow.model.problem import Problem, has_grid, physics_of
 from jaxflow.model.system import has_samples
 from jaxflow.solvers.program import Pulse
 
@@ -84,7 +84,7 @@ def spiky(problem: Problem, pulse: Pulse) -> Bool[Any, " controls"]:
             if isinstance(constraint, ScalarConstraint) and row.linear is None:
                 limited |= set(row.controls or range(count))
     bounds = problem.bounds
-    angles = problem.physics.jump_angles(rows)
+    angles = physics_of(problem).jump_angles(rows)
     for k in range(count):
         if k not in limited:
             # At a jump, the larger sample is the one that could grow further.

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxflow as jf
 from jaxflow.dynamics.base import Dynamics
 from jaxflow.model import physics
+from jaxflow.model.problem import physics_of
 from jaxflow.model.signals import Signal
 from tests.model.cases import differences
 from tests.reference import hermitian
@@ -122,7 +123,7 @@ def test_the_integrator_may_take_more_steps_than_there_are_samples(monkeypatch):
     held = physics.signal_of
     monkeypatch.setattr(physics, "signal_of", lambda *arguments: Thirds(held(*arguments)))
     split = gate()
-    functional = split.physics.functional(split.objective)
+    functional = physics_of(split).functional(split.objective)
     assert functional.evolution.steps == 12
     assert_allclose(split.states(), plain.states(), atol=1e-12)
     for kind in ("autodiff", "adjoint"):
@@ -136,7 +137,7 @@ def test_the_integrator_may_take_more_steps_than_there_are_samples(monkeypatch):
 
     (error,) = split.constraints[0].errors(split.names).values()
     found, expected = (
-        jax.jit(problem.physics.sensitivity(error, problem.objective).linearise)(pulse)[1]
+        jax.jit(physics_of(problem).sensitivity(error, problem.objective).linearise)(pulse)[1]
         for problem in (split, plain)
     )
     assert_allclose(found, expected, atol=1e-12)
