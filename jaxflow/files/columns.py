@@ -162,7 +162,7 @@ class Columns:
                 "Only if the controls are themselves an amplitude and a phase, set",
             )
         self.notices.append(f"{size} and {phase} were read as the complex drive A exp(iφ).")
-        drive = polar.drive(size, phase)
+        drive = polar.drive(size, phase, self.path)
         return [drive if column is size else column for column in free if column is not phase]
 
     def _real(self, free: list[Column]) -> list[Column]:

@@ -16,6 +16,7 @@ CURE = 'set polar to "deg" or "rad"'
 # Phases in degrees peak in this range.
 _LEAST_PEAK = 30
 _FULL_TURN = 360
+_DECIBELS = re.compile(r"(?i)db")
 _SPEAKS_OF_PHASES = re.compile(r"(?i)(?<![a-z])(?<!in[- ])(phases?|deg|degrees)(?![a-z])")
 
 
@@ -34,8 +35,13 @@ def headed_pairs(columns: Sequence[Column]) -> list[Column]:
     return [column for pair in zip(sizes, phases, strict=True) for column in pair]
 
 
-def drive(size: Column, phase: Column) -> Column:
+def drive(size: Column, phase: Column, path: FilePath) -> Column:
     """A exp(iφ), in the amplitude's unit."""
+    if _DECIBELS.match(size.heading.unit):
+        raise InputError(
+            f"{path}: {size} is in decibels, and a drive A exp(iφ) needs a linear amplitude. "
+            "Convert it first: A is proportional to 10^(dB/20)."
+        )
     degrees = phase.values.real * factor(phase.heading.unit, "deg")
     return Column(polar(size.values.real, degrees), Heading(unit=size.heading.unit), size.number)
 
@@ -59,7 +65,7 @@ def as_controls(
                 f"Leave polar out, head its column 'phase ({unit})', and choose it with columns."
             )
         else:
-            controls += drive(size, phase).quadratures()
+            controls += drive(size, phase, path).quadratures()
     if len(controls) > len(angles) and controls.pop().values.any():
         raise InputError(
             f"{path}: {pairs[-2]} and {pairs[-1]} make a complex drive, which takes two "
@@ -94,5 +100,8 @@ def may_be_polar(first: Column, second: Column, remarks: str) -> bool:
         return False
     if _SPEAKS_OF_PHASES.search(remarks):
         return True
-    peak = np.abs(second.values).max()
-    return bool((first.values >= 0).all() and _LEAST_PEAK <= peak <= _FULL_TURN)
+    return bool((first.values >= 0).all()) and looks_like_degrees(second)
+
+
+def looks_like_degrees(column: Column) -> bool:
+    return bool(_LEAST_PEAK <= np.abs(column.values).max() <= _FULL_TURN)

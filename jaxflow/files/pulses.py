@@ -15,6 +15,7 @@ from jaxflow.files.entries import as_table
 from jaxflow.files.formats import read_file
 from jaxflow.files.formats.table import CLOCKS, Column, Table, fold
 from jaxflow.files.headings import with_headings
+from jaxflow.files.polar import looks_like_degrees
 from jaxflow.files.resample import Placement, Pulse, Times, Values
 from jaxflow.files.text import FilePath
 from jaxflow.files.units import factor, in_unit, measures
@@ -84,7 +85,8 @@ def read_pulse(
         found = Columns(path, content, names, units)
         found.assign(columns, timed=times != "none", phase_unit=polar)
         clock, data = _in_units(found, time_unit, units, full_scale)
-        pulse = _place(Placement(path, grid, span), found, clock, data, times)
+        turns = list(map(_turn, units, found.angles))
+        pulse = _place(Placement(path, grid, span, turns), found, clock, data, times)
     if not np.isfinite(pulse).all():
         raise InputError(f"{path}: its numbers are too large to work with. Check their units.")
     notices += [*content.notices, *found.notices]
@@ -160,6 +162,11 @@ def _in_units(
                 "radians."
             )
             unit = "rad"
+        in_radians = angle and unit in (None, "rad")
+        if in_radians and not measures(stated, "rad") and looks_like_degrees(column):
+            found.notices.append(
+                f"{column} is taken to be in radians. If it is in degrees, head it 'phase (deg)'."
+            )
         if full_scale is None or angle or measures(stated, "rad"):
             return converted(column, unit)
         scale = as_number(in_unit(full_scale, unit, "full_scale"), "full_scale", above=0)
@@ -178,6 +185,12 @@ def _in_units(
             "amplitude of 100%."
         )
     return clock, data
+
+
+def _turn(unit: str | None, angle: bool) -> float | None:
+    """A full turn in the unit of a control, if it is an angle."""
+    unit = unit or "rad"
+    return 2 * np.pi * factor("rad", unit) if angle and measures(unit, "rad") else None
 
 
 def _factor(column: Column, unit: str | None, path: FilePath) -> float:

@@ -1,6 +1,7 @@
 """Put values given at a file's times onto the slots of a grid."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,20 +13,28 @@ from jaxflow.model.grid import Grid
 from jaxflow.model.resampling import slot_means
 
 Times = Float[np.ndarray, " times"]
+Row = Float[np.ndarray, " _"]
 Values = Float[np.ndarray, "controls rows"]
 Pulse = Float[np.ndarray, "controls slots"]
 
 # Undoing krotov's averages adds up the rounding of every row; this allows for six digits.
 _KROTOV_TOLERANCE = 1e-4
+_ROUNDED_TURN = 1.001  # −3.142 and 3.142 are within one turn.
 
 
 @dataclass(frozen=True)
 class Placement:
-    """The way from one file to one grid. `span` says what to do if their spans differ."""
+    """The way from one file to one grid.
+
+    Attributes:
+        span: what to do if their spans differ.
+        turns: a full turn in the unit of each control that is an angle, and None for the others.
+    """
 
     path: FilePath
     grid: Grid
     span: str | None
+    turns: Sequence[float | None]
 
     def untimed(self, values: Values, kind: str | None) -> Pulse:
         """Values without times."""
@@ -48,7 +57,7 @@ class Placement:
         """Values that are constant between `edges`."""
         if _coincide(edges, self.grid.edges):
             return values
-        return self._resampled(edges, values, values, f"{values.shape[1]:,} slots")
+        return self._resampled(edges, values, "slots")
 
     def points(self, times: Times, values: Values, kind: str | None) -> Pulse:
         """Values with one time each; `kind` says what the times mark, if the user said."""
@@ -74,7 +83,7 @@ class Placement:
         if kind == "edges":
             return self.slots(times, self._from_edges(values))
         if kind == "samples":
-            return self._resampled(times, values[:, :-1], values[:, 1:], f"{len(times):,} samples")
+            return self._resampled(times, values, "samples")
         return self.slots(_edges_around(times, kind), values)
 
     def _kind_by_span(self, times: Times) -> str:
@@ -93,7 +102,7 @@ class Placement:
             "the values at the edges are not krotov's averages of slot values, so each slot takes "
             "the mean of its two edges."
         )
-        return (values[:, :-1] + values[:, 1:]) / 2
+        return self._means(values, _between)
 
     def _unexplained_edges(self, values: Values) -> Pulse:
         options = (
@@ -102,7 +111,7 @@ class Placement:
         )
         pulse, reading = _undo_krotov(values), "krotov's averages"
         if pulse is None:
-            pulse, reading = (values[:, :-1] + values[:, 1:]) / 2, "points on a curve"
+            pulse, reading = self._means(values, _between), "points on a curve"
         elif any(map(_may_be_ringing, values, pulse)):
             raise InputError(f"{self.path}: its rows are at the edges of the slots. {options}")
         self._notice(
@@ -110,7 +119,8 @@ class Placement:
         )
         return pulse
 
-    def _resampled(self, edges: Times, left: Values, right: Values, source: str) -> Pulse:
+    def _resampled(self, edges: Times, values: Values, kind: str) -> Pulse:
+        """Of "slots" between the edges, or of "samples" at them."""
         grid, change = self.grid, ""
         spans = (
             f"it runs from {edges[0]:.9g} to {edges[-1]:.9g}, and the grid from {grid.start:.9g} "
@@ -139,14 +149,36 @@ class Placement:
         if not change or self.span == "stretch":
             edges = np.interp(edges, edges[[0, -1]], [grid.start, grid.stop])
         self._notice(
-            f"its {source} were resampled onto the {len(grid):,} slots of the grid.{change}"
+            f"its {values.shape[1]:,} {kind} were resampled onto the {len(grid):,} slots of the "
+            f"grid.{change}"
         )
-        if left is right and _coincide(edges, grid.edges):
-            return left
-        return np.array([slot_means(edges, a, b, grid) for a, b in zip(left, right, strict=True)])
+        if kind == "samples":
+            return self._means(values, lambda row: slot_means(edges, row[:-1], row[1:], grid))
+        if _coincide(edges, grid.edges):
+            return values
+        return self._means(values, lambda row: slot_means(edges, row, row, grid))
+
+    def _means(self, values: Values, mean: Callable[[Row], Row]) -> Pulse:
+        pairs = zip(values, self.turns, strict=True)
+        return np.array([_mean_of(row, turn, mean) for row, turn in pairs])
 
     def _notice(self, message: str) -> None:
         warnings.warn(f"{self.path}: {message}", Notice, stacklevel=2)
+
+
+def _between(row: Row) -> Row:
+    return (row[:-1] + row[1:]) / 2
+
+
+def _mean_of(row: Row, turn: float | None, mean: Callable[[Row], Row]) -> Row:
+    """Angles that are kept within one turn go the short way round: 350° and 10° give no 180°."""
+    plain = mean(row)
+    if turn is None or np.ptp(row) > turn * _ROUNDED_TURN:
+        return plain
+    unwrapped = mean(np.unwrap(row, period=turn))
+    turns = (unwrapped - plain) / turn
+    lowest = -turn / 2 if row.min() < 0 else 0
+    return np.where(np.isclose(turns, turns.round()), plain, lowest + (unwrapped - lowest) % turn)
 
 
 def _coincide(times: Times, reference: Times, duration: float | None = None) -> bool:

@@ -99,3 +99,8 @@ def _utf8_or_code_page(data: bytes, path: FilePath) -> str:
                 stacklevel=2,
             )
         return data.decode("cp1252", errors="replace")
+
+
+def ends_its_line(text: str) -> bool:
+    """Whether the last row is surely whole."""
+    return text.rstrip(" \t").endswith("\n")

@@ -29,6 +29,7 @@ _LONG_NAMES = {
     "coulomb": "C", "electronvolt": "eV", "debye": "D", "hartree": "Eh", "bohr": "a0",
     "degree": "deg",
 }  # fmt: skip
+_IN_ANY_CASE = ("deg", "rad")
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.DOTALL)
 _TOKEN = re.compile(r"a_?0|[^\W\d]+|[+-]?\d+(?:\.\d+)?|\S")
 _SIGNS = str.maketrans({"−": "-", "·": "*", "⋅": "*", "×": "*", "{": "(", "}": ")"})
@@ -204,11 +205,13 @@ def _named(name: str) -> _Unit:
     symbols = _symbols()
     if name in symbols:
         return symbols[name]
+    if name.lower() in _IN_ANY_CASE:
+        return symbols[name.lower()]
     for word, symbol in _LONG_NAMES.items():
         match = re.fullmatch(f"(.*){word}s?", name.lower())
         if match and (short := _LONG_PREFIXES.get(match[1], "?") + symbol) in symbols:
             return symbols[short]
-    # Case is never repaired: mHz and MHz are both units.
+    # No other case is repaired: mHz and MHz are both units.
     alike = " or ".join(repr(symbol) for symbol in symbols if symbol.lower() == name.lower())
     common = ["fs", "ns", "eV", "cm^-1", "GHz", "rad/ns", "hartree", "debye", "V/m", "au_time"]
     cure = f"Did you mean {alike}?" if alike else suggest(name, common)
@@ -218,6 +221,8 @@ def _named(name: str) -> _Unit:
 def _parse(text: str) -> _Unit:
     if not isinstance(text, str) or len(text) > _MAX_LENGTH:
         raise InputError(f"{str(text)[:40]!r} is not a unit. Write one such as 'fs' or 'V/m'.")
+    if text.strip() == "Grad":  # It would be 10⁹ rad, as in Grad/s.
+        raise InputError("'Grad' could be degrees or gradians. Write 'deg'.")
     if re.search(r"\b(a\.\s?u|au)\b", text):
         raise InputError(
             f"{text!r} does not say which atomic unit. Write au_time, au_energy, au_field, "

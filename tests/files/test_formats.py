@@ -34,7 +34,7 @@ def matrix(text, encoding="utf-8", **options):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        (SYMMETRIC + "2 2 2\n1 1 1.5D-03\n2 1 +2.5d+01", [[1.5e-3, 25], [25, 0]]),
+        (SYMMETRIC + "2 2 2\n1 1 1.5D-03\n2 1 +2.5d+01\n", [[1.5e-3, 25], [25, 0]]),
         (SYMMETRIC + "% upper\n\n2 2 1\n 1\t2  .5\n", [[0, 0.5], [0.5, 0]]),
         (REAL.replace(" ", "\xa0") + "2 2 2\n1 1 1\n2\xa02 3\n", [[1, 0], [0, 3]]),
         (REAL.lower() + "2 2 2\n1 1 1\n2 2 3\n", [[1, 0], [0, 3]]),
@@ -167,6 +167,19 @@ def test_a_generator_file_cut_inside_its_last_number(read_noticed):
     assert_array_equal(read_noticed(text)[0], [[0.5, 1, -1, 0.125]])
     with pytest.raises(jf.InputError, match="cut short"):
         read_noticed(text[:-2])
+
+
+def test_a_shape_cut_inside_its_last_phase(read_noticed):
+    text = "##JCAMP-DX= 5.00\n##NPOINTS= 1\n##XYPOINTS= (XY..XY)\n100, 180\n"
+    assert_array_equal(read_noticed(text, "xy", slots=1)[0], [[-100], [0]])
+    with pytest.raises(jf.InputError, match="cut short"):
+        read_noticed(text[:-2], "xy", slots=1)
+
+
+@pytest.mark.parametrize("head", [REAL + "1 1 1\n1 1 ", "# name: h\n# type: scalar\n"])
+def test_a_cut_matrix_is_noticed(head):
+    with pytest.warns(jf.Notice, match="cut short"):
+        assert_array_equal(matrix(head + "2.5"), [[2.5]])
 
 
 def test_a_cut_pulse_csv_is_noticed(read_noticed):

@@ -108,3 +108,46 @@ def test_a_guess_in_a_problem_file(tmp_path, second, expected):
         controls = [{{ operator = [[0, 1], [1, 0]], {guess} }}, {{ {second}, {guess} }}]
     """)
     assert_allclose(jf.load_problem(tmp_path / "p.toml").guess, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("t_start,t_end,phase (deg)\n0,1,340\n1,2,10\n", {"slots": 1, "span": "stretch"}, [355]),
+        ("t,phase (deg)\n0,-174\n2,146\n", {"slots": 2}, [176, 156]),
+        ("t,phase (deg)\n0,170\n1,-150\n2,-130.5\n", {"slots": 2}, [-170, -140.25]),
+        ("t,phase (deg)\n0,0\n2,720\n", {"slots": 2}, [180, 540]),  # It counts its turns.
+        ("t,phase (deg)\n0,350\n1,10\n", {"slots": 2}, [350, 10]),
+    ],
+)
+@pytest.mark.parametrize(("unit", "degree"), [("deg", 1), (None, np.pi / 180)])
+def test_a_wrapped_phase_is_resampled_the_short_way(
+    read_noticed, text, options, expected, unit, degree
+):
+    pulse, _ = read_noticed(text, ["phase"], units=[unit], **options)
+    assert_allclose(pulse[0] / degree, expected)
+
+
+def test_a_control_that_is_no_angle_is_not_unwrapped(read_noticed):
+    assert_allclose(read_noticed("t,x\n0,6.0\n2,0\n", slots=2)[0], [[4.5, 1.5]])
+
+
+@pytest.mark.parametrize("options", [{}, {"polar": "deg"}, {"full_scale": 1}])
+def test_an_amplitude_in_decibels_is_refused(read_noticed, options):
+    with pytest.raises(jf.InputError, match="decibels"):
+        read_noticed("amp (dBm);phase (deg)\n-6;90\n0;180\n", "xy", slots=2, **options)
+
+
+@pytest.mark.parametrize(("unit", "phases"), [("Deg", DEGREES), ("DEG", DEGREES), ("Rad", RADIANS)])
+def test_the_unit_of_an_angle_in_any_case(read_noticed, unit, phases):
+    text = f"Amp,Phase ({unit})\n" + rows(A, phases).replace(" ", ",")
+    assert_allclose(read_noticed(text, "xy")[0], XY, atol=1e-9)
+    assert_allclose(read_noticed(text, ["amp", "phase"])[0], [A, RADIANS])
+
+
+@pytest.mark.parametrize("heading", ["phase", "phase (Grad)", "phase (deg.)"])
+def test_degrees_that_no_known_unit_states_are_noticed(read_noticed, heading):
+    pulse, notices = read_noticed(f"{heading}\n" + rows(DEGREES), ["phase"])
+    assert_allclose(pulse, [DEGREES])
+    assert "'phase (deg)'" in notices
+    assert "degrees" not in read_noticed(f"{heading}\n" + rows(RADIANS), ["phase"])[1]

@@ -11,18 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from jaxflow import limits
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.files.formats import arrays, awg, bruker, foreign, market, octave, openpulse, scopes
 from jaxflow.files.formats.table import Table
 from jaxflow.files.formats.waveforms import Header
 from jaxflow.files.formats.workbook import read_workbook
-from jaxflow.files.text import FilePath, decode, read_bytes
+from jaxflow.files.text import FilePath, decode, ends_its_line, read_bytes
 
 _ARRAYS = {
     b"\x93NUMPY": (".npy file", arrays.read_npy),
     b"MATLAB 5.0": ("MAT-file", arrays.read_mat),
 }
 _CUT = "its last row has no line end, so it may have been cut short inside a number."
+_MAY_BE_CUT = f"{_CUT} If it is whole, end that row."
 _JSON_OBJECT = re.compile(r'\s*\{\s*("[^"\n]*"\s*:|\})')
 _JSON_LIST = re.compile(r'\s*\[\s*[-\d\[{"\]]')
 
@@ -52,7 +53,9 @@ def read_file(
 
 def _read_text(text: str, path: FilePath, decimal: str | None) -> Table | arrays.Arrays:
     if market.BANNER.match(text):
-        return {"": _by_library("MatrixMarket file", market.read, text, path)}
+        matrix = _by_library("MatrixMarket file", market.read, text, path)
+        _notice_a_cut(text, path)
+        return {"": matrix}
     surely_json = _JSON_OBJECT.match(text) or str(path).lower().endswith(".json")
     if surely_json or _JSON_LIST.match(text):
         try:
@@ -61,21 +64,28 @@ def _read_text(text: str, path: FilePath, decimal: str | None) -> Table | arrays
             if surely_json:
                 raise InputError(f"{path}: this is not valid JSON ({error}). Correct it.") from None
     if octave.VARIABLE.search(text):
-        return _by_library("text file of Octave", octave.read, text, path)
+        variables = _by_library("text file of Octave", octave.read, text, path)
+        _notice_a_cut(text, path)
+        return variables
     foreign.check_text(text, path)
     if re.search(r"(?im)^ *##(JCAMP-?DX|XYPOINTS) *=", text):
         return bruker.read(text, path)
     if re.search(r"(?m)^OPENQASM [\d.]+;", text):
         return openpulse.read(text, path)
-    ended = text.rstrip(" \t").endswith("\n")
     if Header.find(text, path):
-        if not ended:
+        if not ends_its_line(text):
             raise InputError(f"{path}: {_CUT} Export it again or, if it is whole, end that row.")
         return awg.read(text, path, decimal)
     table = scopes.read(text.split("\n"), path, decimal)
-    if text.startswith("t_start,t_end,") and not ended:  # as pulse.csv, but perhaps typed
-        return replace(table, notices=[f"{_CUT} If it is whole, end that row."])
+    if text.startswith("t_start,t_end,") and not ends_its_line(text):  # as pulse.csv
+        return replace(table, notices=[_MAY_BE_CUT])
     return table
+
+
+def _notice_a_cut(text: str, path: FilePath) -> None:
+    """For a format whose writers end every row, but which may also be typed."""
+    if not ends_its_line(text):
+        warnings.warn(f"{path}: {_MAY_BE_CUT}", Notice, 2)
 
 
 def _read_zip(data: bytes, path: FilePath, decimal: str | None, entry: str | None) -> Any:

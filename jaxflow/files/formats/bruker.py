@@ -14,7 +14,7 @@ from jaxflow.errors import InputError
 from jaxflow.files.formats.plain import read_plain
 from jaxflow.files.formats.table import Heading, Table, fold
 from jaxflow.files.formats.waveforms import Header, Samples, polar
-from jaxflow.files.text import FilePath
+from jaxflow.files.text import FilePath, ends_its_line
 
 # The labels that describe a shape, and change nothing in it.
 _INERT = re.compile(
@@ -88,6 +88,11 @@ def read(text: str, path: FilePath) -> Table:
         raise InputError(
             f"{path}: it has {count:,} points, and NPOINTS says {labels['npoints']:.20}. It may "
             "have been cut short."
+        )
+    if "end" not in labels and not ends_its_line(text):
+        raise InputError(
+            f"{path}: it has no ##END=, and may have been cut short inside its last number. Save "
+            "it again or, if it is whole, add that line."
         )
     if header := Header.find(text, path):
         amplitudes, phases = np.pad(table.values, ((0, 0), (0, 2 - width))).T
