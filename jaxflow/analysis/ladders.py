@@ -65,6 +65,8 @@ def _edge(links: Links, energies: Float[np.ndarray, " levels"], step: int) -> Ed
     n = np.arange(1, size)
     if _follow(links, np.sqrt(n), step):
         return Edge(top, True)
+    if _follow(links, np.sqrt(n[::-1]), step):  # Its levels are listed from the highest down.
+        return Edge(bottom, True)
     if _follow(links, np.sqrt(n * n[::-1]), step):  # A spin has all its levels.
         return None
     if not np.allclose(links, links[::-1], _LAW, 0):

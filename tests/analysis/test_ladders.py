@@ -28,6 +28,7 @@ SYSTEMS = {
     "charge": (jf.System(np.diag((J - 3.0) ** 2) - HOP, [np.diag(J)]), (0, 6)),
     "anharmonic": (jf.System(-ROTOR, [coupling(J[1:] ** 0.45) + coupling([0.05] * 4, 3)]), (6,)),
     "undriven cavity": (jf.System(EXCHANGE + EXCHANGE.T, [np.eye(14)], dims=[2, 7]), (6,)),
+    "oscillator from the top": (jf.System(np.diag(J[::-1]), [(A + A.T)[::-1, ::-1]]), (0,)),
     "spin": (jf.System(ROTOR, [SPIN]), None),
     "twisted spin": (jf.System(SPIN @ SPIN, [np.diag(J)]), None),
     "chain": (jf.System(HOP, [np.diag(J)]), None),
