@@ -88,7 +88,8 @@ class Playback:
         if modelled is not None:
             found = replace(modelled, constraints=found.constraints)
         faults = self._faults(solved, found, played)
-        if modelled is not None and self._gains(solved, found):
+        gained = modelled is not None and self._gains(sampled, found)
+        if gained and self._gains(solved, found):
             faults.append(f"J is {found.objective:.9g}, which is above the solution's")
         if not faults:
             return found, []
@@ -100,7 +101,6 @@ class Playback:
                 f"{duration} in all."
             )
         bounded = played.clip(*self.problem.bounds.T[..., None])
-        gained = modelled is not None and self._gains(sampled, found)
         if not cures or gained or self._faults(sampled, found, bounded):
             cures.append(cure)
         return found, [f"As it is played, {'; '.join(faults)}. {' '.join(cures)}"]

@@ -263,3 +263,28 @@ def test_a_devices_limit_is_named(guess, duration, limit):
     solution = atom(0 * ONE_N, [ONE_X / 2, -ONE_N], dict(zip("ab", guess, strict=True)), duration)
     with pytest.raises(jf.InputError, match=limit):
         solution.to_pulser(amplitude="a", detuning="b", device=pulser.AnalogDevice)
+
+
+@pytest.mark.parametrize("more", [{}, {"phase": "Q"}, {"detuning": "Q"}])
+def test_quadratures_are_told_of_an_amplitude_and_a_phase(more):
+    solution = atom(0 * ONE_N, [ONE_X / 2, ONE_Y / 2], {"I": bump, "Q": 1})
+    with pytest.raises(jf.InputError, match=r"quadratures.*coefficients"):
+        solution.to_pulser(amplitude="I", **more)
+
+
+def test_finer_samples_of_a_chirp_are_no_fault():
+    gains = []
+    for sign in (1, -1):
+        drift = [0 * ONE_N, [sign * ONE_N, chirp]]
+        solution = atom(drift, [ONE_X / 2], {"omega": bump})
+        report = report_of(solution, amplitude="omega")
+        gains.append(report.objective - solution.objective)
+        assert "phase" not in str(report.notices) + str(report)
+    assert max(gains) > 1e-5
+
+
+def test_the_report_names_a_phase_shift():
+    solution = atom(
+        0 * ONE_N, [jf.Drive(cos=ONE_X, sin=ONE_Y)], {"phi": lambda t: -1.0 * (t > 0.2)}
+    )
+    assert "post_phase_shift of 1 rad" in str(report_of(solution, amplitude=2, phase="phi"))

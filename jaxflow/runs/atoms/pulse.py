@@ -63,7 +63,13 @@ class PulserReport(Report):
         return self.evaluation.constraints
 
     def _parts(self) -> list[str | Rows]:
-        return [f"A pulse of {self.pulse.duration:,} ns for Pulser.", *parts_of(self.evaluation)]
+        head = f"A pulse of {self.pulse.duration:,} ns for Pulser."
+        if self.pulse.post_phase_shift:
+            head += (
+                f" J counts its post_phase_shift of {self.pulse.post_phase_shift:.6g} rad, which "
+                "turns later pulses, and is not in the emulator's final state."
+            )
+        return [head, *parts_of(self.evaluation)]
 
     def __repr__(self) -> str:
         return f"<PulserReport: {self.pulse.duration} ns, J = {self.objective:.12g}>"

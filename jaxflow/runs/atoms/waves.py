@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxflow.errors import InputError, under
 from jaxflow.files import units
+from jaxflow.files.channels import complex_channels
 from jaxflow.inputs import as_number
 from jaxflow.model.constraints import chosen
 from jaxflow.model.problem import Problem
@@ -42,6 +43,7 @@ def controls_by_role(problem: Problem, pulse: Pulse, given: Given) -> dict[str, 
                 roles[role] = chosen([value], problem.names)[0]
     if len(set(roles.values())) < len(roles):
         raise InputError("to_pulser: one control is given twice. Give each its own part.")
+    _refuse_quadratures(problem, pulse)
     for k, name in enumerate(problem.names):
         if k not in roles.values() and np.atleast_2d(pulse)[k].any():
             raise InputError(
@@ -49,6 +51,17 @@ def controls_by_role(problem: Problem, pulse: Pulse, given: Given) -> dict[str, 
                 "detuning or the phase."
             )
     return roles
+
+
+def _refuse_quadratures(problem: Problem, pulse: Pulse) -> None:
+    acting = np.flatnonzero(np.atleast_2d(pulse).any(axis=1)).tolist()
+    for channel in complex_channels(problem, acting, None):
+        if channel.form == "quadratures":
+            raise InputError(
+                f"to_pulser: {channel} is a drive in quadratures, and Pulser takes an amplitude "
+                "and a phase. Make those the controls, with a System whose coefficients are "
+                "Ω cos φ and Ω sin φ."
+            )
 
 
 def stated_waves(problem: Problem, pulse: Pulse, given: Given, roles: dict[str, int]) -> Waves:
