@@ -141,3 +141,22 @@ def test_the_integrator_may_take_more_steps_than_there_are_samples(monkeypatch):
         for problem in (split, plain)
     )
     assert_allclose(found, expected, atol=1e-12)
+
+
+def test_the_surrogate_is_the_closed_problem_while_the_decay_is_weak():
+    def decaying(*rates):
+        x, z, lower = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.array([[0, 1], [0, 0]])
+        return jf.Problem(
+            system=jf.System([z, [z, np.cos]], [x], jumps=[rate**0.5 * lower for rate in rates]),
+            grid=jf.Grid.slots(0, 1, 4),
+            objective=jf.StateTransfer([1, 0], [0, 1]),
+            ensemble=[jf.Member(), jf.Member(drift=2 * z, weight=3)],
+            guess=1.0,
+        )
+
+    closed, weak, strong = decaying(), decaying(0.01), decaying(1)
+    surrogate = physics_of(weak).surrogate(weak.objective)
+    residuals, _ = jax.jit(surrogate.residuals)(weak.guess.ravel())
+    assert 1 - residuals @ residuals == pytest.approx(closed.evaluate().objective, abs=1e-13)
+    assert physics_of(strong).surrogate(strong.objective) is None
+    assert physics_of(closed).surrogate(closed.objective) is None
