@@ -18,6 +18,8 @@ import jaxflow as jf
 from tests.combinations.reference import Line, Member, Slots, Term, low_pass, moving_part
 
 DURATION = 5.0
+# A pulse of a smaller norm is zero but for round-off, and lies in every subspace.
+VANISHED = 1e-4
 AXES = {}
 FEATURES = {}
 
@@ -447,7 +449,7 @@ def add_subspace(draft, constraint, columns):
     def outside(model, pulse):
         samples = model.samples(pulse)[0]
         excluded = null_space(columns(model.own_slots).T, rcond=1e-10)
-        return np.linalg.norm(samples @ excluded) / np.linalg.norm(samples)
+        return np.linalg.norm(samples @ excluded) / max(np.linalg.norm(samples), VANISHED)
 
     draft.confine(null_space(columns(draft.model.slots).T, rcond=1e-10).T)
     draft.hold(constraint(control=0, name="span"), {"span(u0)": Line(outside, 0.0, 0.0)})
