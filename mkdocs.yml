@@ -20,10 +20,8 @@ plugins:
             docstring_options:
               warn_unknown_params: false
               warn_missing_types: false
-            # What the package's own layers call on each other.
             filters:
               - "!^_"
-              - "!^(program|program_for|noise|merit|errors|of|fixed|local_limits|zeros|sampled|groups|of_durations)$"
 nav:
   - index.md
   - Design a pulse: [problems.md, objectives.md, constraints.md, hardware-limits.md, robustness.md, solvers.md, shortest.md, jax.md, sweeps.md, clusters.md, saved-runs.md]

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from scipy.optimize import minimize
 
-import jaxflow as jf
+from jaxflow.model.problem import program_for
+from jaxflow.solvers.methods.alternation import Alternation
 
 
 class Scaled:
@@ -16,14 +17,16 @@ class Scaled:
     """
 
     def __init__(self, problem):
-        self.problem, self.program = problem, problem.program_for(jf.Auto())
+        self.problem, self.program = problem, program_for(problem, Alternation())
         self.start = np.zeros(problem.guess.size)
-        slopes = self.program.constraints.linearise(problem.guess.ravel())[1] * self.program.metric
+        slopes = self.program.dense_rows(problem.guess.ravel()).jacobian * self.program.space.metric
         self.sizes = np.linalg.norm(slopes, axis=1)
         self.last = None
 
     def pulse(self, x):
-        return self.problem.guess + (self.program.metric * x).reshape(self.problem.guess.shape)
+        return self.problem.guess + (self.program.space.metric * x).reshape(
+            self.problem.guess.shape
+        )
 
     def objective(self, x):
         return self._evaluated(x)[0]
@@ -32,17 +35,16 @@ class Scaled:
         return self._evaluated(x)[1]
 
     def constraints(self, x):
-        held = self.program.constraints
-        return (held.linearise(self.pulse(x).ravel())[0] - held.lower) / self.sizes
+        return self.program.dense_rows(self.pulse(x).ravel()).excess / self.sizes
 
     def jacobian(self, x):
-        slopes = self.program.constraints.linearise(self.pulse(x).ravel())[1]
-        return slopes * self.program.metric / self.sizes[:, None]
+        slopes = self.program.dense_rows(self.pulse(x).ravel()).jacobian
+        return slopes * self.program.space.metric / self.sizes[:, None]
 
     def _evaluated(self, x):
         if self.last is None or not np.array_equal(self.last[0], x):
             value, slope = _value_and_gradient(self.program.objective, self.pulse(x).ravel())
-            self.last = x.copy(), (1 - float(value), -np.asarray(slope) * self.program.metric)
+            self.last = x.copy(), (1 - float(value), -np.asarray(slope) * self.program.space.metric)
         return self.last[1]
 
 

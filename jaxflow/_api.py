@@ -4,8 +4,21 @@ from jaxflow.errors import InputError, Notice
 from jaxflow.files.problems import load_problem
 from jaxflow.files.pulses import read_pulse
 from jaxflow.files.units import convert
-from jaxflow.model.constraints import Area, CarrierArea, Constraint, Fluence, Integral, SpectralNull
+from jaxflow.methods import LBFGS, Auto, Flow, GaussNewton, Optax
+from jaxflow.model.constraints.integrals import (
+    Area,
+    CarrierArea,
+    Constraint,
+    Fluence,
+    Integral,
+    SpectralNull,
+)
+from jaxflow.model.constraints.robust import Robust
+from jaxflow.model.constraints.samplewise import Amplitude, Ends, Pointwise, Slew
+from jaxflow.model.constraints.subspaces import BandLimit, Basis, Spline
 from jaxflow.model.drives import Drive
+from jaxflow.model.forms.ansatz import Ansatz
+from jaxflow.model.forms.shaper import Shaper
 from jaxflow.model.gates import Gate
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import (
@@ -16,9 +29,6 @@ from jaxflow.model.objectives import (
     SumOfSquares,
 )
 from jaxflow.model.problem import Problem
-from jaxflow.model.robust import Robust
-from jaxflow.model.samplewise import Amplitude, Ends, Pointwise, Slew
-from jaxflow.model.subspaces import BandLimit, Basis, Spline
 from jaxflow.model.system import Member, System
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
 from jaxflow.runs.progress import Progress
@@ -27,9 +37,4 @@ from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
 from jaxflow.runs.table import Sweep, load
-from jaxflow.solvers.auto import Auto
-from jaxflow.solvers.first_order import Optax
-from jaxflow.solvers.flow import Flow
-from jaxflow.solvers.gauss_newton import GaussNewton
 from jaxflow.solvers.history import History
-from jaxflow.solvers.lbfgs import LBFGS

@@ -134,3 +134,11 @@ def orthonormal(
         for _ in range(2):
             basis = 1.5 * basis - basis @ (basis.T @ basis) / 2
     return basis
+
+
+def padded(array: Float[AnyArray, "*rows n"], length: int) -> Float[AnyArray, "*rows length"]:
+    """With zeros after the last axis, up to this length."""
+    missing = length - array.shape[-1]
+    if not missing:
+        return array
+    return namespace(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, missing)])

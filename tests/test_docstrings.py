@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxflow as jf
-from jaxflow.solvers.method import Method
+from jaxflow.methods import Method
 
 PUBLIC = [getattr(module, name) for module in (jf, jf.analysis) for name in module.__all__]
 

@@ -8,19 +8,19 @@ import numpy as np
 
 from jaxflow.analysis.gradients import cross_checks
 from jaxflow.analysis.report import Finding, Report
-from jaxflow.analysis.sources import span_of, value_at
+from jaxflow.analysis.sources import flow_program, span_of, value_at
 from jaxflow.analysis.spectrum import conditioning
 from jaxflow.analysis.steps import step_limits
 from jaxflow.analysis.truncation import truncation
 from jaxflow.errors import InputError
 from jaxflow.model.curves import Curve
 from jaxflow.model.objectives import PulseFunction, WeightedSum, terms_of
-from jaxflow.model.problem import Problem
-from jaxflow.model.values import constraint_values
+from jaxflow.model.problem import Problem, form_of, formulation, map_of
 from jaxflow.module import held
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import checked
-from jaxflow.solvers.flow import Flow, beyond_the_flow
+from jaxflow.solvers.methods.flow import GradientFlow
+from jaxflow.solvers.program.blocks import Dense
 
 _FINER = 4
 # A grid is fine enough if refining it moves J by less than this share of its span.
@@ -85,7 +85,8 @@ def _conditioning(problem: Problem) -> Finding:
         message = "No constraint has a row in Γ, so it is one number and cannot be ill-conditioned."
     else:
         message += "The gradients are independent, and the flow needs no eps."
-    if not problem.program.constraints.equalities:
+    blocks = formulation(problem).blocks
+    if any(isinstance(b, Dense) and b.scalar and b.inequalities for b in blocks):
         message += " Inequalities are counted as if all were active."
     values = {
         "condition": raw.condition,
@@ -98,8 +99,15 @@ def _conditioning(problem: Problem) -> Finding:
 
 
 def _step(problem: Problem) -> Finding:
-    program = problem.program_for(Flow())
-    if what := beyond_the_flow(program):
+    program = flow_program(problem)
+    if form_of(problem) is not None:
+        raise InputError(
+            "In variables, the flow's Δs depends on their units, so none is advised. The default "
+            "method chooses its own steps, and so does step = 'curvature'."
+        )
+    obstacle = formulation(problem).obstacle(GradientFlow(), map_of(problem))
+    if obstacle:
+        what, _ = obstacle
         raise InputError(
             f"Δs belongs to the paper's flow, which takes no {what}. The default method chooses "
             "its own steps."
@@ -112,7 +120,7 @@ def _step(problem: Problem) -> Finding:
     limits = step_limits(problem, eps=1e-6 * scaled, scaled=scaled)
     # G is known only at the guess and may grow along the step, so the step is tried.
     speed = math.sqrt(np.sum(problem.grid.widths * limits.velocity**2))
-    longest = min(limits.corrected, float(program.length) / speed if speed else 0)
+    longest = min(limits.corrected, float(program.space.length) / speed if speed else 0)
     start = value_at(problem, limits.pulse)
     negligible = max(1e-10 * span_of(problem), 1e-14 * abs(start))
     for step in longest * 0.5 ** np.arange(_MOST_HALVINGS):
@@ -127,9 +135,7 @@ def _step(problem: Problem) -> Finding:
         f"For the flow with {'scaled = true' if scaled else 'eps = 0'}, step = {step:.2g} is safe "
         f"at the guess: it takes J from {start:.6g} to {value:.6g}. "
     )
-    worst = max(
-        constraint_values(problem.program, pulse.ravel()), key=lambda c: c.error, default=None
-    )
+    worst = max(formulation(problem).values(pulse), key=lambda c: c.error, default=None)
     if worst is not None and worst.error > 1e-6:
         message += f"It leaves {worst.name} off by {worst.drift_text}; restore = true mends that. "
     if limits.hessian_norm:
@@ -154,7 +160,7 @@ def _grid(problem: Problem) -> Finding:
     physical = tuple(term for term in terms if not isinstance(term[1], PulseFunction))
     if not physical:
         raise InputError("J is a function of the samples alone, so a finer grid has no meaning.")
-    if not isinstance(held(problem, "guess"), Curve):
+    if form_of(problem) is None and not isinstance(held(problem, "guess"), Curve):
         raise InputError(
             "The guess is a constant or given as samples, so a finer grid would hold the same "
             "pulse. To test the grid, give it as a shape or a function of time."

@@ -8,9 +8,17 @@ import numpy as np
 from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import FLAT, span_of, value_at
 from jaxflow.model.operators import held
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import (
+    Problem,
+    formulation,
+    functional_of,
+    noise_of,
+    program_for,
+    pulse_of,
+)
 from jaxflow.model.system import is_closed
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.methods.lbfgs import QuasiNewton
+from jaxflow.solvers.shapes import Pulse
 
 _MOST_LEVELS = 1024
 _AGREES = 1e-6
@@ -20,13 +28,17 @@ _SAMPLED_IS_CLOSE = 1e-2
 
 def cross_checks(problem: Problem) -> list[Finding]:
     """The findings "finite_differences", "adjoint" and "sampled_costate"."""
-    program = problem.program
-    probe = _Probe(problem, program.admit(program.guess), "the guess")
+    program = program_for(problem, QuasiNewton(), check=False)
+    guess = program.space.guess
+    probe = _Probe(
+        problem, pulse_of(problem, program.mapped(program.space.admit(guess))), "the guess"
+    )
     if probe.flat:  # 0 = 0 would prove nothing.
-        near = program.perturbed(program.guess, 0.1 * problem.noise(0, [0])[0])
+        near = program.perturbed(guess, 0.1 * noise_of(problem, 0, [0])[0])
+        near = pulse_of(problem, program.mapped(near))
         probe = _Probe(problem, near, "a pulse near the guess (at the guess it is next to zero)")
     large = problem.system is not None and problem.system.dimension > _MOST_LEVELS
-    if program.objective.has_costate and not large:
+    if functional_of(problem).has_costate and not large:
         return [_differences(probe), _adjoint(probe), _sampled(probe)]
     reason = (
         "The hand costate needs a closed system and an objective of the final state alone, and "
@@ -45,7 +57,7 @@ class _Probe:
         self.problem, self.where = problem, where
         self.pulse = values.reshape(problem.guess.shape)
         grid, rows = problem.grid, values.reshape(problem.envelope.shape)
-        sizes = np.maximum(np.sqrt(np.mean(rows**2, axis=1)), problem.program.scales)
+        sizes = np.maximum(np.sqrt(np.mean(rows**2, axis=1)), formulation(problem).free.scales)
         self.unit = np.outer(sizes, np.sqrt(grid.duration / grid.widths)).reshape(self.pulse.shape)
         self.exact = self.gradient("autodiff")
         size, floor = float(np.linalg.norm(self.exact)), FLAT * span_of(problem)
@@ -155,7 +167,7 @@ def _obstacle(problem: Problem) -> str:
         return "no system"
     if not is_closed(problem.system):
         return "jump operators" if held(problem.system, "jumps") else "a lossy drift"
-    objective = problem.program.objective
+    objective = functional_of(problem)
     if objective.pulse_terms:
         return "a function of the pulse in J"
     running = any(term.running for term in objective.state_terms)

@@ -3,17 +3,18 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxflow.analysis.matrices import Gram
 from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
-from jaxflow.model.problem import Problem
-from jaxflow.runs.solution import Solution
-from jaxflow.solvers.flow import Flow
+from jaxflow.methods import Flow
+from jaxflow.model.problem import Problem, formulation, functional_of, map_of, program_for, pulse_of
+from jaxflow.runs.solution import Solution, flat_variables
+from jaxflow.solvers.methods.flow import GradientFlow
 from jaxflow.solvers.optimality import Linearisation, Point, linearise
-from jaxflow.solvers.program import Program
+from jaxflow.solvers.program.program import Program
+from jaxflow.solvers.shapes import Vector
 
 # Shares of J's span. A gradient that would change J by less than the first marks a stationary
 # point, and one that would change it by less than the second is round-off.
@@ -30,8 +31,8 @@ class Place(NamedTuple):
     scaled: bool
 
     @property
-    def pulse(self) -> Float[np.ndarray, " values"]:
-        return np.asarray(self.here.point.pulse)
+    def variables(self) -> Vector:
+        return np.asarray(self.here.point.variables)
 
     @property
     def gram(self) -> Gram:
@@ -40,11 +41,11 @@ class Place(NamedTuple):
     @property
     def rise(self) -> float:
         """How much J would change, to first order, in a step of the problem's natural size."""
-        return float(np.sqrt(self.gram[0, 0]) * self.program.length)
+        return float(np.sqrt(self.gram[0, 0]) * self.program.space.length)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("J", *self.problem.program.constraints.names)
+        return ("J", *formulation(self.problem).scalar_names)
 
 
 def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None) -> Place:
@@ -56,20 +57,22 @@ def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None)
                 "source: this run was saved without its problem, which holds a function. Give "
                 "problem.replace(guess=run.pulse) instead."
             )
-        problem, pulse = source.problem, source.pulse
+        problem = source.problem
+        variables = flat_variables(source)
         own_scaled = source.history.damping == "scaled"
         # A scaled ε is a pure number and an absolute one is not, so neither stands for the other.
         if isinstance(source.method, Flow) and scaled in (None, own_scaled):
             own_eps = float(source.history.eps[-1])
     elif isinstance(source, Problem):
-        problem, pulse = source, source.guess
+        problem = source
+        variables = map_of(source).guess
     else:
         raise InputError(f"source: give a Problem or a Solution, not {type(source).__name__}.")
     eps = own_eps if eps is None else as_number(eps, "eps", at_least=0)
 
-    program = problem.program_for(Flow())
-    values = program.admit(pulse.ravel())
-    gradient = (problem.gradient(values.reshape(pulse.shape)) * problem.grid.widths).ravel()
+    program = flow_program(problem)
+    values = program.space.admit(variables)
+    gradient = (problem.gradient(pulse_of(problem, values)) * problem.grid.widths).ravel()
     scaled = own_scaled if scaled is None else bool(scaled)
     place = Place(problem, program, _linearise(program, values, gradient), eps, scaled)
     if place.rise < _NIL * span_of(problem):
@@ -78,6 +81,13 @@ def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None)
         if not np.isfinite(square):
             raise InputError(f"The gradient of {name} is not finite at this pulse. Use another.")
     return place
+
+
+def flow_program(problem: Problem) -> Program:
+    """In the paper's metric, without whatever the flow has no row for."""
+    if problem.worst_case:
+        formulation(problem).check(GradientFlow(), map_of(problem))
+    return program_for(problem, GradientFlow(), check=False)
 
 
 def flow_of(run: Any, asker: str) -> Flow:
@@ -108,10 +118,11 @@ def value_at(problem: Problem, pulse: Any) -> float:
 
 def span_of(problem: Problem) -> float:
     """The width of J's range, or 0 if that is unknown."""
-    return np.asarray(problem.program.objective.span).item()
+    return np.asarray(functional_of(problem).span).item()
 
 
 @Compiled
-def _linearise(program: Program, values: Any, gradient: Any) -> Linearisation:
+def _linearise(program: Program, variables: Vector, by_samples: Vector) -> Linearisation:
     # J itself is left out: Γ and v do not depend on it.
-    return linearise(program, Point(values, 0.0 * values[0], program.pull(gradient)))
+    gradient = program.linearised_map(variables)[1](by_samples)
+    return linearise(program, Point(variables, 0.0 * variables[0], program.space.pull(gradient)))

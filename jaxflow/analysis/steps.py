@@ -11,14 +11,16 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from jaxflow.analysis import matrices
 from jaxflow.analysis.sources import Place, place_of
+from jaxflow.arrays import Scalar
 from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, formulation, map_of, pulse_of
 from jaxflow.runs.solution import Solution
-from jaxflow.solvers.flow import SINGULAR_PIVOT, Flow
+from jaxflow.solvers.methods.flow import SINGULAR_PIVOT, GradientFlow
 from jaxflow.solvers.optimality import Linearisation
-from jaxflow.solvers.program import Objective, Program, Pulse
+from jaxflow.solvers.program.program import Program
+from jaxflow.solvers.shapes import Pulse, Vector
 
 Values = Float[np.ndarray, " values"]
 
@@ -36,7 +38,8 @@ class StepLimits:
         curvature: α·g0·ρ/|⟨v, δ²J v⟩|, which is never less than `corrected`.
         hessian_norm: G, the L² operator norm of δ²J at this pulse.
         ascent: dJ/ds = g0·ρ.
-        pulse, velocity: a step of the flow leads to pulse + Δs·velocity.
+        pulse, velocity: a step of the flow leads to pulse + Δs·velocity. With an ansatz or a
+            shaper that holds to first order, and the norms are those of the variables.
     """
 
     printed: float
@@ -64,22 +67,26 @@ def step_limits(
         >>> limits.corrected <= limits.curvature
         True
     """
-    if (alpha := as_number(alpha, "alpha", above=0)) > 2:
+    alpha = as_number(alpha, "alpha", above=0)
+    if alpha > 2:
         raise InputError(f"alpha: {alpha:g} must be at most 2, beyond which J may fall.")
     place = place_of(source, eps, scaled)
-    (flow := Flow(eps=place.eps, scaled=place.scaled)).stages(place.program)
+    flow = GradientFlow(eps=place.eps, scaled=place.scaled)
+    formulation(place.problem).check(flow, map_of(place.problem))
     if not place.gram[0, 0]:
         raise InputError("The gradient of J vanishes at this pulse, so the flow does not move.")
     matrix = matrices.undamped(place.gram, place.scaled)[0]
     least = matrices.eigenvalues(matrix)[0] + place.eps**2
-    velocity, ascent, pivot = map(np.asarray, _velocity(place.program, flow, place.here))
+    velocity, of_samples, ascent, pivot = map(
+        np.asarray, _velocity(place.program, flow, place.here)
+    )
     if not (least > 0 and pivot > SINGULAR_PIVOT):
         raise InputError(
             "Γ + ε² is singular at this pulse, so the flow has no direction. Give a larger eps."
         )
 
     hessian = _hessian(place)
-    change = velocity * np.asarray(place.program.roots)
+    change = velocity * np.asarray(place.program.map.norm_weights())
     largest = _operator_norm(hessian, change.size)
 
     def limit(gain: Any, loss: Any) -> float:
@@ -92,18 +99,19 @@ def step_limits(
         curvature=limit(ascent, abs(change @ hessian(change))),
         hessian_norm=largest,
         ascent=float(ascent),
-        pulse=place.pulse.reshape(shape),
-        velocity=velocity.reshape(shape),
+        pulse=pulse_of(place.problem, place.variables),
+        velocity=of_samples.reshape(shape),
     )
 
 
 def _hessian(place: Place) -> Callable[[Values], Values]:
     """δ²J on vectors multiplied by √w, whose Euclidean norm is then that of L²."""
-    roots, objective = np.asarray(place.program.roots), jax.device_put(place.program.objective)
+    roots = np.asarray(place.program.map.norm_weights())
+    program = jax.device_put(place.program)
 
     def product(vector: Values) -> Values:
         try:
-            image = np.asarray(_hessian_product(objective, place.pulse, vector.ravel() / roots))
+            image = np.asarray(_hessian_product(program, place.variables, vector.ravel() / roots))
         except (TypeError, ValueError, NotImplementedError) as error:  # a user's custom rule
             raise InputError(f"objective: JAX cannot differentiate it twice ({error}).") from error
         if not np.isfinite(image).all():
@@ -118,18 +126,24 @@ def _operator_norm(product: Callable[[Values], Values], size: int) -> float:
         return float(np.linalg.norm([product(row) for row in np.eye(size)], 2))
     start = np.random.default_rng(0).normal(size=size)
     # ARPACK's tolerance turns absolute for small eigenvalues, so bring them near 1.
-    if not (scale := np.linalg.norm(product(start)) / np.linalg.norm(start)):
+    scale = np.linalg.norm(product(start)) / np.linalg.norm(start)
+    if not scale:
         return 0.0
     operator = LinearOperator((size, size), lambda vector: product(vector) / scale, dtype=float)
     return float(scale * abs(eigsh(operator, 1, v0=start, tol=1e-6, return_eigenvectors=False)[0]))
 
 
 @Compiled
-def _velocity(program: Program, flow: Flow, here: Linearisation) -> Any:
+def _velocity(
+    program: Program, flow: GradientFlow, here: Linearisation
+) -> tuple[Vector, Vector, Scalar, Scalar]:
+    """That of the variables and of the samples, dJ/ds, and the least pivot."""
     direction, pivot = flow.velocity(here, flow.eps)
-    return program.push(direction), here.point.gradient @ direction, pivot
+    velocity = program.space.push(direction)
+    _, of_samples = jax.jvp(program.samples, (here.point.variables,), (velocity,))
+    return velocity, of_samples, here.point.gradient @ direction, pivot
 
 
 @Compiled
-def _hessian_product(objective: Objective, pulse: Any, vector: Any) -> Any:
-    return jax.jvp(jax.grad(objective.value), (pulse,), (vector,))[1]
+def _hessian_product(program: Program, variables: Vector, vector: Vector) -> Vector:
+    return jax.jvp(jax.grad(program.value), (variables,), (vector,))[1]

@@ -12,7 +12,7 @@ from jaxflow.errors import InputError
 from jaxflow.model.objectives import initial_states, terms_of
 from jaxflow.model.problem import Problem
 from jaxflow.model.subsystems import labels, marginals
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 # A top level may hold this much, and more levels may move J by this share of its span.
 _POPULATION, _CHANGE = 1e-3, 1e-4

@@ -8,9 +8,8 @@ import warnings
 from typing import Any
 
 from jaxflow.errors import InputError, Notice
+from jaxflow.methods import METHODS, Method, as_method
 from jaxflow.runs.solution import Solution
-from jaxflow.solvers.auto import METHODS, as_method
-from jaxflow.solvers.method import Method
 from jaxflow.solvers.settings import Settings
 
 Options = dict[str, Any]

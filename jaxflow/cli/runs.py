@@ -17,13 +17,13 @@ from jaxflow.cli.folders import output_folder
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.folders import RUN, sweep_name
 from jaxflow.files.problems import read_problem_file
+from jaxflow.methods import Flow
 from jaxflow.runs.hosts import as_share
 from jaxflow.runs.progress import progress_bar
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
 from jaxflow.runs.table import load
-from jaxflow.solvers.flow import Flow
 
 
 def run_solve(options: Options, least: bool = False) -> bool:

@@ -29,6 +29,8 @@ def write_archive(path: Path, tree: Any) -> None:
             return {"$dict": [[key, pack(value)] for key, value in node.items()]}
         if isinstance(node, list | tuple):
             return [pack(entry) for entry in node]
+        if isinstance(node, complex):
+            return {"$complex": repr(node)}
         if isinstance(node, float) and not math.isfinite(node):
             return {"$float": repr(node)}
         return node
@@ -73,4 +75,6 @@ def _unpack(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node
     if "$dict" in node:
         return {key: _unpack(value, arrays) for key, value in node["$dict"]}
+    if "$complex" in node:
+        return complex(node["$complex"])
     return arrays[node["$array"]] if "$array" in node else float(node["$float"])

@@ -11,7 +11,7 @@ from jaxflow.dynamics.sparse import Operator, Sparse
 from jaxflow.errors import InputError
 from jaxflow.files.formats.waveforms import Channel
 from jaxflow.inputs import as_list
-from jaxflow.model.constraints import chosen
+from jaxflow.model.constraints.base import chosen
 from jaxflow.model.drives import drive_terms
 from jaxflow.model.problem import Problem
 

@@ -10,14 +10,15 @@ from jaxflow.files.curves import Curves
 from jaxflow.files.objectives import read_objective
 from jaxflow.files.operators import Operators
 from jaxflow.files.quantities import Scale, first_unit
-from jaxflow.model import constraints, robust, samplewise, subspaces
+from jaxflow.model.constraints import integrals, robust, samplewise, subspaces
+from jaxflow.model.constraints.base import AbstractConstraint, chosen
 
 # For each kind, its table and what that makes.
 _KINDS: dict[str, tuple[type[schema.Table], Any]] = {
-    "area": (schema.Limited, constraints.Area),
-    "fluence": (schema.Limited, constraints.Fluence),
-    "carrier_area": (schema.CarrierArea, constraints.CarrierArea),
-    "spectral_null": (schema.SpectralNull, constraints.SpectralNull),
+    "area": (schema.Limited, integrals.Area),
+    "fluence": (schema.Limited, integrals.Fluence),
+    "carrier_area": (schema.CarrierArea, integrals.CarrierArea),
+    "spectral_null": (schema.SpectralNull, integrals.SpectralNull),
     "band_limit": (schema.BandLimit, subspaces.BandLimit),
     "basis": (schema.Basis, subspaces.Basis),
     "spline": (schema.Spline, subspaces.Spline),
@@ -25,7 +26,7 @@ _KINDS: dict[str, tuple[type[schema.Table], Any]] = {
     "slew": (schema.Slew, samplewise.Slew),
     "ends": (schema.Constraint, samplewise.Ends),
     "robust": (schema.Robust, robust.Robust),
-    "objective": (schema.Held, constraints.Constraint),
+    "objective": (schema.Held, integrals.Constraint),
 }
 _TABLES = {kind: table for kind, (table, _) in _KINDS.items()}
 
@@ -38,7 +39,7 @@ class ConstraintReader(NamedTuple):
     names: tuple[str, ...]
     control_scales: list[Scale]
 
-    def read(self, key: str, data: Any) -> constraints.AbstractConstraint:
+    def read(self, key: str, data: Any) -> AbstractConstraint:
         kind, table = schema.parse_kind(_TABLES, data, key)
         arguments = dict(table)
         control, name = arguments.get("control"), arguments["name"]
@@ -98,13 +99,13 @@ class ConstraintReader(NamedTuple):
     def _scale(self, key: str, table: schema.Constraint) -> Scale:
         """That of the chosen controls."""
         with schema.inside(key):
-            chosen = [self.control_scales[k] for k in constraints.chosen(table.control, self.names)]
-        if len({scale.unit for scale in chosen}) > 1:
+            scales = [self.control_scales[k] for k in chosen(table.control, self.names)]
+        if len({scale.unit for scale in scales}) > 1:
             raise InputError(
                 f"{key}.control: these controls have different units, so they cannot share a "
                 "limit. Give them the same `unit`."
             )
-        return min(chosen, key=lambda scale: scale.bare)
+        return min(scales, key=lambda scale: scale.bare)
 
 
 def _limits(key: str, table: schema.Limits, scale: Scale) -> dict[str, float]:

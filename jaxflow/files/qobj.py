@@ -8,7 +8,7 @@ from jaxflow.dynamics.sparse import Operator, Sparse
 from jaxflow.model.equations import control_map_of, equation_of
 from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.system import Member, System, member_index, origin_of
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 
 def to_qutip(

@@ -19,14 +19,17 @@ import numpy as np
 
 from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.files.shapes import Shape
-from jaxflow.model import constraints, gates, objectives, robust, samplewise, subspaces, system
+from jaxflow.methods import METHODS
+from jaxflow.model import gates, objectives, system
+from jaxflow.model.constraints import integrals, robust, samplewise, subspaces
 from jaxflow.model.curves import Curve
 from jaxflow.model.drives import Drive
+from jaxflow.model.forms.ansatz import Ansatz
+from jaxflow.model.forms.shaper import Shaper
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem, ProblemFile, file_of, note_file
 from jaxflow.model.values import ConstraintValue, Durations, Units
 from jaxflow.module import Aside, Module, arguments_of, held, set_fields
-from jaxflow.solvers.auto import METHODS
 from jaxflow.solvers.history import History
 from jaxflow.solvers.settings import Settings
 
@@ -39,9 +42,9 @@ _CLASSES: dict[str, Any] = {
         *(subspaces.Spline, samplewise.Amplitude, samplewise.Slew, samplewise.Ends),
         *(samplewise.Pointwise, objectives.RunningCost, objectives.WeightedSum),
         *(objectives.PulseFunction, objectives.SumOfSquares, robust.Robust),
-        *(constraints.Area, constraints.Fluence, constraints.CarrierArea),
-        *(constraints.SpectralNull, constraints.Integral, constraints.Constraint),
-        Shape,
+        *(integrals.Area, integrals.Fluence, integrals.CarrierArea),
+        *(integrals.SpectralNull, integrals.Integral, integrals.Constraint),
+        *(Shape, Ansatz, Shaper),
     )
 }
 _FACTORIES = {

@@ -18,7 +18,7 @@ from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
 from jaxflow.model.signals import Signal
 from jaxflow.module import Module
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 T = TypeVar("T")
 

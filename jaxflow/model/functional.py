@@ -23,7 +23,7 @@ from jaxflow.errors import InputError
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.terms import Flag, PulseTerm, Residuals, StateTerm, Terms
 from jaxflow.module import Module
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 Vector = Float[Array, " values"]
 PerMember = Float[Array, " members"]

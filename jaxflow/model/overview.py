@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxflow.arrays import is_traced
+from jaxflow.model.constraints.base import label_of
 from jaxflow.model.grid import Samples
 from jaxflow.model.objectives import Objective, terms_of
 from jaxflow.model.operators import held
@@ -37,7 +38,7 @@ def overview(problem: Any) -> list[str | Rows]:
         controls.append([problem.names[k], unit, _range(row), _bounds(*problem.bounds[k])])
 
     constraints = [["constraint", "held"]]
-    constraints += [[c.label(problem.names), _limits(c)] for c in problem.constraints]
+    constraints += [[label_of(c, problem.names), _limits(c)] for c in problem.constraints]
     return [Rows(cells) for cells in (facts, controls, constraints) if len(cells) > 1]
 
 

@@ -17,8 +17,7 @@ from jaxflow.model.evolution import Evolution, check_room
 from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
-from jaxflow.model.robust import Error
-from jaxflow.model.sensitivity import Sensitivity
+from jaxflow.model.sensitivity import Error, Sensitivity
 from jaxflow.model.signals import HeldSignal, Jumps, Scales, Signal
 from jaxflow.model.system import (
     Member,
@@ -30,7 +29,8 @@ from jaxflow.model.system import (
     without_decay,
 )
 from jaxflow.model.terms import StateSpace, Terms
-from jaxflow.solvers.program import GRADIENTS, Gradient, Pulse
+from jaxflow.solvers.program.objective import GRADIENTS, Gradient
+from jaxflow.solvers.shapes import Pulse
 
 # Up to this bound on the decay over the whole pulse, the closed system has nearly the same Hessian.
 _WEAK_DECAY = 0.5

@@ -18,16 +18,18 @@ from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, numbe
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import StateLike, as_flag, as_list, as_state, require_float64
+from jaxflow.inputs import StateLike, as_flag, as_list, as_real, as_state, require_float64
 from jaxflow.model import noise, samples
 from jaxflow.model.bounds import Bounds, as_bounds, bounds_array, notice_lows_and_highs
-from jaxflow.model.constraints import AbstractConstraint
+from jaxflow.model.constraints.base import AbstractConstraint, Setting, label_of, placed
 from jaxflow.model.curves import Curve, gives_samples
 from jaxflow.model.drives import Drive
 from jaxflow.model.evolution import check_room
 from jaxflow.model.factors import Factors, check_factors, factors_of, noted_factors
+from jaxflow.model.forms import base as forms
+from jaxflow.model.forms.variables import Variables
+from jaxflow.model.formulation import Formulation
 from jaxflow.model.functional import Functional
-from jaxflow.model.functions import check_second_derivatives
 from jaxflow.model.gates import Gate
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import (
@@ -41,7 +43,6 @@ from jaxflow.model.objectives import (
 from jaxflow.model.operators import held
 from jaxflow.model.overview import overview
 from jaxflow.model.physics import Physics
-from jaxflow.model.program import build_program
 from jaxflow.model.system import (
     Member,
     System,
@@ -50,7 +51,7 @@ from jaxflow.model.system import (
     system_on,
 )
 from jaxflow.model.tables import as_html
-from jaxflow.model.values import Evaluation, Units, constraint_values
+from jaxflow.model.values import Evaluation, Units
 from jaxflow.module import (
     Aside,
     Module,
@@ -62,10 +63,15 @@ from jaxflow.module import (
     set_fields,
     with_fields,
 )
-from jaxflow.solvers.algorithm import Algorithm
-from jaxflow.solvers.epigraph import epigraph
-from jaxflow.solvers.method import Noise
-from jaxflow.solvers.program import Gradient, Program, Pulse
+from jaxflow.solvers.methods.algorithm import Algorithm
+from jaxflow.solvers.policies import ALL_RESTARTS
+from jaxflow.solvers.program.maps import Map, Parametrised
+from jaxflow.solvers.program.objective import Gradient
+from jaxflow.solvers.program.program import Program
+from jaxflow.solvers.projection import project, projection_program
+from jaxflow.solvers.run import Noise
+from jaxflow.solvers.shapes import Count, Pulse, Vector
+from jaxflow.solvers.state import Status
 
 T = TypeVar("T")
 
@@ -73,6 +79,10 @@ T = TypeVar("T")
 _BYTES_PER_SAMPLE = 64
 # The arguments that may be functions of time.
 _CURVES = ("guess", "envelope")
+# Samples that are computed from variables may pass a bound by this share of their peak.
+_ROUND_OFF = 1e-12
+# The numbers of the restarts' noise. Number 0 is that of a seeded start.
+_RESTARTS = range(1, 1 + ALL_RESTARTS)
 
 
 class ProblemFile(NamedTuple):
@@ -102,7 +112,8 @@ class Problem(Module):
         grid: the time slots. Without a system it may be None, and the guess any array.
         objective: J.
         constraints: what must hold.
-        guess: a number, samples or a function of time; or a list with one for each control.
+        guess: a number, samples or a function of time; or a list with one for each control. Or an
+            `Ansatz` or a `Shaper`, whose variables the solver then moves in place of the samples.
         envelope: the paper's S(t) ≥ 0, in the same forms. It weights how far each sample moves,
             and where it is zero the guess stays.
         bounds: (low, high) for all controls, or a list of such pairs; None is no bound.
@@ -136,6 +147,8 @@ class Problem(Module):
     names: tuple[str, ...] = eqx.field(static=True)
     units: Units = eqx.field(static=True)
     _bounds: Bounds
+    # If there is one, `guess` has the samples of its start.
+    _form: forms.Form | None
     # `replace` leaves out what was left out.
     _omitted: frozenset[str] = eqx.field(static=True)
     # It stays behind when the leaves are mapped or changed, which tells that they need checking.
@@ -177,9 +190,12 @@ class Problem(Module):
         optional = {"grid": grid, "names": names, "bounds": bounds}
         self._omitted = frozenset(key for key, value in optional.items() if value is None)
         self._provenance = Aside(_Provenance(devices.platform()))
+        self._form = _placed_form(guess, system, _typed(grid, Grid, "grid"), names)
+        if self._form is not None:
+            guess = forms.first_pulse_of(self._form, cast(Grid, grid))
         self.grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
 
-        count = _count_controls(system, self.grid, guess, names)
+        count = _stated_controls(system, names) or samples.count_controls(guess, self.grid)
         size = _BYTES_PER_SAMPLE * count * len(self.grid)
         limits.check_memory(size, "The pulse", "Use fewer slots.")
         if len(self.units.controls) not in (0, count):
@@ -200,12 +216,19 @@ class Problem(Module):
         self.constraints = tuple(self._placed(c, i) for i, c in enumerate(constraints))
         self.objective = traced_objective(objective, system, self.guess.shape)
         weights = samples.as_envelope(envelope, self.grid, self.names, rows, self._bounds)
+        if self._form is not None and certainly(constant(weights).min() < constant(weights).max()):
+            raise InputError(
+                f"envelope with {type(self._form).__name__} is not supported: it weights how far "
+                "each sample moves, and here the variables move. Leave it out, or limit the "
+                "amplitude by a function of time."
+            )
         self.envelope = _with_source(frozen(weights), envelope)
 
     def __check_init__(self) -> None:
-        program = self.program
-        self._checked(program, self.guess, "guess")
-        program.objective.check_functions(self.guess)
+        self._checked(self.guess, "guess")
+        functional_of(self).check_functions(self.guess)
+        if self._form is not None and not is_traced(self):
+            forms.check_map(self._form, cast(Parametrised, map_of(self)))
 
     def _placed(self, constraint: AbstractConstraint, index: int) -> AbstractConstraint:
         """A constraint with its functions traced or sampled for this problem."""
@@ -215,7 +238,7 @@ class Problem(Module):
             if isinstance(function, Objective):
                 traced = traced_objective(function, self.system, shape)
                 constraint = replace(constraint, function=traced)  # type: ignore[call-arg]
-            return constraint.fixed(self.grid, self.names, shape)
+            return placed(constraint, self.grid, self.names, shape)
 
     @property
     def bounds(self) -> Float[Any, "controls 2"]:
@@ -224,31 +247,30 @@ class Problem(Module):
 
     def evaluate(self, pulse: Any = None) -> Evaluation:
         """J and every constraint, for the guess or for another pulse."""
-        program = self.program
+        stated = formulation(self)
         values = self._as_pulse(pulse)
-        objective = number(_value(program.objective, values.ravel()))
+        objective = number(_value(stated.objective, values.ravel()))
         if not is_traced(objective) and not np.isfinite(objective):
-            self._checked(program, values)
+            self._checked(values)
             raise InputError(f"objective: it is {objective} for this pulse. Change either.")
         rows = constant(values).reshape(self.envelope.shape)
         for name, row, (low, high) in zip(self.names, rows, constant(self.bounds), strict=True):
-            if certainly((row.min() < low) | (row.max() > high)):
+            slack = 0 if self._form is None else _ROUND_OFF * abs(row).max()
+            if certainly((row.min() < low - slack) | (row.max() > high + slack)):
                 warnings.warn(f"{name} leaves its bounds [{low:g}, {high:g}].", Notice, 2)
-        constraints = constraint_values(program, values.ravel())
-        return Evaluation(objective, constraints, self.members(values))
+        return Evaluation(objective, stated.values(values), self.members(values))
 
     def value(self, pulse: Float[ArrayLike, "controls slots"]) -> Float[Array, ""]:
         """J as a JAX function, for `jax.grad`, `jax.hessian`, `jax.jit` and `jax.vmap`."""
-        return _value(self.program.objective, self._as_pulse(pulse).ravel())
+        return _value(functional_of(self), self._as_pulse(pulse).ravel())
 
     def gradient(self, pulse: Any = None, kind: Gradient = "autodiff") -> Pulse:
         """The L² gradient δJ/δu(t), the paper's c0: ∂J/∂u divided by the slot widths.
 
         `kind` is "autodiff", the exact discrete "adjoint" by hand, or the paper's "sampled" one.
         """
-        program = self.program
-        values = self._checked(program, self._as_pulse(pulse))
-        functional = physics_of(self).with_gradient(program.objective, kind)
+        values = self._checked(self._as_pulse(pulse))
+        functional = physics_of(self).with_gradient(functional_of(self), kind)
         _, gradient = _value_and_gradient(functional, values.ravel())
         return on_host(gradient).reshape(values.shape) / self.grid.widths
 
@@ -259,17 +281,45 @@ class Problem(Module):
 
         `initial` is by default the objective's; for a gate, the first level of its subspace.
         """
-        program = self.program
-        evolution = program.objective.evolution
+        evolution = functional_of(self).evolution
         if self.system is None or evolution is None:
             raise InputError("system: this problem has none, so it has no states.")
-        values = self._checked(program, self._as_pulse(pulse))
+        values = self._checked(self._as_pulse(pulse))
         stated = _factors(self.objective, self.constraints, self.ensemble)
         check_factors(stated | factors_of({"initial": initial}), self.system.dims)
         if initial is None:
             initial = first_state(self.objective, self.system.dimension)
         initial = as_state(initial, "initial")
         return evolution.states(values, initial, member_index(self.ensemble, member))
+
+    def project(self, pulse: Float[ArrayLike, "controls slots"]) -> Pulse:
+        """The nearest pulse, in ∫δu² dt summed over the controls, on the constraints and bounds.
+
+        It works inside `jax.jit`, `jax.vmap` and `jax.grad`, so it can be a layer of a network.
+        There it gives NaN where it would otherwise raise. Where the constraints are not convex, it
+        is the nearest among its neighbours. Samples where the envelope is zero are the guess's. An
+        ansatz or a shaper is no constraint here.
+
+        Examples:
+            >>> held = [jf.Area(equals=0)]
+            >>> problem = jf.Problem(objective=jnp.sum, constraints=held, guess=[0, 0])
+            >>> problem.project([3, 1]).round(12)
+            array([ 1., -1.])
+        """
+        wanted = self._as_pulse(pulse)
+        program = derived(self, "projection", Problem._projection)
+        noise = derived(self, "projection noise", Problem._projection_noise)
+        found = on_host(project(program, wanted.ravel(), noise))
+        if certainly(found.status == Status.INFEASIBLE):
+            raise InputError(
+                "project: no pulse was found that meets the constraints. `solve` names those that "
+                "conflict."
+            )
+        if certainly(found.status != Status.CONVERGED):
+            raise InputError(
+                "project: the nearest pulse was not found. Check that the constraints are smooth."
+            )
+        return found.variables.reshape(wanted.shape)
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed. On a new grid, functions are sampled anew."""
@@ -281,7 +331,8 @@ class Problem(Module):
             arguments |= dict.fromkeys(self._omitted)
         if not is_traced(self.envelope) and not np.ptp(self.envelope):
             arguments["envelope"] = self.envelope[0, 0]
-        kept = {key: held(self, key) for key in _CURVES if key not in changes}
+        sampled = _CURVES if self._form is None else ("envelope",)
+        kept = {key: held(self, key) for key in sampled if key not in changes}
         curves = {key: value for key, value in kept.items() if isinstance(value, Curve)}
         grid = _typed(changes.get("grid"), Grid, "grid")
         if grid is not None:
@@ -305,66 +356,38 @@ class Problem(Module):
 
     def __repr__(self) -> str:
         levels = f"{self.system.dimension} levels, " if self.system else ""
-        labels = ", ".join(c.label(self.names) for c in self.constraints) or "no constraints"
+        labels = ", ".join(label_of(c, self.names) for c in self.constraints) or "no constraints"
         return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {labels}>"
 
     def _repr_html_(self) -> str:
         return as_html(overview(self))
 
-    # The rest is for the package's own use.
-
-    @property
-    def program(self) -> Program[Functional]:
-        """The nonlinear program as it was stated."""
-        return derived(self, "program", Problem._program)
-
-    def program_for(self, method: Algorithm) -> Program:
-        """The program in the method's metric, and with its kind of gradient."""
-        paper = not method.monotone
-        if paper and self.worst_case:
-            raise InputError(
-                "method 'flow' with worst_case is not supported: the least J has kinks, which the "
-                "paper's flow cannot follow. Use the method 'auto'."
-            )
-        check_second_derivatives(self.program.limits, "Pointwise")
-        if isinstance(rule := getattr(method, "step", None), str):
-            check_second_derivatives(self.program.objective, f"step = {rule!r}")
-        gradient: Any = getattr(method, "gradient", "autodiff")
-
-        def prepared(problem: Problem) -> Program:
-            physics = physics_of(problem)
-            program: Program = problem.program
-            program = replace(program, objective=physics.with_gradient(program.objective, gradient))
-            if problem.worst_case:
-                program = epigraph(program, len(problem.ensemble))
-            program = program.prepared(paper)
-            if not method.fits_residuals or problem.worst_case or is_traced(problem):
-                return program
-            return replace(program, surrogate=physics.surrogate(problem.objective))
-
-        return derived(self, (paper, gradient, method.fits_residuals), prepared)
-
     def members(self, pulse: Pulse) -> Float[Any, " members"] | None:
         """Each member's J, if there is an ensemble."""
         if not self.ensemble:
             return None
-        return on_host(_of_members(self.program.objective, pulse.ravel()))
+        return on_host(_of_members(functional_of(self), pulse.ravel()))
 
     def stretched(self, duration: Scalar) -> Problem:
         """The same physics in another time. It keeps the plans, and so the compiled code.
 
-        The samples of the guess and the envelope stay. Other functions of time are sampled anew.
+        The samples of the guess and the envelope stay. Other functions of time are sampled anew,
+        and so is an ansatz, with the same variables.
         """
         grid = self.grid.stretched(duration)
         provenance = self._provenance.value
+        guess = self.guess
+        if self._form is not None:
+            forms.check_stretchable(self._form)
+            guess = as_real(forms.first_pulse_of(self._form, grid), "guess").reshape(guess.shape)
         new = with_fields(
             self,
             grid=grid,
             system=self.system and _on_grid(self.system, grid, self.envelope.shape),
             constraints=tuple(
-                c.fixed(grid, self.names, self.guess.shape) for c in self.constraints
+                placed(c, grid, self.names, self.guess.shape) for c in self.constraints
             ),
-            guess=self.guess,
+            guess=guess,
             envelope=self.envelope,
             _provenance=Aside(provenance and provenance._replace(platform=None)),
         )
@@ -372,14 +395,11 @@ class Problem(Module):
             derived(new, "physics", lambda problem: problem._physics(like=physics_of(self)))
         return new
 
-    def noise(self, seed: Any, numbers: Sequence[int]) -> Noise:
-        """Number 0 is that of a seeded start, and the others are for restarts."""
-        known = jax.tree.map(constant, self) if is_traced(self) else self
-        waves = derived(known, "waves", lambda problem: noise.frequencies(physics_of(problem)))
-        return noise.noise(known.grid, known.envelope, waves, 0 if seed is None else seed, numbers)
-
     def _restated(self) -> dict[str, Any]:
-        return {"guess": self.guess, "envelope": self.envelope}
+        return {
+            "guess": self.guess if self._form is None else self._form,
+            "envelope": self.envelope,
+        }
 
     def _validated(self) -> Problem:
         """Leaves can be changed through the pytree, so a problem made so is built again."""
@@ -393,9 +413,23 @@ class Problem(Module):
     def _physics(self, like: Physics | None = None) -> Physics:
         return Physics(self.system, self.ensemble, self.grid, self.guess, like)
 
-    def _program(self) -> Program[Functional]:
-        parts = self.constraints, self.grid, self.names, self.guess, self.envelope, self._bounds
-        return build_program(physics_of(self), self.objective, self.worst_case, *parts)
+    def _formulation(self) -> Formulation:
+        guess = self.guess.reshape(self.envelope.shape)
+        setting = Setting(self.grid, self.names, guess, physics_of(self), self.objective)
+        return Formulation(setting, self.constraints, self.envelope, self._bounds, self.worst_case)
+
+    def _map(self) -> Map:
+        free = formulation(self).free
+        if self._form is None:
+            return free
+        return forms.map_of(self._form, self.grid, free.natural_metric().reshape(free.shape))
+
+    def _projection(self) -> Program:
+        stated = formulation(self)
+        return projection_program(stated.free, stated.blocks, stated.floor.ravel())
+
+    def _projection_noise(self) -> Noise:
+        return _noise_of_samples(self, 0, _RESTARTS)
 
     def _as_pulse(self, pulse: Any) -> Pulse:
         require_float64()
@@ -404,9 +438,10 @@ class Problem(Module):
         rows = samples.per_control(pulse, self.grid, len(self.names), "pulse", shared=False)
         return rows.reshape(self.guess.shape)
 
-    def _checked(self, program: Program[Functional], pulse: Pulse, key: str = "pulse") -> Pulse:
-        if program.objective.evolution is not None:
-            program.objective.evolution.check_range(pulse, key)
+    def _checked(self, pulse: Pulse, key: str = "pulse") -> Pulse:
+        evolution = functional_of(self).evolution
+        if evolution is not None:
+            evolution.check_range(pulse, key)
         return pulse
 
 
@@ -418,6 +453,69 @@ _value_and_gradient = Compiled(Functional.value_and_gradient)
 def physics_of(problem: Problem) -> Physics:
     """Its system and ensemble on its grid, from which J and the sensitivities are made."""
     return derived(problem, "physics", Problem._physics)
+
+
+def formulation(problem: Problem) -> Formulation:
+    return derived(problem, "formulation", Problem._formulation)
+
+
+def functional_of(problem: Problem) -> Functional:
+    """J, as a function of the samples."""
+    return formulation(problem).objective
+
+
+def form_of(problem: Problem) -> forms.Form | None:
+    """Its ansatz or shaper."""
+    return problem._form
+
+
+def map_of(problem: Problem) -> Map:
+    """From its variables to its samples."""
+    return derived(problem, "map", Problem._map)
+
+
+def pulse_of(problem: Problem, variables: Vector) -> Pulse:
+    """The samples of a map's variables, in the guess's shape."""
+    mapping = map_of(problem)
+    pulse = forms.pulse_at(mapping, variables) if isinstance(mapping, Parametrised) else variables
+    return pulse.reshape(problem.guess.shape)
+
+
+def variables_of(problem: Problem, flat: Vector) -> Variables | None:
+    """A map's variables as its form's tree, if there is a form."""
+    return None if problem._form is None else forms.start_of(problem._form).at(flat)
+
+
+def program_for(problem: Problem, algorithm: Algorithm, *, check: bool = True) -> Program:
+    """The program that an algorithm solves, once it is known that it can."""
+
+    def assembled(known: Problem) -> Program:
+        return formulation(known).program(algorithm, map_of(known))
+
+    if check:
+        formulation(problem).check(algorithm, map_of(problem))
+    key = algorithm.uses_paper_metric, algorithm.gradient, algorithm.fits_residuals
+    return derived(problem, key, assembled)
+
+
+def noise_of(problem: Problem, seed: Count | None, numbers: Sequence[int]) -> Noise:
+    """For each number, a random change of the map's variables, in units of a large jump."""
+    seed = 0 if seed is None else seed
+    if problem._form is None:
+        return _noise_of_samples(problem, seed, numbers)
+    size = len(forms.start_of(problem._form).flat)
+    return forms.coloured(problem._form, noise.white(size, seed, numbers))
+
+
+def restart_noise(problem: Problem, seed: Count | None) -> Noise:
+    """That of every restart that a run could make."""
+    return noise_of(problem, seed, _RESTARTS)
+
+
+def _noise_of_samples(problem: Problem, seed: Count, numbers: Sequence[int]) -> Noise:
+    known = jax.tree.map(constant, problem) if is_traced(problem) else problem
+    waves = derived(known, "waves", lambda problem: noise.frequencies(physics_of(problem)))
+    return noise.of_samples(known.grid, known.envelope, waves, seed, numbers)
 
 
 def has_grid(problem: Problem) -> bool:
@@ -500,10 +598,25 @@ def _is_constant(rows: Any) -> bool:
     return not is_traced(rows) and np.ndim(rows) > 0 and (rows == rows[..., :1]).all()
 
 
-def _count_controls(system: System | None, grid: Grid, guess: object, names: object) -> int:
+def _placed_form(
+    guess: object, system: System | None, grid: Grid | None, names: object
+) -> forms.Form | None:
+    if not isinstance(guess, forms.Form):
+        if isinstance(guess, list | tuple) and any(isinstance(row, forms.Form) for row in guess):
+            raise InputError("guess: give one Ansatz or Shaper for all the controls, not a list.")
+        return None
+    if grid is None:
+        raise InputError(
+            f"grid: this {type(guess).__name__} needs one, such as Grid.slots(0, duration, 100)."
+        )
+    return forms.placed_form(guess, grid, _stated_controls(system, names))
+
+
+def _stated_controls(system: System | None, names: object) -> int | None:
+    """How many controls there are, if anything but the guess says."""
     if isinstance(system, System) and system.coefficients is None:
         return len(system.controls)
-    return samples.count_controls(guess, grid) if names is None else len(as_list(names) or [names])
+    return None if names is None else len(as_list(names) or [names])
 
 
 def _as_system(value: object) -> System | None:

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 
 from jaxflow.errors import InputError
-from jaxflow.model.constraints import AbstractConstraint, Constraint
+from jaxflow.model.constraints.base import AbstractConstraint
+from jaxflow.model.constraints.integrals import Constraint
+from jaxflow.model.constraints.samplewise import HasCurves, curves_of
+from jaxflow.model.constraints.subspaces import Span
 from jaxflow.model.curves import source_of
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, PulseFunction, WeightedSum, terms_of
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, formulation
 from jaxflow.model.resampling import resampled, same_slots
-from jaxflow.model.samplewise import HasCurves, curves_of
 from jaxflow.model.stretching import with_stated_targets
-from jaxflow.model.subspaces import Span
 from jaxflow.model.system import System, has_samples
-from jaxflow.model.values import Evaluation, constraint_values
+from jaxflow.model.values import Evaluation
 from jaxflow.module import arguments_of
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 
 class Regridded:
@@ -65,7 +66,7 @@ class Regridded:
         values = found.constraints
         if len(self.moved.constraints) < len(problem.constraints):
             moved = {value.name: value for value in values}
-            stated = constraint_values(problem.program, own.ravel())
+            stated = formulation(problem).values(own)
             pairs = zip(stated, self._moved_names, strict=True)
             values = tuple(replace(moved.get(name, c), name=c.name) for c, name in pairs)
         rest = 0.0
@@ -84,8 +85,8 @@ class Regridded:
         """
         problem = self.problem
         apart = [replace(c, name="not moved") if _of_samples(c) else c for c in problem.constraints]
-        program = problem.replace(constraints=apart).program
-        return [value.name for value in constraint_values(program, program.guess)]
+        lines = formulation(problem.replace(constraints=apart)).lines
+        return [line.name for line in lines if line.name]
 
     def _curve(self, value: Any) -> Any:
         sampled = np.shape(value) == (len(self.problem.grid),)

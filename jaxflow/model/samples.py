@@ -13,7 +13,7 @@ from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_real
 from jaxflow.model.bounds import Bounds, bounds_array
 from jaxflow.model.grid import Grid
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 _TWO_QUADRATURES = "A control is real: use two quadratures, each with its own operator."
 # A longer list of bare numbers is far more likely to be miscounted samples than constants.

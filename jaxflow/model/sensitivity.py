@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +22,6 @@ from jaxflow.inputs import State, check_dimension
 from jaxflow.model.drives import drive_terms
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, initial_states, terms_of
-from jaxflow.model.robust import Error
 from jaxflow.model.signals import Signal
 from jaxflow.model.system import System
 from jaxflow.module import Module
@@ -36,6 +36,20 @@ _BYTES_PER_ENTRY = 100.0
 _BYTES_PER_CONDITION = 200.0
 # A combination of conditions, which are of about unit size, is round-off below this.
 _DEPENDENT = 1e-8
+
+
+class Error(NamedTuple):
+    """One error, before it meets a system. `scaled` is None for all the controls."""
+
+    drift: Operator | None
+    scaled: tuple[int, ...] | None
+    order: int
+
+    def operators(self, system: System) -> Sequence[int]:
+        """The places among the system's `controls` whose scale is in error."""
+        if self.scaled is not None and system.coefficients is not None:
+            raise InputError("control: with `coefficients`, no operator belongs to one control.")
+        return range(len(system.controls)) if self.scaled is None else self.scaled
 
 
 class Sensitivity(Module):

@@ -19,7 +19,7 @@ from jaxflow.dynamics.series import Coefficients, Directions
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Grid, Samples
 from jaxflow.module import Module, on_host
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 Scales = Float[AnyArray, " controls"]
 Jumps = Float[AnyArray, "controls samples-1"]

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool
 
-from jaxflow.arrays import Scalar, checked, constant, namespace
+from jaxflow.arrays import AnyArray, Scalar, checked, constant, namespace
 from jaxflow.errors import InputError
-from jaxflow.model.constraints import Constraint, ScalarConstraint
-from jaxflow.model.problem import Problem, has_grid, physics_of
+from jaxflow.model.constraints.base import without_kept_targets
+from jaxflow.model.forms.base import check_stretchable
+from jaxflow.model.problem import Problem, form_of, formulation, has_grid, physics_of
 from jaxflow.model.system import has_samples
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 # A change of a control that turns the state by this many radians within one slot is a spike.
 _SPIKE = 0.3
+# The default target is so far below the ceiling, but between these shares of J's span.
+_DEFAULT_GAP = 1e-8
+_LEAST_DEFAULT_GAP = 1e-10
+# A target must be this share of the span below it, less a tenth for the rounding of 1 − 1e-12.
+_LEAST_GAP = 1e-12
+_ROUNDING = 0.9
 
 
 def stretchable(problem: Problem) -> Problem:
@@ -28,67 +32,54 @@ def stretchable(problem: Problem) -> Problem:
             "system.drift: samples of a term that depends on time say nothing of other durations. "
             "Give it as a function of time."
         )
+    form = form_of(problem)
+    if form is not None:
+        check_stretchable(form)
     return with_stated_targets(problem)
 
 
 def with_stated_targets(problem: Problem) -> Problem:
     """The problem with a stated target wherever a constraint keeps the guess's value."""
-    program, names, stated = problem.program, problem.names, []
-    scalars, vectors = iter(program.constraints.lower), (v.lower for v in program.vectors)
-    for constraint in problem.constraints:
-        rows = constraint.rows(problem.grid, names)
-        values = [next(scalars if row.size is None else vectors) for row in rows]
-        if not isinstance(constraint, ScalarConstraint) or constraint.limits() is not None:
-            stated.append(constraint)
-        elif isinstance(constraint, Constraint):
-            shape = constraint.function.result.shape if rows[0].size else ()
-            stated.append(replace(constraint, equals=values[0].reshape(shape)))
-        else:
-            stated += [
-                replace(constraint, equals=value, control=row.controls, name=row.name, each=False)
-                for row, value in zip(rows, values, strict=True)
-            ]
-    same = list(map(id, stated)) == list(map(id, problem.constraints))
-    return problem if same else problem.replace(constraints=stated)
+    lines = formulation(problem).lines
+    stated = []
+    for i, constraint in enumerate(problem.constraints):
+        own = [line for line in lines if line.owner == i]
+        stated += without_kept_targets(constraint, own, problem.names)
+    is_same = list(map(id, stated)) == list(map(id, problem.constraints))
+    return problem if is_same else problem.replace(constraints=stated)
 
 
 def reachable(problem: Problem, target: Scalar | None) -> Scalar:
     """The target, or the default one, once it is known to lie below the ceiling."""
-    objective = problem.program.objective
-    ceiling, span = objective.ceiling, constant(objective.span)
+    objective = formulation(problem).objective
+    top = constant(objective.ceiling)
+    span = constant(objective.span)
     if target is None:
+        xp = namespace(span)
+        scale = xp.where(span > 0, span, 1)
+        gap = xp.clip(_DEFAULT_GAP, _LEAST_DEFAULT_GAP * scale, _DEFAULT_GAP * scale)
         fault = "target: this J has no known highest value, so say which one is to be reached."
-        scale = namespace(span).where(span > 0, span, 1)
-        gap = namespace(span).clip(1e-8, 1e-10 * scale, 1e-8 * scale)
-        return checked(ceiling - gap, constant(ceiling) < np.inf, lambda: fault)
-    top = constant(ceiling)
-    return checked(
-        target,
-        top - constant(target) > 9e-13 * span,
-        lambda: (
+        return checked(objective.ceiling - gap, top < np.inf, lambda: fault)
+
+    def too_high() -> str:
+        return (
             f"target: J cannot exceed {top:.12g}, and round-off hides when it gets there. Give one "
-            f"at least {1e-12 * span:.0e} below that, or leave it out."
-        ),
-    )
+            f"at least {_LEAST_GAP * span:.0e} below that, or leave it out."
+        )
+
+    return checked(target, top - constant(target) > _ROUNDING * _LEAST_GAP * span, too_high)
 
 
-def spiky(problem: Problem, pulse: Pulse) -> Bool[Any, " controls"]:
+def spiky(problem: Problem, pulse: Pulse) -> Bool[AnyArray, " controls"]:
     """The controls that nothing limits but the grid, and that have grown into spikes."""
-    program, count = problem.program, len(problem.names)
-    rows = program.rows_of(pulse)
-    xp, spikes = namespace(problem, pulse), [np.False_] * count
-    limited = {k for limit in program.limits for k in limit.stencil.controls}
-    limited |= {subspace.control for subspace in program.subspaces}
-    for constraint in problem.constraints:
-        for row in constraint.rows(problem.grid, problem.names):
-            if isinstance(constraint, ScalarConstraint) and row.linear is None:
-                limited |= set(row.controls or range(count))
-    bounds = problem.bounds
-    angles = physics_of(problem).jump_angles(rows)
-    for k in range(count):
-        if k not in limited:
-            # At a jump, the larger sample is the one that could grow further.
-            larger = xp.where(abs(rows[k, 1:]) > abs(rows[k, :-1]), rows[k, 1:], rows[k, :-1])
-            free = xp.isinf(xp.where(larger > 0, bounds[k, 1], bounds[k, 0]))
-            spikes[k] = (free & (angles[k] > _SPIKE)).any()
-    return xp.stack(spikes)
+    controls = range(len(problem.names))
+    if form_of(problem) is not None:  # Its form limits it.
+        return np.zeros(len(controls), bool)
+    xp = namespace(problem, pulse)
+    rows = pulse.reshape(len(controls), -1)
+    restrained = [k for line in formulation(problem).lines for k in line.restrains]
+    # At a jump, the larger sample is the one that could grow further.
+    larger = xp.where(abs(rows[:, 1:]) > abs(rows[:, :-1]), rows[:, 1:], rows[:, :-1])
+    is_free = xp.isinf(xp.where(larger > 0, problem.bounds[:, 1:], problem.bounds[:, :1]))
+    is_spike = is_free & (physics_of(problem).jump_angles(rows) > _SPIKE)
+    return is_spike.any(1) & ~np.isin(controls, restrained)

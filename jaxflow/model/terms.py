@@ -28,7 +28,7 @@ from jaxflow.model.objectives import (
 )
 from jaxflow.model.phases import PhaseFree
 from jaxflow.module import Module
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 Residuals = Float[Array, " residuals"]
 Flag = Bool[np.ndarray | np.bool_ | Array, ""]

@@ -2,24 +2,21 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import repeat
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxflow.arrays import Scalar, certainly, is_traced, namespace, number, root
+from jaxflow.arrays import AnyArray, Scalar
 from jaxflow.errors import InputError
-from jaxflow.model.sensitivity import Sensitivity
 from jaxflow.model.tables import Report, Rows
-from jaxflow.module import checks_keywords, on_host
-from jaxflow.solvers.constraints import Column, Constraints, Vector
-from jaxflow.solvers.local import Limit, Samples
-from jaxflow.solvers.program import Program, Pulse
+from jaxflow.module import checks_keywords
 
-# A sample this near to its limit, relative to its scale, is said to bind.
-_BINDING = 1e-5
+# So many stretches of binding samples are listed.
+_MOST_STRETCHES = 4
+# A drift between these is shown as a percentage.
+_AS_PERCENTAGE = 1e-3, 100
 
 
 @jax.tree_util.register_dataclass
@@ -50,8 +47,8 @@ class ConstraintValue:
     at_least: Scalar | None = None
     at_most: Scalar | None = None
     multiplier: Scalar | None = None
-    worst: Any = None
-    binding: Bool[Any, " samples"] | None = field(default=None, compare=False, repr=False)
+    worst: Int[AnyArray, ""] | None = None
+    binding: Bool[AnyArray, " samples"] | None = field(default=None, compare=False, repr=False)
 
     @property
     def binds(self) -> list[list[int]] | None:
@@ -62,11 +59,14 @@ class ConstraintValue:
         return (edges.reshape(-1, 2) - [0, 1]).tolist()
 
     @property
-    def samples_text(self) -> str:
-        if (binds := self.binds) is None:
+    def _samples_text(self) -> str:
+        binds = self.binds
+        if binds is None:
             return ""
         spans = [str(a) if a == b else f"{a}–{b}" for a, b in binds]
-        where = ", ".join(spans[:4]) + f" and {len(spans) - 4} more" * (len(spans) > 4)
+        where = ", ".join(spans[:_MOST_STRETCHES])
+        if len(spans) > _MOST_STRETCHES:
+            where += f" and {len(spans) - _MOST_STRETCHES} more"
         return f"worst {self.worst}; binds {where or 'nowhere'}"
 
     @property
@@ -76,7 +76,8 @@ class ConstraintValue:
 
     @property
     def drift_text(self) -> str:
-        if self.target and 1e-3 <= self.error < 100:  # A percentage of 0 would mislead.
+        least, most = _AS_PERCENTAGE
+        if self.target and least <= self.error < most:  # A percentage of 0 would mislead.
             return f"{self.drift:+.1%}"
         return f"{self.drift:+.1e}" if self.drift else "0"
 
@@ -132,7 +133,7 @@ class Evaluation(Report):
 
     objective: Scalar
     constraints: tuple[ConstraintValue, ...]
-    members: Float[Any, " members"] | None = field(default=None, compare=False)
+    members: Float[AnyArray, " members"] | None = field(default=None, compare=False)
 
     def summary(self) -> dict[str, Any]:
         """The same as plain data, fit for JSON."""
@@ -169,82 +170,18 @@ class Durations:
         return [f"Durations found in {len(self.start)} solves: {listed}."] if listed else []
 
 
-def constraint_values(
-    program: Program, pulse: Vector, multipliers: Column | None = None
-) -> tuple[ConstraintValue, ...]:
-    """Every constraint at a pulse. A subspace's value is the share of the norm outside it."""
-    held, values = program.constraints, []
-    ends = held.lower, held.upper
-    h, jacobian = held.linearise(pulse)
-    drifts, xp = held.drifts(pulse, h, jacobian), namespace(h, ends)
-    targets = xp.where(abs(h - held.lower) < abs(h - held.upper), held.lower, held.upper)
-    for i, name in enumerate(held.names):
-        value, target, drift, low, high = (number(x[i]) for x in (h, targets, drifts, *ends))
-        # A traced limit is there, even if infinite, unless all the constraints are equalities.
-        equal = held.equalities or certainly(low == high)
-        low, high = (None if equal or certainly(abs(x) == np.inf) else x for x in (low, high))
-        multiplier = None if multipliers is None else number(multipliers[i])
-        values.append(ConstraintValue(name, value, target, drift, low, high, multiplier))
-    totals = repeat(None) if multipliers is None else map(number, multipliers[len(values) :])
-    values += [_of_vector(vector, pulse, next(totals)) for vector in program.vectors]
-    rows, floor = program.rows_of(pulse), program.rows_of(held.floor)
-    values += [_of_limit(limit, rows, floor, next(totals)) for limit in program.limits]
-    values += [_of_ends(name, rows[np.array(k)], floor[np.array(k)]) for name, k in program.ends]
-    for subspace in program.subspaces:
-        outside = number(subspace.outside(rows[subspace.control], floor[subspace.control, 0]))
-        values.append(ConstraintValue(subspace.name, outside, 0.0, outside))
-    return tuple(values)
+class Ranked(Protocol):
+    @property
+    def objective(self) -> Scalar: ...
+
+    @property
+    def durations(self) -> Durations | None: ...
 
 
-def _of_vector(vector: Constraints, pulse: Vector, multiplier: Scalar | None) -> ConstraintValue:
-    h, jacobian = vector.linearise(pulse)
-    if isinstance(vector.functions[0], Sensitivity):  # Its rows mean nothing one by one.
-        drift = abs(vector.drifts(pulse, h, jacobian)).max()
-        return ConstraintValue(vector.names[0], number(root(h @ h)), 0.0, number(drift))
-    ends, signs = (vector.lower, vector.upper), () if vector.equalities else (1, -1)
-    return _worst(
-        vector.names[0], h[None], ends, vector.scales(pulse, h, jacobian), signs, multiplier
-    )
-
-
-def _of_limit(
-    limit: Limit, pulse: Pulse, floor: Pulse, multiplier: Scalar | None
-) -> ConstraintValue:
-    h, low, scales = on_host((limit.values(pulse), limit.lower, limit.scales(pulse, floor)))
-    h, low = (abs(h), -np.inf) if limit.magnitude else (h, low)
-    signs = () if certainly((limit.upper == low).all()) else limit.signs
-    return _worst(limit.name, h, (low, limit.upper), scales, signs, multiplier)
-
-
-def _of_ends(name: str, pulse: Pulse, floor: Pulse) -> ConstraintValue:
-    room = np.full(pulse.shape[1], np.inf)
-    room[[0, -1]] = 0
-    return _worst(name, pulse, (-room, room), abs(pulse).max(1, keepdims=True) + floor, (), None)
-
-
-def _worst(
-    name: str, h: Samples, ends: Any, scales: Samples, signs: tuple[int, ...], multiplier: Any
-) -> ConstraintValue:
-    """One line for all the values. An equality has no `signs`."""
-    xp = namespace(h, ends, scales)
-    h, low, high = xp.broadcast_arrays(h, *ends)
-    margins = xp.minimum(h - low, high - h) / scales
-    i = xp.unravel_index(xp.argmin(margins), h.shape)
-    at_least, at_most = (
-        number(end[i]) if sign in signs and not certainly(abs(end[i]) == np.inf) else None
-        for sign, end in ((-1, low), (1, high))
-    )
-    return ConstraintValue(
-        name,
-        value=number(h[i]),
-        target=number(xp.where(abs(h - low) < abs(h - high), low, high)[i]),
-        drift=number(((h - xp.clip(h, low, high)) / scales)[i]),
-        at_least=at_least,
-        at_most=at_most,
-        multiplier=multiplier,
-        worst=i[1] if is_traced(i) else int(i[1]),
-        binding=(margins <= _BINDING).any(0),
-    )
+def merit(run: Ranked) -> tuple[float, float]:
+    """What a sweep's best run has the most of: any duration found comes before J."""
+    found = run.durations.found if run.durations else ()
+    return -min(found, default=np.inf), np.nan_to_num(run.objective, nan=-np.inf)
 
 
 def plain(value: Any) -> Any:
@@ -252,12 +189,12 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def listed(members: Any) -> dict[str, Any]:
+def listed(members: AnyArray | None) -> dict[str, Any]:
     """The entry of a summary for the members' J, if there are any."""
     return {} if members is None else {"members": [plain(float(value)) for value in members]}
 
 
-def members_line(members: Any) -> list[str]:
+def members_line(members: AnyArray | None) -> list[str]:
     """The same as a line of text."""
     if members is None or np.isnan(members).all():
         return []
@@ -270,12 +207,13 @@ def constraint_table(constraints: tuple[ConstraintValue, ...]) -> list[Rows]:
     if not constraints:
         return []
     priced = any(c.multiplier is not None for c in constraints)
-    cells = [["constraint", "value", "target", "drift", "dJ/dtarget" * priced]]
-    cells[0].append("samples" * any(c.binding is not None for c in constraints))
+    sampled = any(c.binding is not None for c in constraints)
+    optional = ["dJ/dtarget" if priced else "", "samples" if sampled else ""]
+    cells = [["constraint", "value", "target", "drift", *optional]]
     for c in constraints:
         ends = [("≥", c.at_least), ("≤", c.at_most)]
         target = ", ".join(f"{sign} {end:.8g}" for sign, end in ends if end is not None)
         cost = "" if c.multiplier is None else f"{c.multiplier:.3g}"
         numbers = f"{c.value:.8g}", target or f"{c.target:.8g}", c.drift_text, cost
-        cells.append([c.name, *numbers, c.samples_text])
+        cells.append([c.name, *numbers, c._samples_text])
     return [Rows(cells)]

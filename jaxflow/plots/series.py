@@ -10,7 +10,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.values import ConstraintValue, Durations, Units
 from jaxflow.plots import style
 from jaxflow.solvers.history import History
@@ -42,7 +42,6 @@ class Solution(Protocol):
     problem: Problem | None
     durations: Durations | None
     settings: Settings
-    merit: tuple[float, float]
 
 
 class Sweep(Protocol):
@@ -87,7 +86,7 @@ def ceiling(solution: Solution) -> float | None:
     """The highest J that the objective allows, where that is known."""
     if solution.problem is None:
         return None
-    top = np.asarray(solution.problem.program.objective.ceiling).item()
+    top = np.asarray(functional_of(solution.problem).ceiling).item()
     return top if np.isfinite(top) else None
 
 

@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxflow.files.units import factor, measures
+from jaxflow.model.problem import formulation
 from jaxflow.plots import series, states, style
 from jaxflow.plots.series import Solution
+from jaxflow.solvers.program.local import Local
 
 _MOST_LIMITS = 8
 
@@ -27,8 +29,9 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
     problem = solution.problem
     progress = _durations if solution.durations else _convergence
     drawers: list[Any] = [_pulse, _spectrum, *states.panels(solution), progress]
-    for i in range(0 if problem is None else min(len(problem.program.limits), _MOST_LIMITS)):
-        drawers.append(partial(_limit, index=i))
+    lines = () if problem is None else formulation(problem).lines
+    limits = [(str(line.name), line.block) for line in lines if isinstance(line.block, Local)]
+    drawers += [partial(_limit, name=name, limit=limit) for name, limit in limits[:_MOST_LIMITS]]
     columns = 2 if len(drawers) == 4 else 4 if len(drawers) in (7, 8) else 3
     rows = -(-len(drawers) // columns)
     figure, axes = style.figure(rows, columns, size=(1 + 5 * columns, 0.5 + 3.3 * rows))
@@ -71,9 +74,8 @@ def _pulse(axes: Axes, solution: Solution) -> None:
     style.finish(axes, "Pulse")
 
 
-def _limit(axes: Axes, solution: Solution, index: int) -> None:
-    assert solution.problem is not None
-    limit, times = solution.problem.program.limits[index], solution.grid.times
+def _limit(axes: Axes, solution: Solution, name: str, limit: Local) -> None:
+    times = solution.grid.times
     shares = np.ones(limit.stencil.width) / limit.stencil.width
     times = np.convolve(times, shares, "valid")
     values = np.asarray(limit.values(np.atleast_2d(solution.pulse)))
@@ -89,7 +91,7 @@ def _limit(axes: Axes, solution: Solution, index: int) -> None:
     if order:
         unit = unit and solution.units.time and f"{unit}/{solution.units.time}" + "²" * (order - 1)
     axes.set_ylabel(style.label(("value", "slope", "curvature")[order], unit))
-    style.finish(axes, style.literal(limit.name))
+    style.finish(axes, style.literal(name))
 
 
 def _spectrum(axes: Axes, solution: Solution) -> None:
@@ -151,8 +153,10 @@ def _convergence(axes: Axes, solution: Solution) -> None:
 
 
 def _durations(axes: Axes, solution: Solution) -> None:
-    tried, top, target = solution.durations, series.ceiling(solution), solution.settings.target
-    assert tried is not None
+    tried = solution.durations
+    top = series.ceiling(solution)
+    target = solution.settings.target
+    assert tried is not None and target is not None
     values = np.append(tried.objective, target)
     if top is not None:
         values = np.maximum(top - values, series.ROUND_OFF)

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxflow.model.values import merit
 from jaxflow.plots import series, style
 from jaxflow.plots.series import Solution, Sweep
 
@@ -124,7 +125,7 @@ def _curve(
     colour, marker = style.COLOURS[index], style.MARKERS[index]
     y = np.array([measure(run) for run in runs], float)
     best: dict[float, int] = {}
-    for i in sorted(range(len(runs)), key=lambda i: runs[i].merit):
+    for i in sorted(range(len(runs)), key=lambda i: merit(runs[i])):
         if runs[i].status != "infeasible":
             best[x[i]] = int(i)
     line = [best[place] for place in sorted(best)]

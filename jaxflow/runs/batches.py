@@ -16,11 +16,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxflow.compiling import Compiled
 from jaxflow.devices import check_each, free_on_each
+from jaxflow.model.problem import functional_of
 from jaxflow.module import derived
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
-from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.gauss_newton import GaussNewton, step_bytes, step_cost
+from jaxflow.solvers.methods.costs import gauss_newton_bytes
+from jaxflow.solvers.methods.gauss_newton import LevenbergMarquardt
+from jaxflow.solvers.state import Status
 
 # A call of the loop should take about this long, so that progress and Ctrl-C stay prompt.
 _SECONDS = 0.5
@@ -29,6 +31,10 @@ _MOST_TRIALS = 128
 _MARGIN = 10
 # A device takes up to this many batches in turn in one call, which evens out short and long runs.
 _TURNS = 16
+# The ranks of factorisations whose LAPACK threads only take the cores from XLA's.
+_MIDDLING = range(33, 2000)
+# Nanoseconds of interior-point subproblems in a trial, for each sample.
+_INTERIOR_TIME = 30_000
 _CURE = "Use fewer slots, levels or devices, or a smaller batch."
 
 _iterate: Any = partial(loop.iterate, entries=_MOST_TRIALS)
@@ -45,7 +51,7 @@ def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
     if device.platform != "cpu" or jax.__version_info__[:2] != (0, 10):
         return options
     # The older emitters compile the loop in 60% of the time, but are slow at gathers.
-    if not run.problem.program.objective.gathers:
+    if not functional_of(run.problem).gathers:
         options["xla_cpu_use_fusion_emitters"] = False
         # LLVM's third level takes a tenth longer, and its loop runs no faster.
         if not jax.config.read("jax_disable_most_optimizations"):
@@ -55,7 +61,9 @@ def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
 
 def _blas_threads(run: Run) -> AbstractContextManager[Any]:
     """For factorisations of middling size, LAPACK's threads only take the cores from XLA's."""
-    middling = isinstance(run.algorithm, GaussNewton) and 32 < run.program.least_squares.rank < 2000
+    middling = (
+        isinstance(run.stage, LevenbergMarquardt) and run.program.least_squares.rank in _MIDDLING
+    )
     return _thread_pools().limit(limits=1, user_api="blas") if middling else nullcontext()
 
 
@@ -117,7 +125,9 @@ def advance(
 
 def check_room(run: Run, devices: Sequence[Any], what: str = "The run") -> None:
     """Refuse by the estimate, before compiling. Each device has its own copy of the program."""
-    large = run.guess.size > 10_000 or (run.problem.system and run.problem.system.dimension > 4)
+    large = run.problem.guess.size > 10_000 or (
+        run.problem.system and run.problem.system.dimension > 4
+    )
     if large or len(devices) > 1:
         needed = working_bytes(run) + tree_bytes(run.program)
         check_each(
@@ -127,19 +137,20 @@ def check_room(run: Run, devices: Sequence[Any], what: str = "The run") -> None:
 
 def working_bytes(run: Run) -> float:
     """About how much memory one run takes in the loop. The factors are fitted to XLA's figures."""
-    objective, row = run.problem.program.objective, loop.columns(run.program, run.method)
+    objective = functional_of(run.problem)
+    row = loop.columns(run.program, run.algorithm)
     needed = 3 * resting_bytes(run) + 16 * _MOST_TRIALS * row
     if objective.evolution is None:
         return needed
-    fits = isinstance(run.stages[0], GaussNewton)
-    jacobian = step_bytes(run.program) / 2 if fits else 0
+    fits = isinstance(run.stages[0], LevenbergMarquardt)
+    jacobian = gauss_newton_bytes(run.program) / 2 if fits else 0
     return needed + max(objective.working_bytes(fits), jacobian)
 
 
 def resting_bytes(run: Run) -> float:
     """About how much memory one run takes while it waits, and as a result."""
     blanks = ((a.blank_point(run.program), a.blank_memory(run.program)) for a in run.stages)
-    return 20_000 + 16 * run.guess.size + max(map(tree_bytes, blanks))
+    return 20_000 + 16 * run.problem.guess.size + max(map(tree_bytes, blanks))
 
 
 def tree_bytes(tree: Any) -> int:
@@ -197,7 +208,7 @@ class _Batch:
     def __call__(self, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
         inputs = [(self.own[id(run.program)], *run.arguments) for run in runs]
         # Spare places hold a search that has ended. Runs are dealt to the devices in turn.
-        spare = (*inputs[0][:-1], inputs[0][-1]._replace(ending=np.int64(Status.STALLED)))
+        spare = (*inputs[0][:-1], inputs[0][-1]._replace(status=np.int64(Status.STALLED)))
         order = np.arange(self.capacity).reshape(-1, self.mesh.size).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
         stacked = jax.tree.map(lambda *leaves: np.array(leaves), *dealt)
@@ -220,15 +231,15 @@ def _structure(tree: Any) -> Any:
 def _enqueue(queues: dict[Any, list[Run]], runs: list[Run]) -> None:
     for run in runs:
         if not run.done:
-            queues[jax.tree.structure(run.algorithm)].append(run)
+            queues[jax.tree.structure(run.stage)].append(run)
 
 
 def trial_seconds(run: Run) -> float:
     """About how long a trial takes on a CPU: the method's step, and the Gram matrix."""
     program = run.program
-    step = step_cost(program) if isinstance(run.algorithm, GaussNewton) else 1
-    gram = len(program.constraints.lower) ** 2 + 30_000 * program.interior
-    return 1e-9 * (step * program.objective.gradient_time + gram * program.guess.size)
+    step = run.stage.step_cost(program) * program.objective.gradient_time
+    gram = program.dense_size**2 + (_INTERIOR_TIME if program.interior else 0)
+    return 1e-9 * (step + gram * run.problem.guess.size)
 
 
 def _first_trials(run: Run, turns: int) -> int:

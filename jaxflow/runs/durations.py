@@ -13,18 +13,21 @@ import numpy as np
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import as_count
 from jaxflow.limits import MAX_LANES, check_count
-from jaxflow.model.problem import Problem, for_chosen_device
+from jaxflow.methods import Method, algorithm_of
+from jaxflow.model.problem import Problem, for_chosen_device, noise_of, program_for
 from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
 from jaxflow.runs import batches
 from jaxflow.runs.notices import about_the_pulse
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import WORDS, Solution, from_stored, stored
-from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.duration import BEATEN, LANES, SHORTEST, Bracketing, Goal, Lane, Result
-from jaxflow.solvers.method import Method
+from jaxflow.runs.solution import WORDS, Solution, flat_variables, from_stored, stored
+from jaxflow.solvers.duration.bracketing import BEATEN, LANES, SHORTEST, Bracketing
+from jaxflow.solvers.duration.goal import Goal, Probe
+from jaxflow.solvers.duration.lane import Lane
+from jaxflow.solvers.methods.algorithm import Algorithm
 from jaxflow.solvers.settings import Settings
+from jaxflow.solvers.state import Status
 from jaxflow.version import VERSION
 
 STARTS = 16
@@ -32,22 +35,22 @@ _REFUSED = "At a duration of"
 
 
 def prepared(
-    problem: Problem, method: Method, settings: Settings, starts: Any
+    problem: Problem, algorithm: Algorithm, settings: Settings, starts: int | None
 ) -> tuple[Problem, Goal]:
     """The checked problem in the form that is stretched, and what to search for."""
-    if not method.monotone:
+    if not algorithm.finds_optima:
         raise InputError(
-            "method 'flow' with shortest is not supported: it neither holds the constraints nor "
-            "ends at an optimum. Use the method 'auto'."
+            f"method {algorithm.name!r} with shortest is not supported: it neither holds the "
+            "constraints nor ends at an optimum. Use the method 'auto'."
         )
     if settings.tol is not None:
         raise InputError("tol: the shortest pulse needs each optimum exactly. Leave it out.")
     as_count(settings.max_steps, "max_steps", 1)
-    check_count(
-        starts := as_count(STARTS if starts is None else starts, "starts", 1), MAX_LANES, "starts"
-    )
+    starts = as_count(STARTS if starts is None else starts, "starts", 1)
+    check_count(starts, MAX_LANES, "starts")
     problem = stretchable(problem)
-    target, guess = reachable(problem, settings.target), problem.program_for(method).guess
+    target = reachable(problem, settings.target)
+    guess = program_for(problem, algorithm).space.guess
     return problem, Goal(target, problem.grid.duration + np.float64(0), guess, starts)
 
 
@@ -66,10 +69,12 @@ class DurationSearch:
         starts: int | None = None,
         parameters: dict[str, Any] | None = None,
     ) -> None:
-        self.problem, self.goal = prepared(for_chosen_device(problem), method, settings, starts)
-        self.method, self.parameters = method, parameters or {}
+        algorithm = algorithm_of(method)
+        self.problem, self.goal = prepared(for_chosen_device(problem), algorithm, settings, starts)
+        self.method = method
+        self.parameters = parameters or {}
         self.settings = replace(settings, target=float(self.goal.target))
-        self.program = self.problem.program_for(method)
+        self.program = program_for(self.problem, algorithm)
         self.search = Bracketing.start(self.program, self.goal)
         self.log: list[Sequence[float]] = []  # The duration, J and start of each solve.
         self.refusal = ""  # Why the problem could not be stated at some duration.
@@ -93,7 +98,7 @@ class DurationSearch:
     @property
     def lanes(self) -> tuple[int, int]:
         """How many starts have ended, and how many there are."""
-        ended = int(self.search.begun) - sum(int(lane.start >= 0) for lane in self.search.lanes)
+        ended = int(self.search.begun) - sum(int(lane.is_live) for lane in self.search.lanes)
         return self.goal.starts if self.done else ended, self.goal.starts
 
     def advance(self, devices: Sequence[Any], width: int | None = None) -> Iterator[bool]:
@@ -145,12 +150,13 @@ class DurationSearch:
 
     def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
         """Go on where an earlier search stood or, with other settings, from its pulse."""
-        saved, tried = (checkpoint or {}).get("search"), earlier.durations
+        saved = (checkpoint or {}).get("search")
+        tried = earlier.durations
         if not (saved and tried and list(saved["settings"]) == self._identity()):
             cause = "The saved run is no search with these settings by this release"
             warnings.warn(f"{cause}, so a new one starts from its pulse.", Notice, 4)
-            pulse = self.program.values_of(earlier.pulse)
-            self.goal = self.goal._replace(duration=np.float64(earlier.grid.duration), guess=pulse)
+            guess = self.program.space.completed(flat_variables(earlier))
+            self.goal = self.goal._replace(duration=np.float64(earlier.grid.duration), guess=guess)
             self.search = Bracketing.start(self.program, self.goal)
             return
         self.goal = self.goal._replace(duration=saved["goal"][0], guess=saved["goal"][1])
@@ -170,50 +176,54 @@ class DurationSearch:
     def _run(self, lane: Lane) -> Run:
         if self.latest.grid.duration != lane.duration:
             self.latest = self.problem.stretched(float(lane.duration))
-        limits = self.goal.limits(self.program, lane, self.settings.max_steps)
-        return Run(self.latest, self.method, limits.checked())
+        settings = lane.settings(self.program, self.goal, self.settings.max_steps)
+        return Run(self.latest, self.method, settings.checked())
 
     def _next_round(self) -> list[Run | None]:
         runs: list[Run | None] = [None] * len(self.search.lanes)
         for i, lane in enumerate(self.search.lanes):
-            if lane.start < 0:
+            if not lane.is_live:
                 continue
             try:
                 run = self._run(lane)
             except InputError as error:
                 self.refusal = f"{_REFUSED} {lane.duration:.6g}, {error}"
                 continue
-            pulse = lane.pulse
+            variables = lane.variables
             if lane.noise:
-                noise = run.problem.noise(self.goal.seed(self.settings.seed, lane), [0])[0]
-                pulse = lane.first_pulse(run.program, noise)
-            runs[i] = run.search_from(pulse)
+                noise = noise_of(run.problem, lane.seed(self.goal, self.settings.seed), [0])[0]
+                variables = lane.first_variables(run.program, noise)
+            runs[i] = run.search_from(variables)
         return runs
 
     def _absorb(self, run: Run | None) -> None:
         lane = self.search.lanes[0]
-        result = Result(lane.duration, lane.pulse, lane.best.multipliers, settled=np.True_)
+        probe = Probe(lane.duration, lane.variables, lane.best.multipliers, settled=np.True_)
         if run:
-            result = Result.of(run.program, self.goal, lane.duration, run.state)
-        if lane.start >= 0:
-            met = result.objective > -np.inf
-            self.log.append((lane.duration, result.objective if met else np.nan, lane.start))
-        self.search = self.search.after(self.goal, result)
-        if run and self.search.best is result:
+            probe = Probe.of(run.program, self.goal, lane.duration, run.state)
+        if lane.is_live:
+            value = probe.objective if probe.is_feasible else np.nan
+            self.log.append((lane.duration, value, lane.start))
+        self.search = self.search.after(self.goal, probe)
+        if run and self.search.best is probe:
             self.best = run
 
     def _found(self) -> tuple[float, ...]:
-        best, distinct = self.search.best, []
+        best = self.search.best
+        distinct = []
         if best.objective >= self.goal.target:
             distinct = [float(best.duration)]
             for duration in np.sort(self.search.found).tolist():
-                distinct += [duration] * (duration * (1 - BEATEN) > distinct[-1])
+                if duration * (1 - BEATEN) > distinct[-1]:
+                    distinct.append(duration)
         return tuple(distinct)
 
     def _message(self, code: Status, found: Solution, durations: Durations, spikes: Any) -> str:
         unit = f" {found.units.time}" if found.units.time else ""
-        time, target = f"{found.grid.duration:.7g}{unit}", f"{self.settings.target:.12g}"
-        least, most = durations.duration.min(initial=np.inf), durations.duration.max(initial=0)
+        time = f"{found.grid.duration:.7g}{unit}"
+        target = f"{self.settings.target:.12g}"
+        least = durations.duration.min(initial=np.inf)
+        most = durations.duration.max(initial=0)
         tried = f"every duration tried, from {least:.4g} to {most:.4g}{unit}"
         if found.grid.start:
             time += f" (from t = {found.grid.start:.7g} to {found.grid.stop:.7g})"

@@ -23,13 +23,13 @@ from jaxflow.files.formats.table import Table
 from jaxflow.files.formats.waveforms import Channel, Header, Samples
 from jaxflow.files.text import FilePath
 from jaxflow.inputs import as_choice, as_count, as_flag, as_number
-from jaxflow.model.constraints import chosen
+from jaxflow.model.constraints.base import chosen
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem
 from jaxflow.model.tables import Report, parts_of
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
 from jaxflow.runs.playback import Playback
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 _FORMATS: dict[str, Any] = {"awg": awg, "bruker": bruker, "openpulse": openpulse}
 _SUFFIXES = {".csv": "awg", ".shape": "bruker", ".qasm": "openpulse"}

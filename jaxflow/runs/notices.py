@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxflow.compiling import Compiled
 from jaxflow.model.functional import Functional
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.values import ConstraintValue
 from jaxflow.runs.run import Run
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 # A restart has left a trap if it gained this share of J's span.
 _ESCAPED = 1e-9
@@ -32,15 +32,15 @@ def about_the_search(
     restarts = run.state.restarts
     if moved:
         yield "The guess was off the constraints or bounds, and was moved onto them."
-    if restarts.before_step and run.steps > 0:
+    if restarts.before_any_step and run.steps > 0:
         yield "No step could be taken from the guess, so it got a seeded nudge."
-    if run.state.best.objective > restarts.trap + _ESCAPED * run.program.objective.span:
+    if run.state.best.objective > restarts.at_trap + _ESCAPED * run.program.objective.span:
         yield (
-            f"The guess led to a local optimum at J = {restarts.trap:.6g}. This pulse comes from a "
-            "seeded jump away from it."
+            f"The guess led to a local optimum at J = {restarts.at_trap:.6g}. This pulse comes "
+            "from a seeded jump away from it."
         )
     off = [c for c in constraints if not c.error <= _DRIFTED]
-    if off and not run.method.restores:
+    if off and not run.algorithm.restores:
         yield (
             f"The flow lets its constraints drift, and does not seek their targets: {listed(off)}."
             " Its option `restore` and the method 'auto' hold them exactly."
@@ -76,7 +76,7 @@ def _abandoned_envelopes(problem: Problem, pulse: Pulse) -> Iterator[str]:
 
 def _flattering_phases(problem: Problem, pulse: Pulse) -> Iterator[str]:
     """Free phases that differ from member to member hide the dephasing of an ensemble."""
-    objective = problem.program.objective
+    objective = functional_of(problem)
     if len(problem.ensemble) < 2 or not objective.has_free_phases:
         return
     own = float(problem.value(pulse))

@@ -16,11 +16,11 @@ from jaxflow.errors import Notice
 from jaxflow.inputs import as_count
 from jaxflow.model.evolution import check_room
 from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.regrid import Regridded
 from jaxflow.model.resampling import resampled, same_slots
 from jaxflow.model.values import Evaluation
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 # A loss of J, as a share of its span, and a drift of a constraint, that count as worse. Rounding to
 # 14 bits stays within both.
@@ -107,7 +107,7 @@ class Playback:
 
     def _margin(self, before: Evaluation) -> float:
         """The change of J that counts."""
-        return _LOSS * (float(self.problem.program.objective.span) or abs(before.objective))
+        return _LOSS * (float(functional_of(self.problem).span) or abs(before.objective))
 
     def _gains(self, before: Evaluation, after: Evaluation) -> bool:
         return after.objective - before.objective > self._margin(before)
@@ -135,7 +135,7 @@ def _check_memory(problem: Problem, count: int, more: int) -> None:
     each = _GRID_MEMORY + _CONTROL_MEMORY * len(problem.names) + more
     cure = "Use a lower rate, a smaller granularity or a shorter pulse."
     limits.check_memory(count * each, f"An export of {count:,} samples", cure)
-    objective = problem.program.objective
+    objective = functional_of(problem)
     if problem.system is not None and objective.evolution is not None:
         states = len(objective.inputs) * len(objective.evolution.shares)
         check_room(count, states * objective.evolution.dynamics.size, problem.system.dimension)

@@ -5,22 +5,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxflow.files.records import Record
-from jaxflow.model.problem import Problem
-from jaxflow.model.values import ConstraintValue, constraint_values
+from jaxflow.model.problem import Problem, formulation, variables_of
+from jaxflow.model.values import ConstraintValue
 from jaxflow.module import derived
 from jaxflow.runs import notices
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import WORDS, Solution, from_numbers
-from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.flow import MOST_REJECTIONS, Flow
-from jaxflow.solvers.history import History
-from jaxflow.solvers.loop import COLUMNS, PLATEAU_STEPS, columns
+from jaxflow.runs.solution import WORDS, Solution, traced
+from jaxflow.solvers.history import COLUMNS, History, history_of
+from jaxflow.solvers.loop import columns
+from jaxflow.solvers.methods.flow import MOST_REJECTIONS, GradientFlow
 from jaxflow.solvers.optimality import at_ceiling
-from jaxflow.solvers.program import Program
+from jaxflow.solvers.policies import PLATEAU
+from jaxflow.solvers.program.program import Program
 from jaxflow.solvers.restoration import FEASIBLE
-from jaxflow.solvers.status import creeping, status
-from jaxflow.solvers.traced import Outcome
+from jaxflow.solvers.run import Result
+from jaxflow.solvers.shapes import Pulse, Vector
+from jaxflow.solvers.state import Status
+from jaxflow.solvers.status import is_creeping, status_of
 
+# In an infeasible run, a constraint with an error below this, and below half the worst, is met.
+# Dependent constraints are weighed against each other, which leaves such a trace on each.
+_TRACE = 1e-9
+# If the worst error is below this, only round-off is in the way.
+_ROUND_OFF = 1e-8
 _IN_A_VALLEY = (
     "J may yet rise along a narrow valley: give the values like sizes, or J as a SumOfSquares."
 )
@@ -31,17 +38,19 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
 
     One that is stopped before its start has J = NaN, unless there is time to `evaluate` it.
     """
-    problem, best, started = run.problem, run.state.best, run.steps >= 0
-    pulse = np.array(run.program.pulse_of(best.pulse))
+    problem = run.problem
+    best = run.state.best
+    started = run.steps >= 0
+    pulse = run.pulse_at(best.variables)
     multipliers = run.program.stated_multipliers(best.multipliers) if started else None
-    constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
-    code = Status(int(status(run.program, run.limits, run.state)))
+    constraints = formulation(problem).values(pulse, multipliers)
+    code = Status(int(status_of(run.program, run.stopping, run.state)))
     known = evaluate or started or code != Status.RUNNING
-    history = _history(run, constraints, known)
+    history = _history(run, pulse, constraints, known)
     unknown = np.full(len(problem.ensemble), np.nan) if problem.ensemble else None
     moved = started and _was_moved(run)
     noticed = [*notices.about_the_search(run, moved, constraints)]
-    if started:
+    if started or code == Status.MAX_STEPS:
         noticed += notices.about_the_pulse(problem, pulse)
     return Solution(
         pulse=pulse,
@@ -63,55 +72,80 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
         settings=run.settings,
         parameters=run.parameters,
         durations=None,
+        _variables=variables_of(problem, np.array(run.program.mapped(best.variables))),
         _problem=derived(problem, "record", Record),  # One for all the runs of a sweep.
         _method=Record(run.method),
         _checkpoint=run.checkpoint(),
     )
 
 
-def traced_solution(problem: Problem, program: Program, found: Outcome) -> Solution:
+def traced_solution(problem: Problem, program: Program, found: Result) -> Solution:
     """The result of a run inside a JAX transformation."""
-    pulse, multipliers = (
-        program.pulse_of(found.pulse),
-        program.stated_multipliers(found.multipliers),
+    pulse = program.samples(found.variables).reshape(problem.guess.shape)
+    multipliers = program.stated_multipliers(found.multipliers)
+    return traced(
+        problem.names,
+        problem.units,
+        pulse=pulse,
+        objective=found.objective,
+        steps=found.steps,
+        rejected=found.rejected,
+        code=found.status,
+        constraints=formulation(problem).values(pulse, multipliers),
+        projected_gradient=found.projected_gradient,
+        grid=problem.grid,
+        members=problem.members(pulse),
+        variables=variables_of(problem, program.mapped(found.variables)),
     )
-    constraints = constraint_values(problem.program, pulse.ravel(), multipliers)
-    counts, rest = (found.steps, found.rejected, found.code), (problem.grid, problem.members(pulse))
-    numbers = pulse, found.objective, *counts, constraints, found.projected_gradient, *rest
-    return from_numbers((problem.names, problem.units), numbers)
 
 
-def _history(run: Run, constraints: Sequence[ConstraintValue], evaluate: bool) -> History:
-    names, tables, damping = run.program.constraints.names, run.tables, "none"
-    if isinstance(run.method, Flow):
-        damping = "scaled" if run.method.scaled else "absolute"
-    if not tables:  # J and the constraints where the run stands, and no derivatives.
-        row = np.full(columns(run.program, run.algorithm), np.nan)
-        value = (
-            run.problem.value(run.program.pulse_of(run.state.best.pulse)) if evaluate else np.nan
-        )
-        known = [value, np.nan, 0, 0, 0, *(c.value for c in constraints[: len(names)])]
-        row[: len(COLUMNS) + len(names)], tables = known, [row[None]]
-    return History.of(np.concatenate(tables), names, run.methods or [run.algorithm.name], damping)
+def _history(
+    run: Run, pulse: Pulse, constraints: Sequence[ConstraintValue], evaluate: bool
+) -> History:
+    names = formulation(run.problem).scalar_names
+    damping = "none"
+    if isinstance(run.algorithm, GradientFlow):
+        damping = "scaled" if run.algorithm.scaled else "absolute"
+    if run.tables:
+        return history_of(np.concatenate(run.tables), names, run.methods, damping)
+    # J and the constraints where the run stands, and no derivatives.
+    value = run.problem.value(pulse) if evaluate else np.nan
+    row = np.full(columns(run.program, run.stage), np.nan)
+    row[: len(COLUMNS)] = value, np.nan, 0, 0, 0
+    row[len(COLUMNS) :][: len(names)] = [c.value for c in constraints[: len(names)]]
+    return history_of(row[None], names, [run.stage.name], damping)
 
 
 def _was_moved(run: Run) -> bool:
-    program, guess = run.problem.program, run.program.pulse_of(run.guess).ravel()
-    if program.bounds is not None and (guess != guess.clip(*program.bounds)).any():
+    if _is_out_of_bounds(run, run.first):
         return True
-    if run.settings.seed is None:
-        values = derived(program, "values", lambda p: constraint_values(p, p.guess))
+    if run.settings.seed is None and run.first is run.program.space.guess:
+        values = derived(run.problem, "values", lambda p: formulation(p).values(p.guess))
     else:
-        values = constraint_values(program, guess)
+        values = formulation(run.problem).values(run.pulse_at(run.first))
     # Without restoration, only the subspaces move a guess.
-    held = values if run.method.restores else values[len(program.constraints.names) :]
+    held = values if run.algorithm.restores else values[run.program.scalars :]
     return any(value.error > FEASIBLE for value in held)
+
+
+def _is_out_of_bounds(run: Run, variables: Vector) -> bool:
+    """Whether the variables are, or their samples."""
+    box = run.program.space.bounds
+    if box is not None and (variables != variables.clip(*box)).any():
+        return True
+    if not run.program.map.curved:
+        return False
+    low, high = run.problem.bounds.T[..., None]
+    pulse = run.pulse_at(variables)
+    return bool((abs(pulse - pulse.clip(low, high)) > FEASIBLE * abs(pulse).max()).any())
 
 
 def _message(
     run: Run, code: Status, history: History, constraints: Sequence[ConstraintValue]
 ) -> str:
-    best, settings, flow = run.state.best, run.settings, isinstance(run.method, Flow)
+    best = run.state.best
+    settings = run.settings
+    flow = isinstance(run.algorithm, GradientFlow)
     size = f"projected gradient is {best.projected_gradient:.1e}"
     match code:
         case Status.RUNNING if run.steps < 0:
@@ -135,11 +169,11 @@ def _message(
         case Status.PLATEAU:
             cure = "" if run.program.objective.spanned else f" {_IN_A_VALLEY}"
             return (
-                f"J only creeps: {PLATEAU_STEPS} steps gained under 1e-4 of what is gained and of "
+                f"J only creeps: {PLATEAU.window} steps gained under 1e-4 of what is gained and of "
                 f"what is left. The {size}.{cure}"
             )
         case Status.BELOW_TARGET:
-            ending = Status.PLATEAU if creeping(run.program, best) else Status.CONVERGED
+            ending = Status.PLATEAU if is_creeping(run.program, best) else Status.CONVERGED
             cause = _message(run, ending, history, constraints)
             return f"J stopped below the target of {settings.target:.15g}. {cause}"
         case Status.CONVERGED if at_ceiling(run.program, best.objective):
@@ -165,28 +199,30 @@ def _message(
         case Status.NON_FINITE:
             return (
                 "A step led to a value that is not finite, or to a pulse beyond the exponential's "
-                "safe range. This is the last good pulse." + " Use a smaller step." * flow
+                "safe range. This is the last good pulse."
+                + (" Use a smaller step." if flow else "")
             )
         case Status.TOO_MANY_REJECTIONS:
             return f"{MOST_REJECTIONS} steps in a row failed to raise J. The {size}."
-    cures = {"flow": "Use a larger step.", "optax": "Use a smaller step."}
-    cure = cures.get(run.method.name, "Check that J and the constraints are smooth.")
-    return f"J stopped rising though the {size}. {cure}"
+    return f"J stopped rising though the {size}. {run.algorithm.advice}"
 
 
 def _unmet(run: Run, constraints: Sequence[ConstraintValue]) -> str:
-    # Dependent constraints are weighed against each other, which leaves a trace on each.
-    worst = max(c.error for c in constraints)
-    unmet = [c for c in constraints if not c.error <= min(1e-9, worst / 2)]
-    others = [c.name for c in constraints if c not in unmet]
-    others += ["the bounds"] * (run.program.bounds is not None)
-    bounds, pulse = run.program.bounds, run.state.best.pulse
-    if bounds and (pulse.clip(*bounds) != pulse).any():  # A control in a subspace can be.
-        listed = ", ".join(c.name for c in constraints)
-        return f"No pulse was found that meets the bounds together with {listed}. Relax one."
-    beside = f", beside {', '.join(others)}" if others else ""
     cure = "Relax one of them or, if you know that they can be met, start nearer to them."
-    if worst < 1e-8:
+    if run.program.map.curved:
+        cure = "Relax one of them, or give the pulse a form that can meet them."
+    # The samples can be out of their bounds if they are in a subspace, or are not the variables.
+    if _is_out_of_bounds(run, run.state.best.variables):
+        listed = ", ".join(c.name for c in constraints)
+        beside = f" together with {listed}" if listed else ""
+        return f"No pulse was found that meets the bounds{beside}. Relax one."
+    worst = max((c.error for c in constraints), default=0)
+    unmet = [c for c in constraints if not c.error <= min(_TRACE, worst / 2)]
+    others = [c.name for c in constraints if c not in unmet]
+    if run.program.space.bounds is not None or np.isfinite(run.problem.bounds).any():
+        others.append("the bounds")
+    beside = f", beside {', '.join(others)}" if others else ""
+    if worst < _ROUND_OFF:
         cure = "That is round-off. If a function subtracts a constant, move it into `equals`."
     closest = f"at the closest, {notices.listed(unmet)}{beside}"
     return f"No pulse was found that meets the constraints: {closest}. {cure}"

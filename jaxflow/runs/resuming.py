@@ -6,13 +6,16 @@ import numpy as np
 
 from jaxflow.errors import InputError
 from jaxflow.files.records import Record, describe, difference, holds_function
-from jaxflow.model.values import constraint_values
+from jaxflow.model.problem import formulation
 from jaxflow.module import derived
 from jaxflow.runs.durations import DurationSearch
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import Solution, stored
+from jaxflow.runs.solution import Solution, flat_variables, stored
 
 Work = Run | DurationSearch
+
+# A function is the same if its values agree to this share.
+_UNCHANGED = 1e-10
 
 
 def resume(work: Work, earlier: Solution) -> None:
@@ -39,17 +42,26 @@ def resume(work: Work, earlier: Solution) -> None:
 
 def _changed_function(run: Run, earlier: Solution) -> str | None:
     """Functions are not stored, so they are known by their values at the saved pulse."""
+    variables = flat_variables(earlier)
+    if variables.shape != run.program.map.guess.shape:
+        return "the number of variables"
+    pulse = run.pulse_at(variables)
+    if not np.allclose(pulse, earlier.pulse, 0, _UNCHANGED * abs(earlier.pulse).max()):
+        return "the pulse that the ansatz gives"
     scale = float(run.program.objective.span) or abs(earlier.objective)
-    if abs(float(run.problem.value(earlier.pulse)) - earlier.objective) > 1e-10 * scale:
+    if abs(float(run.problem.value(earlier.pulse)) - earlier.objective) > _UNCHANGED * scale:
         return "the objective's value"
-    now = constraint_values(run.problem.program, earlier.pulse.ravel())
+    now = formulation(run.problem).values(earlier.pulse)
     for new, old in zip(now, earlier.constraints, strict=True):
         kept = (
-            np.isclose(new.value, old.value, 1e-10, 0) or (new.at_least, new.at_most) == (None,) * 2
+            np.isclose(new.value, old.value, _UNCHANGED, 0)
+            or (new.at_least, new.at_most) == (None,) * 2
         )
         if not (
             kept
-            and np.allclose([new.target, new.drift], [old.target, old.drift], 1e-10, [0, 1e-10])
+            and np.allclose(
+                [new.target, new.drift], [old.target, old.drift], _UNCHANGED, [0, _UNCHANGED]
+            )
         ):
             return f"the value of {new.name}"
     return None

@@ -18,15 +18,16 @@ from jaxflow.compiling import Compiled
 from jaxflow.dynamics.sparse import dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_real, check_dimension, is_qobj
+from jaxflow.model.constraints.robust import Robust, errors_of
 from jaxflow.model.factors import check_factors, noted_factors
 from jaxflow.model.functional import Functional
 from jaxflow.model.operators import added, compact, held, spectrum_ends
-from jaxflow.model.problem import Problem
-from jaxflow.model.robust import Error, Robust
+from jaxflow.model.problem import Problem, functional_of
+from jaxflow.model.sensitivity import Error
 from jaxflow.model.system import Member, shares
 from jaxflow.model.tables import Report, Rows
 from jaxflow.model.values import plain
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 if TYPE_CHECKING:
     import xarray
@@ -113,7 +114,7 @@ def robustness(
     total = (
         np.min(each, 0) if problem.worst_case else np.tensordot(shares(problem.ensemble), each, 1)
     )
-    top = float(problem.program.objective.ceiling)
+    top = float(functional_of(problem).ceiling)
     return Robustness(axes, *total.reshape(2, *shape), top if top < np.inf else None)  # type: ignore[call-arg]
 
 
@@ -130,7 +131,7 @@ def _errors(problem: Problem, drift: Any, control_scale: bool, control: Any) -> 
     errors: dict[str, Error] = {}
     for robust in stated or [Robust(control_scale=True)]:
         check_factors(noted_factors(robust), problem.system.dims)
-        for name, error in robust.errors(problem.names).items():
+        for name, error in errors_of(robust, problem.names).items():
             errors[f"{name} #{len(errors) + 1}" if name in errors else name] = error
             if error.drift is not None:
                 check_dimension(error.drift, problem.system.dimension, "drift")
@@ -160,7 +161,9 @@ def _of_member(
     problem: Problem, member: Member, errors: list[Error], places: Any, pulses: Any
 ) -> Float[np.ndarray, "pulses places"]:
     """The errors become an ensemble, led by the member itself, which sets the free phases."""
-    system, controls = problem.system, range(len(problem.system.controls))  # type: ignore[union-attr]
+    system = problem.system
+    assert system is not None
+    controls = range(len(system.controls))
 
     def varied(place: Any) -> Member:
         drift, scale = held(member, "drift"), member.control_scale * np.ones(len(controls))
@@ -172,7 +175,7 @@ def _of_member(
                 drift = added(own, compact(dense(error.drift)) * strength)
         return Member(control_scale=scale, drift=drift)
 
-    objective = problem.program.objective
+    objective = functional_of(problem)
     blocks = -(-len(places) * max(1, objective.inputs.size) * len(problem.grid) // _BLOCK)
     length = -(-len(places) // min(blocks, len(places)))
     filled = np.pad(places, [(0, -len(places) % length), (0, 0)]).reshape(-1, length, len(errors))
@@ -180,7 +183,7 @@ def _of_member(
     for block in filled:
         members = [*map(varied, np.pad(block, [(1, 0), (0, 0)]))]
         changed = problem.replace(ensemble=members, constraints=(), worst_case=False)
-        found.append([_with_first_phases(changed.program.objective, u)[1:] for u in pulses])
+        found.append([_with_first_phases(functional_of(changed), u)[1:] for u in pulses])
     return np.concatenate(found, 1)[:, : len(places)]
 
 

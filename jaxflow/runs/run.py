@@ -4,38 +4,52 @@ from __future__ import annotations
 
 import warnings
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxflow.errors import Notice
-from jaxflow.model.problem import Problem, for_chosen_device
-from jaxflow.runs.solution import Solution
-from jaxflow.solvers.algorithm import Algorithm, Status
-from jaxflow.solvers.constraints import Vector
-from jaxflow.solvers.history import as_stated
-from jaxflow.solvers.loop import PLATEAU_STEPS, Incumbent, Search, Table
-from jaxflow.solvers.method import Method
-from jaxflow.solvers.program import Program, Pulse
-from jaxflow.solvers.restarts import Restarts, State, restart
-from jaxflow.solvers.settings import Settings
-from jaxflow.solvers.status import done
+from jaxflow.methods import Method, algorithm_of
+from jaxflow.model.problem import Problem, for_chosen_device, noise_of, program_for, pulse_of
+from jaxflow.runs.solution import Solution, flat_variables
+from jaxflow.solvers.history import Table, as_stated, table_of
+from jaxflow.solvers.methods.algorithm import Algorithm
+from jaxflow.solvers.policies import PLATEAU
+from jaxflow.solvers.program.program import Program
+from jaxflow.solvers.restarts import first_state, restart, without_restarts
+from jaxflow.solvers.settings import Settings, Stopping
+from jaxflow.solvers.shapes import Count, Pulse, Vector
+from jaxflow.solvers.state import Incumbent, Restarts, Search, State, Status
+from jaxflow.solvers.status import is_done
 from jaxflow.version import VERSION
 
+# The names of the leaves are kept for so many layouts of the state.
+_LAYOUTS = 32
 
-def first_pulse(problem: Problem, program: Program, seed: Any) -> Vector:
+
+class LoopArguments(NamedTuple):
+    """What the loop takes, after the program."""
+
+    algorithm: Algorithm
+    stopping: Stopping
+    best: Incumbent
+    search: Search
+
+
+def first_variables(problem: Problem, program: Program, seed: Count | None) -> Vector:
     """The guess, plus noise as large as itself if there is a seed."""
     if seed is None:
-        return program.guess
-    return program.perturbed(program.guess, problem.noise(seed, [0])[0])
+        return program.space.guess
+    return program.perturbed(program.space.guess, noise_of(problem, seed, [0])[0])
 
 
 class Run:
     """A problem, a method and settings, on their way to a solution.
 
-    This does between calls of the loop what `solvers.method.run` does inside one, so that a stage
-    is compiled only if it is reached.
+    This does between calls of the loop what `solvers.run.run` does inside one, so that a stage is
+    compiled only if it is reached.
     """
 
     def __init__(
@@ -45,21 +59,24 @@ class Run:
         settings: Settings,
         parameters: dict[str, Any] | None = None,
     ) -> None:
-        problem = for_chosen_device(problem)
-        self.problem, self.method, self.settings = problem, method, settings
+        self.problem = for_chosen_device(problem)
+        self.method = method
+        self.settings = settings
         self.parameters = parameters or {}
-        self.program = problem.program_for(method)
-        self.stages = method.stages(self.program)
-        self.limits = settings.filled(not method.monotone)
-        self.guess = first_pulse(problem, self.program, settings.seed)
-        self.state = State.start(self.program, method, self.guess)
+        self.algorithm = algorithm_of(method)
+        self.program = program_for(self.problem, self.algorithm)
+        self.stages = self.algorithm.stages(self.program)
+        self.stopping = Stopping.of(settings, self.algorithm.default_tol)
+        self.first = first_variables(self.problem, self.program, settings.seed)
+        self.state = first_state(self.program, self.algorithm, self.first)
         self.tables: list[Table] = []
         self.methods: list[str] = []  # for each row of the tables
         self.searching = False  # whether the last call ended only for want of trials
 
-    def search_from(self, pulse: Vector) -> Run:
-        """Start at this pulse instead, and end at the first optimum."""
-        self.guess, self.state = pulse, State.start(self.program, self.method, pulse).final()
+    def search_from(self, variables: Vector) -> Run:
+        """Start here instead, and end at the first optimum."""
+        self.first = variables
+        self.state = without_restarts(first_state(self.program, self.algorithm, variables))
         return self
 
     @property
@@ -68,14 +85,14 @@ class Run:
         return float(self.state.best.objective) if self.steps >= 0 else np.nan
 
     @property
-    def algorithm(self) -> Algorithm:
+    def stage(self) -> Algorithm:
         return self.stages[self.state.restarts.stage]
 
     @property
-    def arguments(self) -> tuple[Algorithm, Settings, Incumbent, Any]:
-        """What the loop takes, after the program."""
-        best, searches, restarts = self.state
-        return self.algorithm, self.limits, best, searches[restarts.stage]
+    def arguments(self) -> LoopArguments:
+        search = self.state.searches[self.state.restarts.stage]
+        assert search is not None
+        return LoopArguments(self.stage, self.stopping, self.state.best, search)
 
     @property
     def steps(self) -> int:
@@ -84,25 +101,29 @@ class Run:
     @property
     def done(self) -> bool:
         """Whether there is nothing more to do under the present settings."""
-        return not self.settings.max_steps or bool(done(self.state, self.limits))
+        return not self.settings.max_steps or bool(is_done(self.state, self.stopping))
 
     @property
     def lanes(self) -> tuple[int, int]:
         """How many are finished, and how many there are."""
         return int(self.done), 1
 
+    def pulse_at(self, variables: Vector) -> Pulse:
+        return np.array(pulse_of(self.problem, self.program.mapped(variables)))
+
     def comparable(self, duration: float) -> Run:
         return self
 
     def absorb(self, best: Incumbent, search: Search, table: Table) -> None:
         """Take in what a call of the loop returned."""
-        if count := int(best.steps) - self.steps:
-            self.tables.append(as_stated(table[:count], self.program.constraints))
-            self.methods += [self.algorithm.name] * count
-        self.searching = search.ending == Status.RUNNING and not best.at_limit(self.limits)
+        new_steps = int(best.steps) - self.steps
+        if new_steps:
+            self.tables.append(as_stated(table[:new_steps], self.program))
+            self.methods += [self.stage.name] * new_steps
+        self.searching = search.status == Status.RUNNING and not self.stopping.stops(best)
         searches = tuple(old and search for old in self.state.searches)
         state = State(best, searches, self.state.restarts)
-        self.state = restart(self.program, self.method, self.stages, state, self._noise)
+        self.state = restart(self.program, self.algorithm, self.stages, state, self._noise)
 
     def checkpoint(self) -> dict[str, Any]:
         """The solver's state as plain data, which only this release can take up again."""
@@ -112,58 +133,64 @@ class Run:
     def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
         """Go on from an earlier result of the same problem and method."""
         if earlier.started:
-            self.tables, self.methods = [earlier.history.table()], earlier.history.method.tolist()
-        if (
-            checkpoint
-            and checkpoint["version"] == VERSION
-            and (state := self._restored(checkpoint["state"]))
-        ):
+            self.tables = [table_of(earlier.history)]
+            self.methods = earlier.history.method.tolist()
+        state = None
+        if checkpoint and checkpoint["version"] == VERSION:
+            state = self._restored(checkpoint["state"])
+        if state is not None:
             self.state = state
         elif earlier.started:
             self.state = self._continuing(earlier)
             cause = "The saved checkpoint does not fit this release or method"
             warnings.warn(f"{cause}, so the run goes on from its pulse and history.", Notice, 4)
 
-    def _noise(self, number: int) -> Pulse:
-        return self.problem.noise(self.settings.seed, [number + 1])[0]
+    def _noise(self, number: int) -> Vector:
+        return noise_of(self.problem, self.settings.seed, [number + 1])[0]
 
     def _restored(self, saved: dict[str, Any]) -> State | None:
         """The saved state, if it has the layout that this run's would."""
         stage = None if saved.get("restarts.finished") else saved.get("restarts.stage")
-        searches = (
-            Search.start(self.program, a, self.guess, np.True_) if i == stage else None
-            for i, a in enumerate(self.stages)
+        searches = tuple(
+            algorithm.search_from(self.program, self.first, np.True_) if i == stage else None
+            for i, algorithm in enumerate(self.stages)
         )
-        blanks, structure = jax.tree.flatten(self.state._replace(searches=tuple(searches)))
-        pairs = list(zip(_names(structure), blanks, strict=True))
-        if {key: np.shape(x) for key, x in saved.items()} != {key: np.shape(x) for key, x in pairs}:
+        leaves, structure = jax.tree.flatten(self.state._replace(searches=searches))
+        blanks = dict(zip(_names(structure), leaves, strict=True))
+        if jax.tree.map(np.shape, saved) != jax.tree.map(np.shape, blanks):
             return None
-        leaves = [np.asarray(saved[key], np.result_type(x)) for key, x in pairs]
-        return jax.tree.unflatten(structure, leaves)
+        restored = [np.asarray(saved[key], np.result_type(blank)) for key, blank in blanks.items()]
+        return jax.tree.unflatten(structure, restored)
 
     def _continuing(self, earlier: Solution) -> State:
         """A new search that starts where a result stands."""
-        held, steps = self.program.constraints, earlier.steps
-        pulse = self.program.values_of(earlier.pulse)
-        stated = np.array([c.multiplier for c in earlier.constraints[: len(held.names)]], float)
-        multipliers = np.pad(
-            stated if held.mixing is None else stated @ held.mixing[1],
-            (0, self.program.multipliers - len(stated)),
+        steps = earlier.steps
+        objectives = earlier.history.objective
+        variables = self.program.space.completed(flat_variables(earlier))
+        scalars = earlier.constraints[: self.program.scalars]
+        multipliers = np.array([constraint.multiplier for constraint in scalars], float)
+        best = Incumbent(
+            variables=variables,
+            multipliers=self.program.solver_multipliers(multipliers),
+            objective=np.float64(earlier.objective),
+            projected_gradient=np.float64(earlier.projected_gradient),
+            steps=np.int64(steps),
+            violation=np.float64(0),
+            gain=abs(np.diff(objectives, prepend=np.inf)[-1]),
+            rejected=np.int64(earlier.rejected),
+            shared=self.state.best.shared,
+            first_objective=objectives[0],
+            window_objective=objectives[steps - steps % PLATEAU.window],
         )
-        gain = abs(np.diff(earlier.history.objective, prepend=np.inf)[-1])
-        numbers = earlier.objective, earlier.projected_gradient, steps, 0.0, gain, earlier.rejected
-        best = Incumbent(pulse, multipliers, *map(np.asarray, numbers))._replace(
-            notes=self.state.best.notes,
-            marks=earlier.history.objective[[0, steps - steps % PLATEAU_STEPS]],
-        )
-        memory = self.algorithm.blank_memory(self.program, steps, earlier.rejected)
+        memory = self.stage.resumed_memory(self.program, steps, earlier.rejected)
         searches = tuple(
-            s and s._replace(candidate=pulse, memory=memory) for s in self.state.searches
+            search and search._replace(candidate=variables, memory=memory)
+            for search in self.state.searches
         )
         return State(best, searches, Restarts(self.state.restarts.stage))
 
 
-@lru_cache(32)
-def _names(structure: Any) -> list[str]:
+@lru_cache(_LAYOUTS)
+def _names(structure: PyTreeDef) -> list[str]:
     paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]

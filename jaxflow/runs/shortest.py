@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxflow.arrays import Scalar, constant
 from jaxflow.files import folders
-from jaxflow.model.problem import Problem
+from jaxflow.methods import Method, algorithm_of
+from jaxflow.model.problem import Problem, noise_of, program_for
 from jaxflow.model.stretching import spiky
 from jaxflow.runs import batches, resuming
 from jaxflow.runs.durations import DurationSearch, prepared, starts_for
@@ -25,12 +26,14 @@ from jaxflow.runs.solve import (
     settings_for,
 )
 from jaxflow.runs.supervise import Supervisor
-from jaxflow.solvers import method as methods
-from jaxflow.solvers.algorithm import Status
-from jaxflow.solvers.duration import LANES, Bracketing, Goal, Result
-from jaxflow.solvers.method import Method
-from jaxflow.solvers.settings import Settings
-from jaxflow.solvers.traced import Outcome, at_optimum
+from jaxflow.solvers.derivatives.rules import at_optimum
+from jaxflow.solvers.duration.bracketing import LANES, Bracketing
+from jaxflow.solvers.duration.goal import Goal, Probe
+from jaxflow.solvers.methods.algorithm import Algorithm
+from jaxflow.solvers.restarts import without_restarts
+from jaxflow.solvers.run import Result, run, start
+from jaxflow.solvers.settings import Settings, Stopping
+from jaxflow.solvers.state import Status
 
 
 def shortest(
@@ -79,8 +82,10 @@ def shortest(
         refuse_inside_jax(out=out, resume=resume, progress=progress, max_time=max_time)
         return _transformed(problem, method_for(method, None), settings_for(given, None), starts)
     with Supervisor(folders.RUN, out, resume, force, progress, max_time) as supervisor:
-        earlier, devices = supervisor.earlier, supervisor.devices
-        method, settings = method_for(method, earlier), settings_for(given, earlier)
+        earlier = supervisor.earlier
+        devices = supervisor.devices
+        method = method_for(method, earlier)
+        settings = settings_for(given, earlier)
         search = DurationSearch(problem, method, settings, starts_for(starts, earlier))
         batches.check_room(search.comparable(problem.grid.duration), devices[:LANES])
         if earlier is not None:
@@ -90,45 +95,47 @@ def shortest(
 
 def _transformed(problem: Problem, method: Method, settings: Settings, starts: Any) -> Solution:
     """The search as one loop, and then its result as the root of J(T) = target."""
-    problem, goal = prepared(problem, method, settings, starts)
-    fixed = goal._replace(**{key: constant(getattr(goal, key)) for key in Goal._fields[:3]})
-    search = _searched(problem, method, settings, fixed)
+    algorithm = algorithm_of(method)
+    problem, goal = prepared(problem, algorithm, settings, starts)
+    fixed = Goal(constant(goal.target), constant(goal.duration), constant(goal.guess), goal.starts)
+    search = _searched(problem, algorithm, settings, fixed)
     best = search.best
-    code = search.status(
-        fixed, spiky(problem.stretched(best.duration), best.pulse[: problem.guess.size]).any()
-    )
+    at_best = problem.stretched(best.duration)
+    pulse = program_for(at_best, algorithm).samples(best.variables)
+    status = search.status(fixed, spiky(at_best, pulse).any())
     # Where the constraints alone set the duration, J is above the target and tells nothing.
-    valid = (code == Status.CONVERGED) & best.settled
-    value, steps = (
-        jnp.where(best.objective > -jnp.inf, best.objective, jnp.nan),
-        jnp.maximum(best.steps, 0),
-    )
-    found = Outcome(
-        best.pulse, value, best.multipliers, best.projected_gradient, steps, best.rejected, code
+    valid = (status == Status.CONVERGED) & best.settled
+    found = Result(
+        variables=best.variables,
+        objective=jnp.where(best.is_feasible, best.objective, jnp.nan),
+        multipliers=best.multipliers,
+        projected_gradient=best.projected_gradient,
+        steps=jnp.maximum(best.steps, 0),
+        rejected=best.rejected,
+        status=status,
     )
 
-    def excess(duration: Scalar) -> Scalar:
-        program = problem.stretched(duration).program_for(method)
-        return goal.excess(program, at_optimum(program, found, valid).objective)
+    def shortfall(duration: Scalar) -> Scalar:
+        program = program_for(problem.stretched(duration), algorithm)
+        return goal.shortfall(program, at_optimum(program, found, valid).objective)
 
-    duration = lax.custom_root(excess, best.duration, lambda _, x: x, lambda g, y: y / g(1.0))
-    program = (stretched := problem.stretched(duration)).program_for(method)
+    duration = lax.custom_root(shortfall, best.duration, lambda _, x: x, lambda g, y: y / g(1.0))
+    stretched = problem.stretched(duration)
+    program = program_for(stretched, algorithm)
     return traced_solution(stretched, program, at_optimum(program, found, valid))
 
 
-def _searched(problem: Problem, method: Method, settings: Settings, goal: Goal) -> Bracketing:
-    def solved(search: Bracketing) -> Bracketing:
+def _searched(problem: Problem, algorithm: Algorithm, settings: Settings, goal: Goal) -> Bracketing:
+    def probed(search: Bracketing) -> Bracketing:
         lane = search.lanes[0]
         stretched = problem.stretched(lane.duration)
-        program, own = lax.stop_gradient((stretched.program_for(method), method))
-        noise = stretched.noise(goal.seed(settings.seed, lane), [0])
-        state = methods.start(program, own, lane.first_pulse(program, noise[0])).final()
-        state = state._replace(restarts=state.restarts._replace(finished=lane.start < 0))
-        limits = goal.limits(program, lane, settings.max_steps).filled(False)
-        state, _ = methods.run(program, own, limits, state, noise)
-        return search.after(goal, Result.of(program, goal, lane.duration, state))
+        program, own = lax.stop_gradient((program_for(stretched, algorithm), algorithm))
+        noise = noise_of(stretched, lane.seed(goal, settings.seed), [0])
+        state = without_restarts(start(program, own, lane.first_variables(program, noise[0])))
+        state = state._replace(restarts=state.restarts._replace(finished=~lane.is_live))
+        stopping = Stopping.of(lane.settings(program, goal, settings.max_steps), own.default_tol)
+        state, _ = run(program, own, stopping, state, noise)
+        return search.after(goal, Probe.of(program, goal, lane.duration, state))
 
-    first = Bracketing.start(
-        problem.stretched(jnp.asarray(goal.duration)).program_for(method), goal
-    )
-    return lax.while_loop(lambda search: ~search.done, solved, first)
+    program = program_for(problem.stretched(jnp.asarray(goal.duration)), algorithm)
+    return lax.while_loop(lambda search: ~search.done, probed, Bracketing.start(program, goal))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -10,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxflow.arrays import Scalar, is_traced
 from jaxflow.errors import InputError
 from jaxflow.files import folders
 from jaxflow.files.qobj import to_qutip
 from jaxflow.files.records import Record, describe, rebuild
+from jaxflow.files.trees import describe_variables, rebuild_variables
+from jaxflow.methods import Method
+from jaxflow.model.forms.variables import Variables
 from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem, has_grid
+from jaxflow.model.problem import Problem, functional_of, has_grid
 from jaxflow.model.tables import Report, Rows
 from jaxflow.model.values import (
     ConstraintValue,
@@ -29,11 +33,10 @@ from jaxflow.model.values import (
     members_line,
     plain,
 )
-from jaxflow.solvers.algorithm import Count, Flag, Status
 from jaxflow.solvers.history import History
-from jaxflow.solvers.method import Method
-from jaxflow.solvers.program import Pulse
 from jaxflow.solvers.settings import Settings
+from jaxflow.solvers.shapes import Count, Flag, Pulse, Vector
+from jaxflow.solvers.state import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +47,9 @@ if TYPE_CHECKING:
 
 # A run whose result can be seen while it is still running has been interrupted.
 WORDS = ["interrupted", *(status.name.lower() for status in list(Status)[1:])]
+# Up to so many variables are printed, and given in a summary.
+_FEW_VARIABLES = 32
+_WIDE = 1000  # characters, so that they stay in one line
 _NUMBERS = (
     "pulse",
     "objective",
@@ -54,6 +60,7 @@ _NUMBERS = (
     "projected_gradient",
     "grid",
     "members",
+    "_variables",
 )
 
 
@@ -104,6 +111,7 @@ class Solution(Report):
     settings: Settings
     parameters: dict[str, Any]
     durations: Durations | None
+    _variables: Variables | None
     _problem: Record
     _method: Record
     _checkpoint: dict[str, Any] | None
@@ -112,6 +120,14 @@ class Solution(Report):
     def code(self) -> Count:
         """The status as an integer, which can be traced."""
         return WORDS.index(self.status)
+
+    @property
+    def variables(self) -> PyTree:
+        """Those of the problem's `Ansatz` or `Shaper`, in the start's own pytree; else the pulse.
+
+        After loading, a network is a dict of its arrays, by their paths.
+        """
+        return self.pulse if self._variables is None else self._variables.tree
 
     @property
     def success(self) -> Flag:
@@ -131,12 +147,6 @@ class Solution(Report):
         """The method. None after loading one that holds an optax optimiser."""
         return self._method.value
 
-    @property
-    def merit(self) -> tuple[float, float]:
-        """What a sweep's best run has the most of: any duration found comes before J."""
-        found = self.durations.found if self.durations else ()
-        return -min(found, default=np.inf), np.nan_to_num(self.objective, nan=-np.inf)
-
     def constraint(self, name: str) -> ConstraintValue:
         """One constraint by its name, such as "fluence(E)", or by its kind if that is enough."""
         return self.constraints[find_constraint(name, [c.name for c in self.constraints])]
@@ -155,6 +165,8 @@ class Solution(Report):
             "notices": list(self.notices),
             **listed(self.members),
         }
+        if self._variables is not None and self._variables.flat.size <= _FEW_VARIABLES:
+            summary["variables"] = _plain_variables(self._variables)
         if self.durations is not None:
             summary |= {"duration": self.grid.duration, "durations": list(self.durations.found)}
         if self.units != Units():
@@ -198,13 +210,15 @@ class Solution(Report):
         """
         from jaxflow.runs.robustness import robustness
 
-        if (problem := self.problem) is None or problem.program.objective.evolution is None:
+        problem = self.problem
+        if problem is None or functional_of(problem).evolution is None:
             raise InputError("robustness: this needs the problem, and one with a system.")
         return robustness(problem, self.pulse, drift, control_scale, control, strengths)
 
     def to_qutip(self, member: int = 0) -> Any:
         """H(t) as a `qutip.QobjEvo` with step interpolation, for `sesolve` and `mesolve`."""
-        if (problem := self.problem) is None or problem.system is None:
+        problem = self.problem
+        if problem is None or problem.system is None:
             raise InputError("to_qutip: this needs the problem, and one with a system.")
         return to_qutip(problem.system, problem.ensemble, self.grid, self.pulse, member)
 
@@ -317,7 +331,8 @@ class Solution(Report):
         return pulser_report(problem, self.pulse, given, granularity, device, level_order)
 
     def _problem_for(self, key: str) -> Problem:
-        if (problem := self.problem) is None:
+        problem = self.problem
+        if problem is None:
             raise InputError(
                 f"{key}: this needs the problem, whose functions were not saved. Give it again, "
                 "with jaxflow.solve(problem, resume=solution)."
@@ -355,6 +370,7 @@ class Solution(Report):
             f"{self.status}: {self.message}",
             f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected",
             *members_line(self.members),
+            *_variables_line(self._variables),
             *(self.durations.sentence() if self.durations else []),
             *constraint_table(self.constraints),
             *self.units.sentence(self.names),
@@ -362,11 +378,41 @@ class Solution(Report):
         ]
 
 
-def from_numbers(labels: tuple[tuple[str, ...], Units], numbers: Any) -> Solution:
+def _plain_variables(variables: Variables) -> dict[str, Any]:
+    """By their names. A complex one has its real parts, and then its imaginary ones."""
+    return {
+        entry.name: variables.flat[entry.place].reshape(entry.real_shape).tolist()
+        for entry in variables.layout.entries
+    }
+
+
+def _variables_line(variables: Variables | None) -> list[str]:
+    if variables is None or variables.flat.size > _FEW_VARIABLES:
+        return []
+    formats: Any = {"all": "{:.9g}".format}
+    texts = (
+        f"{entry.name} = {np.array2string(entry.read(variables.flat), _WIDE, formatter=formats)}"
+        for entry in variables.layout.entries
+    )
+    return [f"Variables: {', '.join(texts)}."]
+
+
+def flat_variables(solution: Solution) -> Vector:
+    """Those of the problem's map."""
+    return solution.pulse.ravel() if solution._variables is None else solution._variables.flat
+
+
+def from_numbers(labels: tuple[tuple[str, ...], Units], numbers: Iterable[Any]) -> Solution:
     """A solution as it is inside a transformation."""
     solution = object.__new__(Solution)
-    vars(solution).update(zip(("names", "units", *_NUMBERS), (*labels, *numbers), strict=True))
+    for name, value in zip(("names", "units", *_NUMBERS), (*labels, *numbers), strict=True):
+        object.__setattr__(solution, name, value)
     return solution
+
+
+def traced(names: tuple[str, ...], units: Units, **numbers: Any) -> Solution:
+    """The same from its numbers by name."""
+    return from_numbers((names, units), (numbers[name.lstrip("_")] for name in _NUMBERS))
 
 
 jax.tree_util.register_pytree_with_keys(
@@ -387,6 +433,7 @@ def stored(solution: Solution) -> dict[str, Any]:
         "problem": solution._problem.description,
         "method": solution._method.description,
         "checkpoint": solution._checkpoint,
+        "variables": solution._variables and describe_variables(solution._variables),
     }
 
 
@@ -396,8 +443,14 @@ def from_stored(data: dict[str, Any]) -> Solution:
     evaluated = not np.isnan(result["projected_gradient"])
     result.setdefault("started", evaluated and result["status"] != "infeasible")
     result = {"members": None, "durations": None} | result
-    problem, method = Record(description=data["problem"]), Record(description=data["method"])
-    return Solution(**result, _problem=problem, _method=method, _checkpoint=data.get("checkpoint"))
+    variables = data.get("variables")
+    return Solution(
+        **result,
+        _variables=variables and rebuild_variables(variables),
+        _problem=Record(description=data["problem"]),
+        _method=Record(description=data["method"]),
+        _checkpoint=data.get("checkpoint"),
+    )
 
 
 def write_run(folder: Path, solution: Solution) -> None:

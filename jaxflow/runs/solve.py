@@ -14,17 +14,16 @@ from jaxflow.arrays import Scalar, is_traced
 from jaxflow.errors import InputError
 from jaxflow.files import folders
 from jaxflow.inputs import require_float64
-from jaxflow.model.problem import Problem
+from jaxflow.methods import Auto, Method, algorithm_of, as_method
+from jaxflow.model.problem import Problem, program_for, restart_noise
 from jaxflow.runs import batches, resuming
 from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import solution_of, traced_solution
-from jaxflow.runs.run import Run, first_pulse
+from jaxflow.runs.run import Run, first_variables
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.supervise import Supervisor
-from jaxflow.solvers.auto import Auto, as_method
-from jaxflow.solvers.method import Method, restart_noise
-from jaxflow.solvers.settings import Settings
-from jaxflow.solvers.traced import outcome
+from jaxflow.solvers.derivatives.rules import result_of
+from jaxflow.solvers.settings import Settings, Stopping
 
 
 def solve(
@@ -77,7 +76,8 @@ def solve(
         refuse_inside_jax(out=out, resume=resume, progress=progress, max_time=max_time)
         return _transformed(problem, method_for(method, None), settings_for(given, None))
     with Supervisor(folders.RUN, out, resume, force, progress, max_time) as supervisor:
-        earlier, devices = supervisor.earlier, supervisor.devices[:1]
+        earlier = supervisor.earlier
+        devices = supervisor.devices[:1]
         run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
         batches.check_room(run, devices)
         if earlier is not None:
@@ -101,22 +101,17 @@ def refuse_inside_jax(**arguments: Any) -> None:
 
 
 def _transformed(problem: Problem, method: Method, settings: Settings) -> Solution:
-    program = problem.program_for(method)
-    if settings.seed is not None and not (method.monotone and settings.max_steps):
+    algorithm = algorithm_of(method)
+    program = program_for(problem, algorithm)
+    if settings.seed is not None and not (algorithm.finds_optima and settings.max_steps):
         fault = "seed: its noise has no derivative by the problem, and this result depends on it."
         nondifferentiable(
             (problem.system, problem.ensemble, problem.grid, problem.envelope), msg=fault
         )
-    first = first_pulse(problem, program, settings.seed)
+    stopping = Stopping.of(settings, algorithm.default_tol)
+    first = first_variables(problem, program, settings.seed)
     noise = restart_noise(problem, settings.seed)
-    found = outcome(
-        program,
-        method,
-        settings.filled(not method.monotone),
-        first,
-        noise,
-        max_steps=settings.max_steps,
-    )
+    found = result_of(program, algorithm, stopping, first, noise, max_steps=settings.max_steps)
     return traced_solution(problem, program, found)
 
 

@@ -18,8 +18,10 @@ from jaxflow.errors import InputError, suggest, under
 from jaxflow.files import folders
 from jaxflow.files.records import Record, describe, holds_function
 from jaxflow.inputs import as_count, as_flag
-from jaxflow.model.problem import Problem
-from jaxflow.model.values import constraint_values
+from jaxflow.methods import Flow, Method
+from jaxflow.model.constraints.base import AbstractConstraint, label_of
+from jaxflow.model.forms.base import check_stretchable
+from jaxflow.model.problem import Problem, form_of, formulation
 from jaxflow.module import derived
 from jaxflow.runs import batches, hosts, resuming
 from jaxflow.runs.durations import DurationSearch
@@ -30,9 +32,7 @@ from jaxflow.runs.solution import Solution, find_constraint
 from jaxflow.runs.solve import checked, inside_jax, method_for, settings_for
 from jaxflow.runs.supervise import Supervisor
 from jaxflow.runs.table import Share, Sweep, places_of
-from jaxflow.solvers.duration import LANES
-from jaxflow.solvers.flow import Flow
-from jaxflow.solvers.method import Method
+from jaxflow.solvers.duration.bracketing import LANES
 
 _QUICK_SECONDS = 0.25
 # A share saves so many of the problems that a function builds, to be compared on joining.
@@ -151,11 +151,14 @@ def _probe(problem: Problem) -> list[np.ndarray]:
     """J and each constraint, at the guess and at a pulse that has none of its symmetries."""
     guess = problem.guess
     ripple = np.cos(np.arange(guess.size) ** 2).reshape(guess.shape)
-    pulses = guess, guess + ripple * (abs(guess).max() or problem.program.scales.min()) / 4
+    pulses = (
+        guess,
+        guess + ripple * (abs(guess).max() or formulation(problem).free.scales.min()) / 4,
+    )
     rows = [
         [
             problem.value(pulse),
-            *(c.value for c in constraint_values(problem.program, pulse.ravel())),
+            *(c.value for c in formulation(problem).values(pulse)),
         ]
         for pulse in pulses
     ]
@@ -257,10 +260,15 @@ class _RunMaker:
         problem = self.source
         if callable(problem):
             problem = problem(**{name: labels[name] for name in self.built})
-        problem, changes = checked(problem), {}
+        problem = checked(problem)
+        changes: dict[str, Any] = {}
         if self.stretches:
             grid = problem.grid.stretched(labels["duration"])
-            changes = {"grid": grid, "guess": problem.guess, "envelope": problem.envelope}
+            form = form_of(problem)
+            if form is not None:
+                check_stretchable(form)
+            guess = problem.guess if form is None else form
+            changes = {"grid": grid, "guess": guess, "envelope": problem.envelope}
         constraints = list(problem.constraints)
         for name in self.targets:
             with under("targets"):
@@ -276,16 +284,10 @@ def _arguments(source: Any) -> set[str]:
 
 def _owner(problem: Problem, name: str) -> int:
     """The place of the constraint that has a line of this name in the results."""
-    program, given, where = (
-        problem.program,
-        list(enumerate(problem.constraints)),
-        (problem.grid, problem.names),
-    )
-    rows = [(row.size is not None, i) for i, c in given for row in c.rows(*where)]
-    owners = [i for _, i in sorted(rows)] + [i for i, c in given for _ in c.local_limits(*where)]
-    names = [*program.constraints.names, *(vector.names[0] for vector in program.vectors)]
-    names += [limit.name for limit in program.limits]
-    labels = [c.label(problem.names) for c in problem.constraints]
+    lines = [line for line in formulation(problem).lines if line.name and line.owner is not None]
+    names = [str(line.name) for line in lines]
+    owners: list[Any] = [line.owner for line in lines]
+    labels = [label_of(constraint, problem.names) for constraint in problem.constraints]
     # With `each`, a constraint has several lines and one target.
     kinds = [i for i, label in enumerate(labels) if name in (label, label.split("(")[0])]
     if len(kinds) == 1 and getattr(problem.constraints[kinds[0]], "each", False):
@@ -296,9 +298,10 @@ def _owner(problem: Problem, name: str) -> int:
     return owner
 
 
-def _retargeted(constraint: Any, name: str, value: Any) -> Any:
+def _retargeted(constraint: AbstractConstraint, name: str, value: Any) -> AbstractConstraint:
     ends = [key for key in ("at_least", "at_most") if getattr(constraint, key, None) is not None]
-    if not hasattr(constraint, "at_most") or len(ends) == 2:
+    has_target = hasattr(constraint, "at_most") or hasattr(constraint, "equals")
+    if not has_target or len(ends) == 2:
         raise InputError(f"{name} has no single target to sweep.")
     return dataclasses.replace(constraint, **{ends[0] if ends else "equals": value})
 

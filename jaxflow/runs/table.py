@@ -18,6 +18,7 @@ from jaxflow.errors import InputError, Notice, suggest
 from jaxflow.files import folders
 from jaxflow.files.records import describe, difference, rebuild
 from jaxflow.model.tables import Report, Rows
+from jaxflow.model.values import merit
 from jaxflow.runs.solution import Solution, from_stored, pulse_text, stored
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ class Sweep(Report):
         """
         if not (runs := _comparable(self._matching(parameters))):
             raise InputError(f"No run met its constraints{f' at {parameters}' * bool(parameters)}.")
-        return max(runs, key=lambda run: run.merit)
+        return max(runs, key=merit)
 
     def curve(self, axis: str) -> xarray.DataArray:
         """The best J at each value of one axis: a trade-off curve. NaN where none is feasible.
@@ -99,7 +100,7 @@ class Sweep(Report):
         self._check_axis(axis)
         best = dict.fromkeys(self.axes[axis], np.nan)
         key = [*self._extra, "objective"][0]
-        for run in sorted(_comparable(self.runs), key=lambda run: run.merit):
+        for run in sorted(_comparable(self.runs), key=merit):
             best[run.parameters[axis]] = _entry(run, key)
         return xarray.DataArray(list(best.values()), {axis: _labels(self.axes[axis])}, [axis], key)
 

@@ -8,10 +8,17 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxflow.solvers.constraints import Constraints
-from jaxflow.solvers.loop import COLUMNS, Table
+from jaxflow.arrays import AnyArray
+from jaxflow.solvers.program.program import Program
 
+# A row of the loop's table: these, then the scalar constraints, then the flattened Gram matrix.
+COLUMNS = ("objective", "projected_gradient", "eps", "step", "rejected")
+Table = Float[AnyArray, "steps columns"]
 Series = Float[np.ndarray, " steps+1"]
+Grams = Float[np.ndarray, "*many rows rows"]
+
+# With a unit diagonal, an eigenvalue this small is round-off.
+_SINGULAR = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,74 +53,84 @@ class History:
     gram: Float[np.ndarray, "steps+1 rows rows"]
     damping: str
 
-    @classmethod
-    def of(cls, table: Table, names: tuple[str, ...], methods: list[str], damping: str) -> History:
-        """From the rows that the loop writes."""
-        head, values, gram = np.split(table, [len(COLUMNS), len(COLUMNS) + len(names)], axis=1)
-        objective, projected, eps, step, rejected = head.T
-        size, held = len(names) + 1, dict(zip(names, values.T, strict=True))
-        gram = (
-            gram.reshape(-1, size, size) if gram.shape[1] == size**2 else np.nan * gram[..., None]
-        )
-        rejected = np.diff(rejected, prepend=0).astype(int)
-        return cls(
-            objective, held, projected, eps, step, rejected, np.array(methods), gram, damping
-        )
-
-    def table(self) -> Table:
-        """The rows that `of` takes."""
-        head = self.objective, self.projected_gradient, self.eps, self.step, self.rejected.cumsum()
-        return np.column_stack(
-            [*head, *self.constraints.values(), self.gram.reshape(len(self), -1)]
-        )
-
     @cached_property
     def condition(self) -> Series:
         """cond Γε as the flow solved it; for other methods, cond Γ with a unit diagonal."""
-        eps = self.eps * (self.damping != "none")
+        eps = np.zeros_like(self.eps) if self.damping == "none" else self.eps
         return condition_number(self.gram, eps, scaled=self.damping != "absolute")
 
     def columns(self) -> list[tuple[str, np.ndarray]]:
         """The columns of history.csv, each with its name."""
-        names = ("condition", "eps", "step", "rejected", "projected_gradient", "method")
         first = [("iteration", np.arange(len(self))), ("objective", self.objective)]
-        return [*first, *self.constraints.items(), *((n, getattr(self, n)) for n in names)]
+        last = ("condition", "eps", "step", "rejected", "projected_gradient", "method")
+        return [*first, *self.constraints.items(), *((name, getattr(self, name)) for name in last)]
 
     def __len__(self) -> int:
         return len(self.objective)
 
 
-def as_stated(table: Table, constraints: Constraints) -> Table:
-    """A copy of the loop's rows, in terms of the constraints that the user gave."""
-    head, values, gram = np.split(
-        table, [len(COLUMNS), len(COLUMNS) + len(constraints.names)], axis=1
+def history_of(table: Table, names: tuple[str, ...], methods: list[str], damping: str) -> History:
+    """From the rows that the loop writes."""
+    head, values, gram = _parts(table, len(names))
+    objective, projected_gradient, eps, step, rejected = head.T
+    size = 1 + len(names)
+    is_kept = gram.shape[1] == size**2
+    return History(
+        objective=objective,
+        constraints=dict(zip(names, values.T, strict=True)),
+        projected_gradient=projected_gradient,
+        eps=eps,
+        step=step,
+        rejected=np.diff(rejected, prepend=0).astype(int),
+        method=np.array(methods),
+        gram=gram.reshape(-1, size, size) if is_kept else np.full((len(gram), 1, 1), np.nan),
+        damping=damping,
     )
-    if constraints.mixing is not None:
-        back = np.pad(constraints.mixing[1], (1, 0))
-        back[0, 0], values = 1, values @ constraints.mixing[1].T
+
+
+def table_of(history: History) -> Table:
+    """The rows that `history_of` takes."""
+    head = history.objective, history.projected_gradient, history.eps, history.step
+    gram = history.gram.reshape(len(history), -1)
+    return np.column_stack([*head, history.rejected.cumsum(), *history.constraints.values(), gram])
+
+
+def as_stated(table: Table, program: Program) -> Table:
+    """A copy of the loop's rows, in terms of the constraints that the user gave."""
+    head, values, gram = _parts(table, program.scalars)
+    if program.mixing is not None:
+        values = values @ program.mixing.back.T
+        back = np.pad(program.mixing.back, (1, 0))
+        back[0, 0] = 1
         if gram.shape[1] == back.size:
             gram = (back @ gram.reshape(-1, *back.shape) @ back.T).reshape(gram.shape)
     return np.hstack([head, values, gram])
 
 
 def condition_number(
-    gram: Float[np.ndarray, "*many rows rows"], eps: Float[np.ndarray, "*many"], scaled: bool
+    gram: Grams, eps: Float[np.ndarray, "*many"], scaled: bool
 ) -> Float[np.ndarray, "*many"]:
     """cond(Γ + ε²), with Γ first scaled to a unit diagonal if asked. Infinite where singular."""
-
-    def unit(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        roots = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
-        roots = np.where(roots > 0, roots, 1)
-        return matrix / roots[..., None] / roots[..., None, :], roots
-
-    known = np.isfinite(gram).all((-2, -1))
-    gram = np.where(known[..., None, None], gram, 0)
-    damped = (unit(gram)[0] if scaled else gram) + np.multiply.outer(eps**2, np.eye(gram.shape[-1]))
+    is_known = np.isfinite(gram).all((-2, -1))
+    gram = np.where(is_known[..., None, None], gram, 0)
+    if scaled:
+        gram, _ = _with_unit_diagonal(gram)
+    damped = gram + np.multiply.outer(eps**2, np.eye(gram.shape[-1]))
     # Units alone can push the least eigenvalue below the round-off of the greatest. The inverse,
     # found from the matrix with a unit diagonal, keeps it.
-    balanced, roots = unit(damped)
+    balanced, roots = _with_unit_diagonal(damped)
     values, vectors = np.linalg.eigh(balanced)
-    singular = values[..., 0] <= 1e-15
-    half = vectors / roots[..., None] / np.sqrt(np.maximum(values, 1e-15))[..., None, :]
-    number = np.linalg.eigvalsh(damped)[..., -1] * np.linalg.norm(half, 2, axis=(-2, -1)) ** 2
-    return np.where(known, np.where(singular, np.inf, number), np.nan)
+    half_inverse = vectors / roots[..., None] / np.sqrt(np.maximum(values, _SINGULAR))[..., None, :]
+    inverse_norm = np.linalg.norm(half_inverse, 2, axis=(-2, -1)) ** 2
+    number = np.linalg.eigvalsh(damped)[..., -1] * inverse_norm
+    return np.where(is_known, np.where(values[..., 0] <= _SINGULAR, np.inf, number), np.nan)
+
+
+def _parts(table: Table, scalars: int) -> list[Table]:
+    return np.split(table, [len(COLUMNS), len(COLUMNS) + scalars], axis=1)
+
+
+def _with_unit_diagonal(matrix: Grams) -> tuple[Grams, Float[np.ndarray, "*many rows"]]:
+    roots = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
+    roots = np.where(roots > 0, roots, 1)
+    return matrix / roots[..., None] / roots[..., None, :], roots

@@ -1,56 +1,78 @@
-"""The BFGS Hessian that pairs of steps and gradient changes imply. The newest pair is first.
+"""The BFGS Hessian that pairs of steps and gradient changes imply.
 
 See Nocedal and Wright, *Numerical Optimization*, section 7.2.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from jaxflow.arrays import Scalar
-from jaxflow.solvers.constraints import Rows, Vector
+from jaxflow.arrays import Scalar, joined
+from jaxflow.solvers.shapes import Flag, Rows, Vector
 
-Pairs = Float[Any, "memory values"]
-
-# Along a step without positive curvature, `unrolled` keeps this share of the curvature that it had.
+# A pair shows positive curvature if the cosine between its step and its change is above this.
+_CURVED = 1e-10
+# The Hessian itself, unlike its inverse, is spoilt by a pair with a cosine below this.
+_FIRMLY_CURVED = 1e-4
+# Along such a step, it keeps this share of the curvature that it had (as in Powell's damping).
 _SOFTENED = 0.2
+# A curvature below this share of the assumed one is round-off.
+_ROUND_OFF = 1e-12
 
 
-def two_loops(vector: Vector, steps: Pairs, changes: Pairs, scale: Scalar) -> Vector:
-    """The L-BFGS inverse Hessian times a vector. Pairs without positive curvature are skipped."""
-    products = jnp.sum(steps * changes, axis=1)
-    sizes = jnp.sqrt(jnp.sum(steps**2, axis=1) * jnp.sum(changes**2, axis=1))
-    weights = jnp.where(products > 1e-10 * sizes, 1 / products, 0)
+class Pairs(NamedTuple):
+    """The newest pair is first. Pairs of zeros count for nothing."""
 
-    def strip(q: Vector, pair: tuple[Vector, Vector, Scalar]) -> tuple[Vector, Scalar]:
-        step, change, weight = pair
-        share = weight * (step @ q)
-        return q - share * change, share
+    steps: Rows
+    changes: Rows
 
-    def add(r: Vector, pair: tuple[Vector, Vector, Scalar, Scalar]) -> tuple[Vector, None]:
-        step, change, weight, share = pair
-        return r + (share - weight * (change @ r)) * step, None
+    @classmethod
+    def blank(cls, count: int, size: int) -> Pairs:
+        zeros = np.zeros((count, size))
+        return cls(zeros, zeros)
 
-    stripped, shares = lax.scan(strip, vector, (steps, changes, weights))
-    return lax.scan(add, scale * stripped, (steps, changes, weights, shares), reverse=True)[0]
+    def with_newest(self, step: Vector, change: Vector) -> Pairs:
+        return Pairs(joined(step[None], self.steps[:-1]), joined(change[None], self.changes[:-1]))
+
+    def inverse_hessian_times(self, vector: Vector, scale: Scalar) -> Vector:
+        """By the two-loop recursion from `scale` times the identity, over the curved pairs."""
+        products = jnp.sum(self.steps * self.changes, axis=1)
+        sizes = jnp.sqrt(jnp.sum(self.steps**2, axis=1) * jnp.sum(self.changes**2, axis=1))
+        weights = jnp.where(products > _CURVED * sizes, 1 / products, 0)
+
+        def strip(q: Vector, pair: tuple[Vector, Vector, Scalar]) -> tuple[Vector, Scalar]:
+            step, change, weight = pair
+            share = weight * (step @ q)
+            return q - share * change, share
+
+        def add(r: Vector, pair: tuple[Vector, Vector, Scalar, Scalar]) -> tuple[Vector, None]:
+            step, change, weight, share = pair
+            return r + (share - weight * (change @ r)) * step, None
+
+        stripped, shares = lax.scan(strip, vector, (*self, weights))
+        return lax.scan(add, scale * stripped, (*self, weights, shares), reverse=True)[0]
+
+    def unrolled(self, scale: Scalar) -> tuple[Rows, Rows]:
+        """The rows b and a of the Hessian itself, 1/scale + Σ bbᵀ − aaᵀ."""
+
+        def update(i: int, rows: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+            b, a = rows
+            step = self.steps[::-1][i]
+            change = self.changes[::-1][i]
+            image = step / scale + (b @ step) @ b - (a @ step) @ a
+            change = jnp.where(is_curved(step, change, _FIRMLY_CURVED), change, _SOFTENED * image)
+            counts = step @ image > _ROUND_OFF * (step @ step) / scale
+            added = jnp.where(counts, change * lax.rsqrt(step @ change), 0)
+            removed = jnp.where(counts, image * lax.rsqrt(step @ image), 0)
+            return b.at[i].set(added), a.at[i].set(removed)
+
+        zeros = jnp.zeros_like(self.steps)
+        return lax.fori_loop(0, len(zeros), update, (zeros, zeros))
 
 
-def unrolled(steps: Pairs, changes: Pairs, scale: Scalar) -> tuple[Rows, Rows]:
-    """The rows b and a of the Hessian itself, 1/scale + Σ bbᵀ − aaᵀ."""
-
-    def update(i: int, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        (b, a), step, change = rows, steps[::-1][i], changes[::-1][i]
-        image = step / scale + (b @ step) @ b - (a @ step) @ a
-        change = jnp.where(is_curved(step, change, 1e-4), change, _SOFTENED * image)
-        known = step @ image > 1e-12 * (step @ step) / scale
-        added, removed = (jnp.where(known, v * lax.rsqrt(step @ v), 0) for v in (change, image))
-        return b.at[i].set(added), a.at[i].set(removed)
-
-    return lax.fori_loop(0, len(steps), update, (jnp.zeros_like(steps),) * 2)
-
-
-def is_curved(step: Vector, change: Vector, least: float = 1e-10) -> Array:
-    """Whether the cosine between a step and its change is above `least`."""
-    return step @ change > least * jnp.sqrt(step @ step) * jnp.sqrt(change @ change)
+def is_curved(step: Vector, change: Vector, least_cosine: float = _CURVED) -> Flag:
+    return step @ change > least_cosine * jnp.sqrt(step @ step) * jnp.sqrt(change @ change)

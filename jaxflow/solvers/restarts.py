@@ -1,161 +1,133 @@
-"""The state of a whole run, and the one rule for what follows when a search ends.
+"""The one rule for what follows when a search ends.
 
-A search that stalls in the lead goes on with the method's other stage. Otherwise the run starts
-again from its best pulse plus noise, a little more each time, and keeps whichever pulse is better.
-The rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
+A search that stalls at the best point goes on with the algorithm's other stage. Otherwise the run
+starts again from that point plus noise, a little more each time, and keeps whichever is better. The
+rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxflow.arrays import Scalar, certainly, is_traced, namespace, select
-from jaxflow.solvers.algorithm import Algorithm, Count, Flag, Status
-from jaxflow.solvers.constraints import Vector
-from jaxflow.solvers.loop import Incumbent, Search
+from jaxflow.arrays import certainly, is_traced, namespace, select
+from jaxflow.solvers.methods.algorithm import Algorithm
 from jaxflow.solvers.optimality import at_ceiling, is_low
-from jaxflow.solvers.program import Program, Pulse
+from jaxflow.solvers.policies import ALL_RESTARTS, RESTART_SIZES
+from jaxflow.solvers.program.program import Program
+from jaxflow.solvers.shapes import Count, Flag, Vector
+from jaxflow.solvers.state import Incumbent, Restarts, Search, State, Status
 
-# The noise of each restart, relative to the pulse. The first only breaks a symmetry that may have
-# kept the run on a saddle; the others look for another basin.
-SIZES = np.array([0.03, 0.3, 1, 1, 2, 1, 2, 3, 1, 2])
-# Every method may restart this often from a guess that allows no step or no restoration.
-_FROM_THE_GUESS = 4
-
-
-class Restarts(NamedTuple):
-    """What a run has tried.
-
-    Attributes:
-        switched: J at the last change of stage.
-        stationary: J at a guess where the gradient vanished.
-        trap: J at the first optimum that a large restart left.
-        before_step: whether a restart came before any step.
-    """
-
-    stage: Count
-    number: Count = np.int64(0)
-    switched: Scalar = np.float64(-np.inf)
-    stationary: Scalar = np.float64(-np.inf)
-    trap: Scalar = np.float64(np.inf)
-    before_step: Flag = np.False_
-    finished: Flag = np.False_
+# The stages take turns for as long as a round gains this share of J's span and size.
+_WORTH_A_ROUND = 1e-12
 
 
-class State(NamedTuple):
-    """`searches` has one for each stage. Outside a transformation, only the present one."""
+def first_state(program: Program, algorithm: Algorithm, variables: Vector) -> State:
+    """A run whose first trial is these variables, once moved into the bounds and the subspaces."""
+    best = Incumbent(variables, np.zeros(program.rows), shared=algorithm.blank_shared(program))
+    stages = algorithm.stages(program)
+    stage = _first_stage(program, algorithm, stages)
+    searches = _searches(program, stages, stage, program.space.admit(variables), np.True_)
+    return State(best, searches, Restarts(stage))
 
-    best: Incumbent
-    searches: tuple[Search | None, ...]
-    restarts: Restarts
 
-    @classmethod
-    def start(cls, program: Program, method: Algorithm, pulse: Vector) -> State:
-        """A run whose first trial is the pulse, once moved into the bounds and the subspaces."""
-        best = Incumbent(pulse, np.zeros(program.multipliers), notes=method.blank_notes(program))
-        stages = method.stages(program)
-        stage = _first_stage(program, method, stages)
-        return cls(
-            best, _searches(program, stages, stage, program.admit(pulse), np.True_), Restarts(stage)
-        )
-
-    def final(self) -> State:
-        """The same with no restart left."""
-        return self._replace(restarts=self.restarts._replace(number=np.int64(len(SIZES))))
+def without_restarts(state: State) -> State:
+    return state._replace(restarts=state.restarts._replace(number=np.int64(ALL_RESTARTS)))
 
 
 def restart(
     program: Program,
-    method: Algorithm,
-    stages: tuple[Algorithm, ...],
+    algorithm: Algorithm,
+    stages: Sequence[Algorithm],
     state: State,
-    noise: Callable[[Count], Pulse],
+    noise: Callable[[Count], Vector],
 ) -> State:
     """The state with a new search or marked as finished, if the present search has ended."""
-    best, tried, xp = state.best, state.restarts, namespace(state.restarts, state.best)
+    best, _, tried = state
+    xp = namespace(best, tried)
     searches = [search for search in state.searches if search is not None]
-    ending = reduce(xp.maximum, [search.ending for search in searches], 0)
-    if certainly(ending == Status.RUNNING):
+    is_running = reduce(xp.logical_and, [s.status == Status.RUNNING for s in searches], np.True_)
+    if certainly(is_running):
         return state
-    leads = reduce(xp.logical_or, [s.leads & (s.ending != Status.RUNNING) for s in searches])
-    first, last = _first_stage(program, method, stages), np.int64(len(stages) - 1)
-    infeasible, flat = best.steps < 0, best.ending == Status.STATIONARY_START
-    level = flat | (best.ending == Status.CONVERGED) | (best.ending == Status.PLATEAU)
-    hopeful = infeasible | (xp.isfinite(best.objective) & ~at_ceiling(program, best.objective))
-
-    progressed = (tried.stage < last) | (
-        (last > 0) & _definite(program) & (best.objective > tried.switched)
+    ended_at_best = reduce(
+        xp.logical_or, [s.at_best & (s.status != Status.RUNNING) for s in searches]
     )
-    switches = hopeful & leads & ~level & ~infeasible & progressed
-    blocked = infeasible | ((best.steps == 0) & level & method.monotone)
-    allowed = xp.maximum(blocked * _FROM_THE_GUESS, ~infeasible * method.restarts(program))
-    # A weak pulse can be a true optimum, where a penalty grows sooner than the fidelity does.
-    low = is_low(program, best.objective) & method.monotone
-    allowed = xp.maximum(allowed, low * len(SIZES))
-    perturbs = hopeful & ~switches & (tried.number < allowed)
 
-    pulse = best.pulse
-    if not certainly(~perturbs):
-        number = xp.minimum(tried.number, len(SIZES) - 1)
-        # A corner of the bounds can hold the restoration too, so every other try starts afar.
-        centre = select(infeasible & (number % 2 == 1), _afar(program, number == 1), pulse)
-        # Tight limits take most of the noise off again, so half the tries start from the guess.
-        centre = select(~infeasible & (number % 2 == 1) & program.interior, program.guess, centre)
-        pulse = select(
-            perturbs, program.perturbed(centre, xp.asarray(SIZES)[number] * noise(number)), pulse
-        )
-    probes, scale = (
-        (tried.number == 0) & ~blocked & ~low,
-        program.objective.span + abs(best.objective),
+    # How the run stands.
+    infeasible = ~best.started
+    flat_start = best.status == Status.STATIONARY_START
+    is_level = flat_start | (best.status == Status.CONVERGED) | (best.status == Status.PLATEAU)
+    flat_guess = (best.steps == 0) & is_level
+    is_blocked = infeasible | flat_guess
+    low = is_low(program, best.objective)
+    can_improve = infeasible | (xp.isfinite(best.objective) & ~at_ceiling(program, best.objective))
+
+    # What follows.
+    last_stage = np.int64(len(stages) - 1)
+    round_gained = (
+        (last_stage > 0) & _is_definite(program) & (best.objective > tried.at_last_switch)
     )
-    tried = Restarts(
-        stage=select(
-            switches, last - tried.stage, select(probes & (not program.interior), last, first)
-        ),
+    has_other_stage = (tried.stage < last_stage) | round_gained
+    switches = can_improve & ended_at_best & ~is_level & ~infeasible & has_other_stage
+    allowed = algorithm.restart_budget(program).allowed(infeasible, flat_guess, low)
+    perturbs = can_improve & ~switches & (tried.number < allowed)
+    only_nudges = (tried.number == 0) & ~is_blocked & ~low
+
+    # A nudge tests for a saddle, which the last stage does more cheaply.
+    first_stage = _first_stage(program, algorithm, stages)
+    restart_stage = select(only_nudges & (not program.interior), last_stage, first_stage)
+    worth_a_round = _WORTH_A_ROUND * (program.objective.span + abs(best.objective))
+    leaves_trap = perturbs & ~only_nudges & ~is_blocked
+    following = Restarts(
+        stage=select(switches, last_stage - tried.stage, restart_stage),
         number=tried.number + perturbs,
-        switched=select(switches, best.objective + 1e-12 * scale, tried.switched),
-        stationary=select(flat, best.objective, tried.stationary),
-        trap=select(
-            perturbs & ~probes & ~blocked, xp.minimum(tried.trap, best.objective), tried.trap
-        ),
-        before_step=tried.before_step | (perturbs & blocked),
+        at_last_switch=select(switches, best.objective + worth_a_round, tried.at_last_switch),
+        at_flat_guess=select(flat_start, best.objective, tried.at_flat_guess),
+        at_trap=select(leaves_trap, xp.minimum(tried.at_trap, best.objective), tried.at_trap),
+        before_any_step=tried.before_any_step | (perturbs & is_blocked),
         finished=~(switches | perturbs),
     )
-    if certainly(tried.finished):
-        return State(best, (None,) * len(stages), tried)
-    following = State(best, _searches(program, stages, tried.stage, pulse, switches), tried)
-    return select(ending == Status.RUNNING, state, following)
+    if certainly(following.finished):
+        return State(best, (None,) * len(stages), following)
+    start = best.variables
+    if not certainly(~perturbs):
+        start = select(perturbs, _perturbed(program, best, tried.number, noise), start)
+    new_searches = _searches(program, stages, following.stage, start, switches)
+    return select(is_running, state, State(best, new_searches, following))
 
 
-def _definite(program: Program) -> Flag:
+def _perturbed(
+    program: Program, best: Incumbent, number: Count, noise: Callable[[Count], Vector]
+) -> Vector:
+    """Where the restart of this number begins."""
+    xp = namespace(best, number)
+    number = xp.minimum(number, ALL_RESTARTS - 1)
+    is_odd = number % 2 == 1
+    # A corner of the bounds can hold the restoration too, so every other try starts afar.
+    centre = select(~best.started & is_odd, program.space.corner(number == 1), best.variables)
+    # Tight limits take most of the noise off again, so half the tries start from the guess.
+    centre = select(best.started & is_odd & program.interior, program.space.guess, centre)
+    return program.perturbed(centre, xp.asarray(RESTART_SIZES)[number] * noise(number))
+
+
+def _is_definite(program: Program) -> Flag:
     return np.True_ if program.objective.definite is None else program.objective.definite
 
 
-def _first_stage(program: Program, method: Algorithm, stages: tuple[Algorithm, ...]) -> Count:
-    return select(
-        _definite(program), np.int64(method.first_stage(program)), np.int64(len(stages) - 1)
-    )
+def _first_stage(program: Program, algorithm: Algorithm, stages: Sequence[Algorithm]) -> Count:
+    """The last stage needs no sum of squares."""
+    own = np.int64(algorithm.first_stage(program))
+    return select(_is_definite(program), own, np.int64(len(stages) - 1))
 
 
 def _searches(
-    program: Program, stages: tuple[Algorithm, ...], stage: Count, pulse: Vector, leads: Flag
+    program: Program, stages: Sequence[Algorithm], stage: Count, start: Vector, at_best: Flag
 ) -> tuple[Search | None, ...]:
-    wanted = [is_traced(pulse, stage) or i == stage for i in range(len(stages))]
     return tuple(
-        Search.start(program, a, pulse, leads) if w else None
-        for a, w in zip(stages, wanted, strict=True)
+        algorithm.search_from(program, start, at_best)
+        if is_traced(start, stage) or i == stage
+        else None
+        for i, algorithm in enumerate(stages)
     )
-
-
-def _afar(program: Program, far: Flag) -> Vector:
-    """The guess with each bounded control at its larger bound, or at the middle of the two."""
-    if program.bounds is None:
-        return program.guess
-    xp = namespace(program, far)
-    bounded = xp.isfinite(program.bounds[1] - program.bounds[0]) & (program.envelope.ravel() > 0)
-    low, high = (xp.where(bounded, end, program.guess) for end in program.bounds)
-    return select(far, xp.where(abs(low) < abs(high), high, low), (low + high) / 2)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxflow as jf
 from jaxflow.dynamics.plan import Plan
+from jaxflow.model.problem import functional_of
 from tests import reference
 from tests.derivatives.family import NAMES, Family, difference
 from tests.model.cases import Channel, X, Y, Z, differences, qubit, unitary
@@ -104,7 +105,7 @@ def test_the_other_orders_of_the_modes(d, outer, inner):
 
 def test_the_hessian_by_the_pulse_in_the_tabulated_plan():
     problem, pulse = qubit(), np.cos(np.arange(8.0))
-    assert problem.program.objective.evolution.dynamics.plan.kind == "polynomial"
+    assert functional_of(problem).evolution.dynamics.plan.kind == "polynomial"
 
     def by_scipy(u):
         return abs(reference.propagator(Z / 2, [X / 2], u[None], problem.grid.widths)[1, 0]) ** 2

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxflow as jf
+from jaxflow.model.problem import functional_of
 from jaxflow.runs import batches
 from jaxflow.runs.run import Run
 from jaxflow.solvers.settings import Settings
@@ -123,7 +124,7 @@ def test_the_compiled_core_lowers_for_cuda_with_a_log_depth_product(monkeypatch,
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
         problem = qubit(bounds=None if method == jf.Flow() else (-1, 1))
-    assert problem.program.objective.evolution.dynamics.plan.log_depth
+    assert functional_of(problem).evolution.dynamics.plan.log_depth
     assert problem.evaluate().objective == pytest.approx(qubit().evaluate().objective, abs=1e-14)
     run = Run(problem, method, Settings())
     own = (eqx.filter(run.program, False), *run.arguments)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import jaxflow as jf
 from jaxflow.model.objectives import terminal_cost
+from jaxflow.model.problem import functional_of
 from jaxflow.plots import series
 from tests.model.cases import X, Y, Z, qubit, unitary
 from tests.reference import hermitian, ket
@@ -19,7 +20,7 @@ POPULATION = jf.Observable(np.diag([0.8, 0.2]), np.diag([0, 1.0]))
 
 
 def ceiling(problem):
-    return problem.program.objective.ceiling
+    return functional_of(problem).ceiling
 
 
 def measure(kind, rho, random):

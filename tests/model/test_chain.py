@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxflow as jf
 from jaxflow.dynamics.base import Dynamics
 from jaxflow.model import physics
+from jaxflow.model.constraints.robust import errors_of
 from jaxflow.model.problem import physics_of
 from jaxflow.model.signals import Signal
 from tests.model.cases import differences
@@ -135,7 +136,7 @@ def test_the_integrator_may_take_more_steps_than_there_are_samples(monkeypatch):
     weighted = jax.jit(lambda u: weights @ functional.residuals(u)[0])
     assert_allclose(weights @ left @ right, differences(weighted, pulse, 1e-4), atol=1e-8)
 
-    (error,) = split.constraints[0].errors(split.names).values()
+    (error,) = errors_of(split.constraints[0], split.names).values()
     found, expected = (
         jax.jit(physics_of(problem).sensitivity(error, problem.objective).linearise)(pulse)[1]
         for problem in (split, plain)

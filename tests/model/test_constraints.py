@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import jaxflow as jf
+from jaxflow.model.problem import program_for
+from jaxflow.solvers.methods.flow import GradientFlow
+from jaxflow.solvers.program.program import Program
 from tests.model.cases import GRID, differences, plain
 
 pytestmark = pytest.mark.quick
@@ -47,7 +50,7 @@ ROWS = {
 
 def test_values_and_slopes_in_numpy_and_in_compiled_code():
     problem = plain(guess=PULSE, names=NAMES, constraints=[c for c, _ in ROWS.values() if c])
-    pulse, integrals = PULSE[::-1] + 0.3, problem.program.constraints
+    pulse, integrals = PULSE[::-1] + 0.3, program_for(problem, GradientFlow())
     values = [f(pulse) for _, f in ROWS.values()]
     slopes = [differences(f, pulse).ravel() for _, f in ROWS.values()]
     report = problem.evaluate(pulse).constraints
@@ -55,8 +58,8 @@ def test_values_and_slopes_in_numpy_and_in_compiled_code():
     assert_allclose([c.value for c in report], values, rtol=0, atol=1e-13)
     kept = [f(PULSE) for _, f in ROWS.values()][:-2]
     assert_allclose([c.target for c in report], [*kept, 0, 0], rtol=0, atol=1e-13)
-    for linearise in (type(integrals).linearise, jax.jit(type(integrals).linearise)):
-        h, rows = linearise(integrals, pulse.ravel())
+    for linearise in (Program.dense_rows, jax.jit(Program.dense_rows)):
+        h, rows, *_ = linearise(integrals, pulse.ravel())
         assert_allclose(h, values, rtol=0, atol=1e-13)
         assert_allclose(rows, slopes, rtol=0, atol=1e-10)
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxflow as jf
 from jaxflow.model.phases import PhaseFree
+from jaxflow.model.problem import functional_of
 from tests.model.cases import Case, best_phases, differences, unitary
 
 
@@ -74,6 +75,6 @@ def test_two_qubits_within_five_levels(dynamics):
 
 
 def test_residuals_are_finite_where_the_target_is_a_compiled_constant():
-    objective = jf.load_problem("two-level").program.objective
+    objective = functional_of(jf.load_problem("two-level"))
     residuals, value = jax.jit(lambda u: objective.residuals(u))(np.ones(objective.shape).ravel())
     assert residuals @ residuals == pytest.approx(1 - value)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflow as jf
+from jaxflow.model.problem import functional_of
 from tests.model.cases import DYNAMICS, GRID, Case, X, Y, Z, differences, qubit
 from tests.reference import hermitian, ket, propagator
 
@@ -26,7 +27,7 @@ def weighted(score, weights):
 def test_each_objective_and_its_gradient_match_scipy(dynamics):
     case = Case(dynamics)
     objectives = case.objectives()
-    score = case.problem(sum(objective for objective, _ in objectives.values())).program.objective
+    score = functional_of(case.problem(sum(objective for objective, _ in objectives.values())))
     for name, weights in zip(objectives, np.eye(len(objectives)), strict=True):
         alone = weighted(score, weights)
         value, slope = _value_and_gradient(alone, case.guess.ravel())
@@ -105,8 +106,8 @@ def test_sums_take_any_weights_starts_and_functions():
     assert abs(problem.evaluate().objective - expected(case.guess)) < 1e-11
     slope = problem.gradient() * GRID.widths
     assert_allclose(slope, differences(expected, case.guess), rtol=0, atol=1e-9)
-    assert len(problem.program.objective.inputs) == 2  # Terms with one start share a propagation.
-    assert problem.program.objective.squares == 0
+    assert len(functional_of(problem).inputs) == 2  # Terms with one start share a propagation.
+    assert functional_of(problem).squares == 0
 
 
 @pytest.mark.parametrize("dynamics", ["closed", "ensemble"])
@@ -114,9 +115,9 @@ def test_residuals_give_the_objective_and_have_the_right_jacobian(dynamics):
     case = Case(dynamics, 4)
     parts = [objective for name, (objective, _) in case.objectives().items() if name != "running"]
     squares = jf.SumOfSquares(lambda u: jnp.exp(1j * u[0]) - u[2])
-    score = case.problem(
-        0.2 * squares + sum((k + 1) / 4 * p for k, p in enumerate(parts))
-    ).program.objective
+    score = functional_of(
+        case.problem(0.2 * squares + sum((k + 1) / 4 * p for k, p in enumerate(parts)))
+    )
 
     @jax.jit
     def pulled(u, direction):
@@ -141,7 +142,7 @@ def test_ceilings_and_squares():
         ({"objective": -energy, "system": lossy}, 0, 0),
         ({"objective": jf.RunningCost([1, 0], Y)}, 1, 0),
     ]:
-        score = qubit(**changes).program.objective
+        score = functional_of(qubit(**changes))
         assert (score.ceiling, score.squares) == (pytest.approx(ceiling), squares)
 
 

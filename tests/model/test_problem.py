@@ -113,7 +113,7 @@ def test_replace_samples_functions_and_constants_on_a_new_grid():
     moved = problem.replace(bounds=(-5, 5)).replace(grid=GRID)
     assert_array_equal(moved.guess, [np.sin(GRID.times), [2] * 5])
     assert_array_equal(moved.envelope, [[1] * 5, [3] * 5])
-    assert moved.program.constraints.lower == pytest.approx(2 * GRID.duration)
+    assert moved.evaluate().constraints[0].target == pytest.approx(2 * GRID.duration)
     assert_array_equal(moved.bounds, [[-5, 5]] * 2)
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import jaxflow as jf
+from jaxflow.model.problem import functional_of
 from tests.derivatives.family import difference
 
 PULSE = np.array([[0.3, -0.8, 0.5, 1.1], [1.0, 0.2, -0.4, 0.0]])
@@ -49,7 +50,7 @@ def final_state(d, pulse=PULSE, duration=2.0, loss=0):
 @pytest.mark.parametrize("form", [sparse.coo_matrix, qutip.Qobj, lambda matrix: matrix.toarray()])
 def test_every_form_takes_the_sparse_plan(form):
     problem = problem_of(200, form)
-    assert problem.program.objective.evolution.dynamics.plan.kind == "sparse"
+    assert functional_of(problem).evolution.dynamics.plan.kind == "sparse"
     assert_allclose(problem.states()[-1], final_state(200), rtol=0, atol=1e-13)
     assert_array_equal(problem.system.controls[0].operator, ladder(200)[1][0].toarray())
     assert type(problem.system.drift) is np.ndarray
@@ -62,7 +63,7 @@ def test_loss_and_an_observable():
     assert problem.evaluate().objective == pytest.approx(
         (state.conj() @ operator @ state).real, abs=1e-13
     )
-    assert problem.program.objective.ceiling == pytest.approx(
+    assert functional_of(problem).ceiling == pytest.approx(
         np.linalg.eigvalsh(operator.toarray())[-1]
     )
 

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.stats import unitary_group
 
 import jaxflow as jf
+from jaxflow.model.problem import formulation
 from tests import reference
 
 qt = pytest.importorskip("qutip")
@@ -213,4 +214,4 @@ def test_a_spline_spans_scipys_on_its_carriers(degree):
         held = [jf.Spline(given, degree, carriers=[0, 9])]
         problem = jf.Problem(objective=jnp.sum, grid=grid, guess=pulse, constraints=held)
         assert problem.evaluate().constraints[0].value < 1e-12
-        assert problem.program.subspaces[0].basis.shape[1] == 3 * (3 + degree)
+        assert formulation(problem).blocks[0].basis.shape[1] == 3 * (3 + degree)

@@ -5,13 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflow as jf
+from jaxflow.model.problem import formulation
 from tests.model.cases import GRID, plain
 
 pytestmark = pytest.mark.quick
 
 
 def subspace(constraint, grid):
-    return constraint.subspaces(grid, ("u",))[0]
+    return formulation(
+        jf.Problem(grid=grid, objective=np.sum, guess=0, constraints=[constraint])
+    ).blocks[0]
 
 
 def noise(count):
@@ -38,7 +41,6 @@ def test_a_basis_on_an_uneven_grid_is_blind_to_scale_and_repeats():
     u = noise(5)
     fit = np.polyval(np.polyfit(GRID.times, u, 1), GRID.times)
     (row,) = plain(guess=u, constraints=[jf.Basis(functions)]).evaluate().constraints
-    assert row.name == "basis(u)"
     assert row.error == pytest.approx(np.linalg.norm(u - fit) / np.linalg.norm(u))
 
 

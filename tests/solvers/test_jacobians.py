@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxflow as jf
+from jaxflow.model.problem import functional_of
 from tests import records, reference
 from tests.model.cases import Case, Channel, X, Y, Z, density, unitary
 from tests.reference import hermitian, ket
@@ -22,7 +23,7 @@ def test_the_sweep_gives_what_differences_of_the_residuals_do(dynamics, d):
         5: jf.Gate(unitary(random, 5)),
         30: jf.StateTransfer(ket(random, 30), ket(random, 30)),
     }[d]
-    functional, pulse = case.problem(objective).program.objective, case.guess.ravel()
+    functional, pulse = functional_of(case.problem(objective)), case.guess.ravel()
     residuals, left, right, value = jax.jit(functional.jacobian)(pulse)
     assert (left is not None) == (d == 5)
     assert functional.ceiling - residuals @ residuals == pytest.approx(float(value), abs=1e-13)
@@ -47,7 +48,7 @@ def test_controls_with_several_terms_and_a_drift_that_depends_on_time(d, members
         ensemble=[jf.Member(control_scale=1 + m / 20) for m in range(members)],
         guess=random.normal(size=(2, 6)),
     )
-    functional, pulse = problem.program.objective, problem.guess.ravel()
+    functional, pulse = functional_of(problem), problem.guess.ravel()
     assert functional.evolution.dynamics.plan.kind == kind
     _, left, right, _ = jax.jit(functional.jacobian)(pulse)
     at = jax.jit(lambda u: functional.residuals(u)[0])
@@ -57,7 +58,7 @@ def test_controls_with_several_terms_and_a_drift_that_depends_on_time(d, members
 
 @pytest.mark.parametrize("slots", [5, 80])  # Fewer changes than numbers in the states, and more.
 def test_free_phases_move_with_the_pulse(slots):
-    functional = records.rydberg(duration=7, slots=slots).program.objective
+    functional = functional_of(records.rydberg(duration=7, slots=slots))
     pulse, direction = np.random.default_rng(slots).normal(size=(2, slots))
     residuals, _, rows, value = jax.jit(functional.jacobian)(pulse)
     at, alone = jax.jit(lambda u: functional.residuals(u)[0]), jax.jit(functional.value)(pulse)

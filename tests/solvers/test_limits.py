@@ -7,7 +7,8 @@ import optax
 import pytest
 
 import jaxflow as jf
-from jaxflow.solvers import banded
+from jaxflow.model.constraints.base import label_of
+from jaxflow.solvers.qp import banded
 from tests import limited
 from tests.problems import X, Z, qubit, replayed
 
@@ -134,7 +135,7 @@ def test_limits_that_contradict_each_other_are_named():
     "held", [jf.Slew(at_most=1), jf.Ends(), jf.Constraint(lambda u: u[0, :2], equals=0)]
 )
 def test_the_flow_refuses_them_by_name(held):
-    with pytest.raises(jf.InputError, match=f"'flow' with {held.label(('u',))[:4]}"):
+    with pytest.raises(jf.InputError, match=f"'flow' with {label_of(held, ('u',))[:4]}"):
         jf.solve(qubit(constraints=[held]), jf.Flow())
 
 

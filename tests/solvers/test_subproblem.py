@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxflow.solvers.gram import DEPENDENCE
-from jaxflow.solvers.subproblem import Subproblem
+from jaxflow.solvers.qp.active_set import ActiveSet
+from jaxflow.solvers.qp.gram import DEPENDENCE
 
 pytestmark = pytest.mark.quick
 
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.quick
 @jax.jit
 def project(rows, lower, upper, low, high, start):
     gram = rows @ rows.T
-    qp = Subproblem(rows, gram, lower, upper, DEPENDENCE * gram.diagonal(), (low, high), False)
+    qp = ActiveSet(rows, gram, lower, upper, DEPENDENCE * gram.diagonal(), (low, high), False)
     return qp.project(start)
 
 

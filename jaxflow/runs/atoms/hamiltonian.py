@@ -26,7 +26,7 @@ from jaxflow.model.regrid import Regridded
 from jaxflow.model.system import Member, System, varying_terms
 from jaxflow.model.values import Evaluation
 from jaxflow.runs.atoms.levels import ROUND_OFF, Chosen, Ladders, find_ladders
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

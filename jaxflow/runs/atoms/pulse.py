@@ -25,7 +25,7 @@ from jaxflow.runs.atoms.hamiltonian import Atoms, Wave
 from jaxflow.runs.atoms.levels import ORDERS
 from jaxflow.runs.atoms.waves import Given, Waves, controls_by_role, matched_waves, stated_waves
 from jaxflow.runs.playback import Playback
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 if TYPE_CHECKING:
     import pulser

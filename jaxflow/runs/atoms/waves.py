@@ -10,11 +10,11 @@ from jaxflow.errors import InputError, under
 from jaxflow.files import units
 from jaxflow.files.channels import complex_channels
 from jaxflow.inputs import as_number
-from jaxflow.model.constraints import chosen
+from jaxflow.model.constraints.base import chosen
 from jaxflow.model.problem import Problem
 from jaxflow.runs.atoms.hamiltonian import Atoms, ComplexWave, Wave
 from jaxflow.runs.atoms.levels import ROUND_OFF
-from jaxflow.solvers.program import Pulse
+from jaxflow.solvers.shapes import Pulse
 
 Given = dict[str, str | float | None]
 

@@ -1,0 +1,1 @@
+"""The derivative of a run by the numbers of its program."""

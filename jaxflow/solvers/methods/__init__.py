@@ -1,0 +1,1 @@
+"""The algorithms that propose trials, each with its own rules for accepting and stopping."""

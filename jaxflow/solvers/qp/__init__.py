@@ -1,0 +1,1 @@
+"""The quadratic program (QP) that gives each step: Gram solves, active sets, interior points."""
