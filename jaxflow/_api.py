@@ -1,8 +1,8 @@
 """The public names."""
 
 from jaxflow.errors import InputError, Notice
-from jaxflow.files.problems import load_problem
-from jaxflow.files.pulses import read_pulse
+from jaxflow.files.problems.loading import load_problem
+from jaxflow.files.pulses.reading import read_pulse
 from jaxflow.files.units import convert
 from jaxflow.methods import LBFGS, Auto, Flow, GaussNewton, Optax
 from jaxflow.model.constraints.integrals import (
@@ -36,5 +36,5 @@ from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
-from jaxflow.runs.table import Sweep, load
+from jaxflow.runs.sweep_result import Sweep, load
 from jaxflow.solvers.history import History

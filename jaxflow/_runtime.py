@@ -13,7 +13,7 @@ from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-from jaxflow.limits import cores
+from jaxflow.resources import cores
 
 _UNSET = -1
 

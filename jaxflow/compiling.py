@@ -17,7 +17,7 @@ import jax
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from jaxflow import limits
+from jaxflow import resources
 
 Shapes = tuple[tuple[int, ...], ...]
 Keywords = tuple[tuple[str, Hashable], ...]
@@ -94,7 +94,7 @@ class Compiled:
 
     def __call__(self, *arguments: object, **static: Hashable) -> Any:
         instance, leaves = self.instance(*arguments, **static)
-        with limits.within_memory():
+        with resources.within_memory():
             return instance.jitted(*leaves)
 
 

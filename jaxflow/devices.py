@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxflow import limits
+from jaxflow import resources
 
 # Up to this much memory is taken to be free, without asking.
 _SMALL_BYTES = 2**27
@@ -36,7 +36,7 @@ def free_on_each(devices: Sequence[jax.Device]) -> float:
     reports = [device.memory_stats() or {} for device in devices]
     if all("bytes_limit" in report for report in reports):
         return min(report["bytes_limit"] - report.get("bytes_in_use", 0) for report in reports)
-    return limits.free_memory() / len(devices)
+    return resources.free_memory() / len(devices)
 
 
 def check_each(needed: float, devices: Sequence[jax.Device], what: str, cure: str) -> None:
@@ -46,4 +46,4 @@ def check_each(needed: float, devices: Sequence[jax.Device], what: str, cure: st
         return
     if count > 1:
         what += f", on {count} devices,"
-    limits.check_memory(count * needed, what, cure, count * free_on_each(devices))
+    resources.check_memory(count * needed, what, cure, count * free_on_each(devices))

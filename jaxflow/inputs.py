@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import (
     AnyArray,
     Scalar,
@@ -196,7 +196,7 @@ def _side_by_side(a: Matrix, b: Matrix) -> tuple[AnyArray, AnyArray, AnyArray, A
 def as_dense(value: OperatorLike, key: str) -> Matrix:
     """A square matrix with all its entries, if there is room to work with them."""
     matrix = as_matrix(value, key)
-    _check_size(matrix.shape, limits.MAX_DIMENSION, key)
+    _check_size(matrix.shape, resources.MAX_DIMENSION, key)
     return dense(matrix)
 
 
@@ -301,7 +301,7 @@ def _as_sparse(value: OperatorLike, key: str) -> Sparse | None:
         value = value.to("csr").data_as("csr_matrix")
     if not (hasattr(value, "tocoo") and hasattr(value, "toarray")):
         return None
-    limits.check_count(shape[0], limits.MAX_SPARSE_DIMENSION, f"{key}: the dimension")
+    resources.check_count(shape[0], resources.MAX_SPARSE_DIMENSION, f"{key}: the dimension")
     entries = value.tocoo()
     finite = np.isfinite(entries.data)
     if not finite.all():
@@ -318,13 +318,13 @@ def _as_levels(value: Any, key: str) -> Complex[AnyArray, "..."]:
     # A list may hold rows. Anything else with one long axis is a ket, perhaps of a sparse system.
     listed = isinstance(value, list | tuple) and value and np.iterable(value[0])
     ket = not listed and math.prod(shape) == max(shape, default=1)
-    _check_size(shape, limits.MAX_SPARSE_DIMENSION if ket else limits.MAX_DIMENSION, key)
+    _check_size(shape, resources.MAX_SPARSE_DIMENSION if ket else resources.MAX_DIMENSION, key)
     return as_complex(value, key)
 
 
 def _check_size(shape: tuple[int, ...], most: int, key: str) -> None:
-    limits.check_count(max(shape, default=0), most, f"{key}: the dimension")
-    limits.check_memory(
+    resources.check_count(max(shape, default=0), most, f"{key}: the dimension")
+    resources.check_memory(
         _BYTES_TO_CHECK * math.prod(shape), f"{key}: checking it", "Use fewer levels."
     )
 
@@ -349,7 +349,7 @@ def _as_array(value: Any, key: str) -> AnyArray:
     _check_constant_operator(value, key)
     size = math.prod(shape_of(value))
     what = f"{key}: an array of {size:,} numbers"
-    limits.check_memory(_BYTES_TO_CONVERT * size, what, "Use a smaller one.")
+    resources.check_memory(_BYTES_TO_CONVERT * size, what, "Use a smaller one.")
     if is_qobj(value):
         value = value.full()
     elif hasattr(value, "toarray"):  # a SciPy sparse matrix

@@ -9,7 +9,7 @@ from jaxflow.analysis import matrices
 from jaxflow.analysis.sources import flow_of
 from jaxflow.analysis.spectrum import MUCH_LESS
 from jaxflow.errors import InputError
-from jaxflow.runs.table import Sweep
+from jaxflow.runs.sweep_result import Sweep
 
 # A relative distance below this is too near the round-off of a run to be fitted.
 _ROUND_OFF = 1e-13

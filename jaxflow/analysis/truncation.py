@@ -21,7 +21,7 @@ _MOST_MEMBERS = 8
 
 def truncation(problem: Problem, pulse: Pulse | None) -> Finding:
     """The most population in each ladder's top level and, if it can be had, J with more."""
-    from jaxflow.files.enlarged import enlarged, oscillators
+    from jaxflow.files.problems.enlarged import enlarged, oscillators
 
     if (system := problem.system) is None:
         raise InputError("The problem has no system, so it has no levels.")

@@ -13,7 +13,7 @@ from jaxflow.cli import output
 from jaxflow.cli.cache import prune_cache
 from jaxflow.errors import InputError
 from jaxflow.interrupts import interrupt
-from jaxflow.limits import within_memory
+from jaxflow.resources import within_memory
 
 __all__ = ["command", "main"]
 

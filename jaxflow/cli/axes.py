@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.cli.choices import number_or_word
 from jaxflow.errors import InputError
 from jaxflow.files.quantities import Scale
@@ -26,7 +26,9 @@ def read_axes(options: dict[str, Any], time_unit: str | None) -> tuple[Axes, Axe
     if options["duration"] is not None:
         axes["duration"] = [_time(v, time_unit) for v in _words(options["duration"], "--duration")]
     if options["seeds"] is not None:
-        limits.check_count(as_count(options["seeds"], "--seeds", 1), limits.MAX_LANES, "--seeds")
+        resources.check_count(
+            as_count(options["seeds"], "--seeds", 1), resources.MAX_LANES, "--seeds"
+        )
         axes["seed"] = range(options["seeds"])
     targets: Axes = {}
     for entry in options["constraint"] or ():

@@ -26,7 +26,7 @@ def _listed(text: str) -> list[str]:
 
 def _best(run: Any) -> Any:
     """A saved run, or the best of a saved sweep."""
-    from jaxflow.runs.table import Sweep, load
+    from jaxflow.runs.sweep_result import Sweep, load
 
     return saved.best() if isinstance(saved := load(run), Sweep) else saved
 
@@ -122,7 +122,7 @@ def robustness(
     use_compilation_cache()
     from jaxflow.cli.axes import numbers
     from jaxflow.files.atomic import check_new
-    from jaxflow.files.matrices import read_matrix
+    from jaxflow.files.problems.matrices import read_matrix
 
     if plot is not None and not force:
         check_new(plot)
@@ -159,8 +159,8 @@ def export(
 ) -> None:
     """Write a run's pulse for an instrument, and print J and the constraints as the file has it."""
     use_compilation_cache()
+    from jaxflow.export.writing import numbered
     from jaxflow.files.atomic import check_new
-    from jaxflow.runs.export import numbered
 
     solution = _best(run)
     if not force:
@@ -205,9 +205,9 @@ def evaluate(
         flag = unused[0].replace("_", "-")
         raise InputError(f"--{flag}: it describes a pulse file. Give one with --pulse.")
     use_compilation_cache()
-    from jaxflow.files.channels import control_units
-    from jaxflow.files.problems import read_problem_file
-    from jaxflow.files.pulses import read_pulse
+    from jaxflow.files.problems.loading import read_problem_file
+    from jaxflow.files.pulses.channels import control_units
+    from jaxflow.files.pulses.reading import read_pulse
 
     loaded, values = read_problem_file(problem)[0], None
     if pulse is not None:
@@ -263,8 +263,8 @@ def check(problem: o.Checked, as_json: o.Json = False) -> int:
     """Check the gradient, the conditioning, the safe step, the grid and the oscillators' levels."""
     use_compilation_cache()
     from jaxflow import analysis
-    from jaxflow.files.folders import holds_run
-    from jaxflow.files.problems import read_problem_file
+    from jaxflow.files.problems.loading import read_problem_file
+    from jaxflow.files.saved.folders import holds_run
 
     loaded = _best(problem) if holds_run(problem) else read_problem_file(problem)[0]
     with progress_bar("checking"):

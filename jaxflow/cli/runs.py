@@ -15,15 +15,15 @@ from jaxflow.cli.axes import PAPER_AXES, PAPER_TARGET, Axes, read_axes
 from jaxflow.cli.choices import KEYS, Options, choose
 from jaxflow.cli.folders import output_folder
 from jaxflow.errors import InputError, Notice
-from jaxflow.files.folders import RUN, sweep_name
-from jaxflow.files.problems import read_problem_file
+from jaxflow.files.problems.loading import read_problem_file
+from jaxflow.files.saved.folders import RUN, sweep_name
 from jaxflow.methods import Flow
 from jaxflow.runs.hosts import as_share
 from jaxflow.runs.progress import progress_bar
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
-from jaxflow.runs.table import load
+from jaxflow.runs.sweep_result import load
 
 
 def run_solve(options: Options, least: bool = False) -> bool:

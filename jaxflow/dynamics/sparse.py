@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import is_traced, namespace
 from jaxflow.module import Module
 
@@ -135,7 +135,7 @@ class Sparse(Module):
 
     def kron(self, other: Sparse) -> Sparse:
         count = len(self.rows) * len(other.rows)
-        limits.check_memory(100 * count, "The Lindbladian", "Use fewer levels.")
+        resources.check_memory(100 * count, "The Lindbladian", "Use fewer levels.")
         left, right = np.divmod(np.arange(count), len(other.rows) or 1)
         rows, columns = (
             a[left] * other.size + b[right]
@@ -160,7 +160,7 @@ def dense(matrix: Operator) -> Complex[Any, "*many d d"]:
     if not isinstance(matrix, Sparse):
         return matrix
     what = f"A dense matrix of dimension {matrix.size:,}"
-    limits.check_memory(16.0 * np.prod(matrix.shape), what, "Keep the sparse one that you gave.")
+    resources.check_memory(16.0 * np.prod(matrix.shape), what, "Keep the sparse one that you gave.")
     places = matrix.rows * matrix.size + matrix.columns
     return _scattered(matrix.values, places, matrix.size**2).reshape(matrix.shape)
 

@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 from jaxflow.errors import InputError
-from jaxflow.files.text import FilePath
+from jaxflow.files.pulses.text import FilePath
 
 _TEMPORARY = ".jaxflow-"
 # So much of a file's name goes into its temporary one, which must not grow too long.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import AnyArray, is_traced, namespace
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
@@ -68,7 +68,7 @@ def _check_memory(drift: Operator, shared: list[Operator], members: Sequence[Mem
     replacements = [held(member, "drift") for member in members]
     drifts = [drift, *(compact(other) for other in replacements if other is not None)]
     entries = sum(map(_count_entries, shared)) + max(map(_count_entries, drifts))
-    limits.check_memory(
+    resources.check_memory(
         _BYTES_PER_ENTRY * len(members) * entries,
         f"A system of dimension {len(drift):,}",
         "Use fewer levels or ensemble members.",

@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import constant, namespace
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.base import Dynamics, Ensemble, Paths, Shares
@@ -92,7 +92,7 @@ def check_room(steps: int, numbers: int, dimension: int, what: str | None = None
     """Refuse a trajectory with so many numbers in each step, if there is no room for it."""
     what = what or f"Propagating {steps:,} slots of dimension {dimension:,}"
     cure = "Use fewer slots, levels or ensemble members."
-    limits.check_memory(_BYTES_PER_NUMBER * steps * numbers, what, cure)
+    resources.check_memory(_BYTES_PER_NUMBER * steps * numbers, what, cure)
 
 
 @Compiled

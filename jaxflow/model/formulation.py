@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import certainly, checked, constant, is_traced, namespace, rms
 from jaxflow.errors import InputError, under
 from jaxflow.model import bounds as given
@@ -58,7 +58,7 @@ class Formulation:
         self.objective = setting.physics.functional(setting.objective, worst_case)
 
         entries = len(constraints) * setting.guess.size
-        limits.check_memory(_BYTES_PER_ENTRY * entries, "The constraints", "Use fewer slots.")
+        resources.check_memory(_BYTES_PER_ENTRY * entries, "The constraints", "Use fewer slots.")
         box = _as_block(bounds, len(setting.grid))
         lines: list[Line] = []
         for i, constraint in enumerate(constraints):

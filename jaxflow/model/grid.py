@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import AnyArray, Scalar, checked, constant, frozen, is_traced, namespace, number
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_count, as_number, as_real
@@ -52,7 +52,7 @@ class Grid(Module):
         edges = as_real(edges, "time.edges")
         if edges.ndim != 1 or edges.size < 2:
             raise InputError("time.edges: give a flat list of at least two times.")
-        limits.check_count(edges.size - 1, limits.MAX_SLOTS, "time.edges")
+        resources.check_count(edges.size - 1, resources.MAX_SLOTS, "time.edges")
         self.kind = "edges"
         self._count = edges.size - 1
         self._given = frozen(_increasing(edges))
@@ -111,7 +111,7 @@ class Grid(Module):
             return Grid.nodes(self.start, self.stop, (len(self) - 1) * factor + 1)
         if self.kind == "slots":
             return Grid.slots(self.start, self.stop, len(self) * factor)
-        limits.check_count(len(self) * factor, limits.MAX_SLOTS, "time.edges")
+        resources.check_count(len(self) * factor, resources.MAX_SLOTS, "time.edges")
         cuts = self.edges[:-1, None] + self.widths[:, None] * np.arange(factor) / factor
         return Grid(namespace(cuts).append(cuts, self.stop))
 
@@ -141,8 +141,8 @@ class Grid(Module):
         last = constant(stop)
         fault = "time.stop: {:g} must be later than time.start ({:g})."
         stop = checked(stop, first < last, lambda: fault.format(last, first))
-        limits.check_count(count, limits.MAX_SLOTS, f"time.{kind}")
-        limits.check_memory(_BYTES_PER_SLOT * count, f"time.{kind} = {count:,}", "Use fewer.")
+        resources.check_count(count, resources.MAX_SLOTS, f"time.{kind}")
+        resources.check_memory(_BYTES_PER_SLOT * count, f"time.{kind} = {count:,}", "Use fewer.")
         grid = set_fields(cls([start, stop]), kind=kind, _count=count)
         _increasing(grid.edges)  # Late times can be too close to tell apart.
         return grid

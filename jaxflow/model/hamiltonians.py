@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import AnyArray, Scalar, certainly, frozen, is_traced, orthonormal
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError
@@ -154,7 +154,7 @@ def _coefficients(function: Any, grid: Grid, key: str) -> AnyArray:
 def _values(function: Callable[..., OperatorLike], grid: Grid, d: int) -> dict[str, OperatorLike]:
     """What the function gives at each sample time, under a key that names the time."""
     cure = "Write it as [H0, [H1, f]]."
-    limits.check_memory(_BYTES_PER_ENTRY * len(grid) * d * d, "system.drift: sampling it", cure)
+    resources.check_memory(_BYTES_PER_ENTRY * len(grid) * d * d, "system.drift: sampling it", cure)
     at = _of_time(function)
     times = [] if is_traced(grid) else grid.times.tolist()
     try:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, OperatorLike, as_complex, is_qobj
 
@@ -142,5 +142,5 @@ def could_be_a_trace(change: Matrix, jumps: tuple[Matrix, ...]) -> bool:
 
 def _entries(superoperator: OperatorLike, key: str) -> Complex[np.ndarray, "d*d d*d"]:
     needed = _BYTES_PER_ENTRY * math.prod(superoperator.shape)
-    limits.check_memory(needed, f"{key}: splitting it", "Give H and the jumps themselves.")
+    resources.check_memory(needed, f"{key}: splitting it", "Give H and the jumps themselves.")
     return as_complex(superoperator.full(), key)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxflow.arrays import is_traced
+from jaxflow.display import Rows
 from jaxflow.model.constraints.base import label_of
 from jaxflow.model.grid import Samples
 from jaxflow.model.objectives import Objective, terms_of
 from jaxflow.model.operators import held
 from jaxflow.model.system import System
-from jaxflow.model.tables import Rows
 
 _SIGNS = {"equals": "=", "at_least": "≥", "at_most": "≤"}
 

@@ -13,9 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxflow import devices, limits
+from jaxflow import devices, resources
 from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, number
 from jaxflow.compiling import Compiled
+from jaxflow.display import as_html
 from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError, Notice, under
 from jaxflow.inputs import StateLike, as_flag, as_list, as_real, as_state, require_float64
@@ -50,7 +51,6 @@ from jaxflow.model.system import (
     member_index,
     system_on,
 )
-from jaxflow.model.tables import as_html
 from jaxflow.model.values import Evaluation, Units
 from jaxflow.module import (
     Aside,
@@ -197,7 +197,7 @@ class Problem(Module):
 
         count = _stated_controls(system, names) or samples.count_controls(guess, self.grid)
         size = _BYTES_PER_SAMPLE * count * len(self.grid)
-        limits.check_memory(size, "The pulse", "Use fewer slots.")
+        resources.check_memory(size, "The pulse", "Use fewer slots.")
         if len(self.units.controls) not in (0, count):
             raise InputError(f"units.controls: give one for each of the {count} controls.")
         self.names = samples.as_names(names, count)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import AnyArray, Scalar, divide, namespace, orthonormal, root
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.equation import Equation
@@ -177,4 +177,4 @@ def _commuting(rho: State) -> Conditions:
 
 
 def _check_memory(needed: float, d: int) -> None:
-    limits.check_memory(needed, f"Robust on {d:,} levels", "Use fewer, or an ensemble.")
+    resources.check_memory(needed, f"Robust on {d:,} levels", "Use fewer, or an ensemble.")

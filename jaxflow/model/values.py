@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxflow.arrays import AnyArray, Scalar
+from jaxflow.display import Report, Rows
 from jaxflow.errors import InputError
-from jaxflow.model.tables import Report, Rows
 from jaxflow.module import checks_keywords
 
 # So many stretches of binding samples are listed.

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jaxflow.display import aligned
 from jaxflow.files.atomic import check_new, write_atomic
-from jaxflow.files.folders import Folder, writable
-from jaxflow.model.tables import aligned
+from jaxflow.files.saved.folders import Folder, writable
 from jaxflow.paper import data, figures
 from jaxflow.paper.experiments import run_experiments
 from jaxflow.paper.results import result_claims

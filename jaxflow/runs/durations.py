@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import as_count
-from jaxflow.limits import MAX_LANES, check_count
 from jaxflow.methods import Method, algorithm_of
 from jaxflow.model.problem import Problem, for_chosen_device, noise_of, program_for
 from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
+from jaxflow.resources import MAX_LANES, check_count
 from jaxflow.runs import batches
 from jaxflow.runs.notices import about_the_pulse
 from jaxflow.runs.report import solution_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_count, as_list
 
@@ -23,7 +23,7 @@ def as_share(share: Any) -> tuple[int, int]:
     if len(pair := as_list(share) or ()) != 2:
         raise InputError(f"share: give a pair such as (2, 8), not {share!r:.40}.")
     part, parts = as_count(pair[0], "share"), as_count(pair[1], "share", 1)
-    limits.check_count(parts, limits.MAX_LANES, "share")
+    resources.check_count(parts, resources.MAX_LANES, "share")
     if not 1 <= part <= parts:
         raise InputError(f"share: the parts count from 1 to {parts}, so there is no part {part}.")
     return part, parts

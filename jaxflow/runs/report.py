@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxflow.files.records import Record
+from jaxflow.files.saved.records import Record
 from jaxflow.model.problem import Problem, formulation, variables_of
 from jaxflow.model.values import ConstraintValue
 from jaxflow.module import derived

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxflow.errors import InputError
-from jaxflow.files.records import Record, describe, difference, holds_function
+from jaxflow.files.saved.records import Record, describe, difference, holds_function
 from jaxflow.model.problem import formulation
 from jaxflow.module import derived
 from jaxflow.runs.durations import DurationSearch

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.compiling import Compiled
+from jaxflow.display import Report, Rows
 from jaxflow.dynamics.sparse import dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_real, check_dimension, is_qobj
@@ -25,7 +26,6 @@ from jaxflow.model.operators import added, compact, held, spectrum_ends
 from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.sensitivity import Error
 from jaxflow.model.system import Member, shares
-from jaxflow.model.tables import Report, Rows
 from jaxflow.model.values import plain
 from jaxflow.solvers.shapes import Pulse
 
@@ -104,7 +104,7 @@ def robustness(
         for (name, error), values in zip(errors.items(), given, strict=True)
     }
     shape = tuple(map(len, axes.values()))
-    limits.check_count(math.prod(shape), limits.MAX_LANES, "strengths: their combinations")
+    resources.check_count(math.prod(shape), resources.MAX_LANES, "strengths: their combinations")
     places = np.array(list(itertools.product(*axes.values())))
     pulses = np.reshape([pulse, problem.guess], (2, -1))
     each = [

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxflow.arrays import Scalar, constant
-from jaxflow.files import folders
+from jaxflow.files.saved import folders
 from jaxflow.methods import Method, algorithm_of
 from jaxflow.model.problem import Problem, noise_of, program_for
 from jaxflow.model.stretching import spiky

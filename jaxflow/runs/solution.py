@@ -14,16 +14,16 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxflow.arrays import Scalar, is_traced
+from jaxflow.display import Report, Rows
 from jaxflow.errors import InputError
-from jaxflow.files import folders
 from jaxflow.files.qobj import to_qutip
-from jaxflow.files.records import Record, describe, rebuild
-from jaxflow.files.trees import describe_variables, rebuild_variables
+from jaxflow.files.saved import folders
+from jaxflow.files.saved.records import Record, describe, rebuild
+from jaxflow.files.saved.trees import describe_variables, rebuild_variables
 from jaxflow.methods import Method
 from jaxflow.model.forms.variables import Variables
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem, functional_of, has_grid
-from jaxflow.model.tables import Report, Rows
 from jaxflow.model.values import (
     ConstraintValue,
     Durations,
@@ -41,8 +41,8 @@ from jaxflow.solvers.state import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxflow.runs.atoms.pulse import PulserReport
-    from jaxflow.runs.export import Export
+    from jaxflow.export.atoms.pulse import PulserReport
+    from jaxflow.export.writing import Export
     from jaxflow.runs.robustness import Robustness
 
 # A run whose result can be seen while it is still running has been interrupted.
@@ -264,7 +264,7 @@ class Solution(Report):
             >>> len(written.grid), written.objective > 1 - 1e-7
             (50, True)
         """
-        from jaxflow.runs.export import export
+        from jaxflow.export.writing import export
 
         return export(
             self._problem_for("export"),
@@ -307,7 +307,7 @@ class Solution(Report):
             level_order: "gr" if the problem lists an atom's ground state first, or "rg" if last,
                 as Pulser does. By default its operators and its initial state decide.
         """
-        from jaxflow.runs.atoms.pulse import pulser_report
+        from jaxflow.export.atoms.pulse import pulser_report
 
         given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
         problem = self._problem_for("to_pulser")
@@ -324,7 +324,7 @@ class Solution(Report):
         level_order: str | None = None,
     ) -> PulserReport:
         """The `pulse` of `to_pulser`, with its `objective` and `constraints` as it is played."""
-        from jaxflow.runs.atoms.pulse import pulser_report
+        from jaxflow.export.atoms.pulse import pulser_report
 
         given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
         problem = self._problem_for("pulser_report")

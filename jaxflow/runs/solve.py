@@ -12,7 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxflow.arrays import Scalar, is_traced
 from jaxflow.errors import InputError
-from jaxflow.files import folders
+from jaxflow.files.saved import folders
 from jaxflow.inputs import require_float64
 from jaxflow.methods import Auto, Method, algorithm_of, as_method
 from jaxflow.model.problem import Problem, program_for, restart_noise

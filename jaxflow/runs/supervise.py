@@ -14,14 +14,14 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
-from jaxflow import devices, limits
+from jaxflow import devices, resources
 from jaxflow.errors import InputError, Notice, NotSaved
-from jaxflow.files import folders
+from jaxflow.files.saved import folders
 from jaxflow.runs.progress import Progress, check_progress, shown
 from jaxflow.runs.resuming import Work
 from jaxflow.runs.solution import Solution, write_run
 from jaxflow.runs.stopping import Stop
-from jaxflow.runs.table import Sweep, load, write_sweep
+from jaxflow.runs.sweep_result import Sweep, load, write_sweep
 
 Result = TypeVar("Result", Solution, Sweep)
 
@@ -62,7 +62,7 @@ class Supervisor:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            stack.enter_context(limits.within_memory())
+            stack.enter_context(resources.within_memory())
             if not jax.sharding.get_abstract_mesh().empty:  # Its devices serve, but not its axes.
                 stack.enter_context(jax.set_mesh(None))
             if self.out is not None:

@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.errors import InputError, suggest, under
-from jaxflow.files import folders
-from jaxflow.files.records import Record, describe, holds_function
+from jaxflow.files.saved import folders
+from jaxflow.files.saved.records import Record, describe, holds_function
 from jaxflow.inputs import as_count, as_flag
 from jaxflow.methods import Flow, Method
 from jaxflow.model.constraints.base import AbstractConstraint, label_of
@@ -31,7 +31,7 @@ from jaxflow.runs.run import Run
 from jaxflow.runs.solution import Solution, find_constraint
 from jaxflow.runs.solve import checked, inside_jax, method_for, settings_for
 from jaxflow.runs.supervise import Supervisor
-from jaxflow.runs.table import Share, Sweep, places_of
+from jaxflow.runs.sweep_result import Share, Sweep, places_of
 from jaxflow.solvers.duration.bracketing import LANES
 
 _QUICK_SECONDS = 0.25
@@ -100,7 +100,7 @@ def sweep(
     if not values:
         raise InputError("sweep: give at least one axis, such as eps=[0, 1e-2] or seed=range(8).")
     count = math.prod(map(len, values.values()))
-    limits.check_count(count, limits.MAX_LANES, "sweep lanes")
+    resources.check_count(count, resources.MAX_LANES, "sweep lanes")
     width = None if batch is None else as_count(batch, "batch", 1)
 
     shortest, own = as_flag(shortest, "shortest"), hosts.as_share(share)
@@ -253,7 +253,9 @@ class _RunMaker:
         needed = runs * batches.resting_bytes(first) + 3 * problems * batches.tree_bytes(
             first.program
         )
-        limits.check_memory(needed, what := f"A sweep of {runs:,} lanes", "Split it with `share`.")
+        resources.check_memory(
+            needed, what := f"A sweep of {runs:,} lanes", "Split it with `share`."
+        )
         batches.check_room(first, devices[: max(1, LANES if self.shortest else runs)], what)
 
     def _built(self, labels: dict[str, Any]) -> Problem:
@@ -312,7 +314,7 @@ def _axis(name: str, given: Any) -> tuple[Any, ...]:
         raise InputError(f"seed: give a list: range({given}) for that many starts, or [{given}].")
     if isinstance(given, str) or not np.iterable(given):
         given = [given]
-    listed = list(itertools.islice(given, limits.MAX_LANES + 1))
+    listed = list(itertools.islice(given, resources.MAX_LANES + 1))
     values = tuple(v.item() if getattr(v, "shape", None) == () else v for v in listed)
     if not values or not all(v is None or isinstance(v, int | float | str) for v in values):
         raise InputError(f"{name}: give a list of one or more numbers or words.")

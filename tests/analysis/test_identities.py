@@ -5,7 +5,7 @@ import pytest
 
 import jaxflow as jf
 from jaxflow.analysis import ascent, drift
-from jaxflow.files.records import Record
+from jaxflow.files.saved.records import Record
 from tests.analysis.cases import SEEDS, flow, objective, random_problem
 
 

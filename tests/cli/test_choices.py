@@ -5,7 +5,7 @@ import pytest
 import jaxflow as jf
 from jaxflow.cli import commands
 from jaxflow.cli.choices import KEYS, choose
-from jaxflow.files.schema import Solver
+from jaxflow.files.problems.schema import Solver
 
 pytestmark = pytest.mark.quick
 

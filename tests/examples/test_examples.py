@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import jaxflow as jf
 from jaxflow import examples
-from jaxflow.files.problems import read_problem_file
+from jaxflow.files.problems.loading import read_problem_file
 from tests.reference import propagator, read_csv
 
 X, Y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import jaxflow as jf
 from jaxflow.analysis.truncation import truncation
-from jaxflow.files.gates import GATES
+from jaxflow.files.problems.gates import GATES
 
 pytestmark = pytest.mark.quick
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxflow as jf
-from jaxflow.files.matrices import read_matrix
+from jaxflow.files.problems.matrices import read_matrix
 
 pytestmark = pytest.mark.quick
 

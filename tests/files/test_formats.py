@@ -14,11 +14,11 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import jaxflow as jf
-from jaxflow import limits
-from jaxflow.files.folders import format_pulse
-from jaxflow.files.formats import awg
-from jaxflow.files.formats.waveforms import Channel, Header
-from jaxflow.files.matrices import read_matrix
+from jaxflow import resources
+from jaxflow.files.problems.matrices import read_matrix
+from jaxflow.files.pulses.formats import awg
+from jaxflow.files.pulses.formats.waveforms import Channel, Header
+from jaxflow.files.saved.folders import format_pulse
 
 pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("read_noticed")]
 
@@ -156,7 +156,7 @@ def test_mat_files_are_sized_and_their_depth_checked(read_noticed, monkeypatch):
     with pytest.raises(jf.InputError, match="nested too deeply"):
         read_noticed(None, name="a.mat")
     scipy.io.savemat("a.mat", {"s": {"x": np.zeros(5_000_000)}}, do_compression=True)
-    monkeypatch.setattr(limits, "free_memory", lambda: 10**8)
+    monkeypatch.setattr(resources, "free_memory", lambda: 10**8)
     with pytest.raises(jf.InputError, match="Save fewer variables"):
         read_noticed(None, name="a.mat")
 

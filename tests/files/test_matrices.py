@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from jaxflow.errors import InputError
-from jaxflow.files.cells import parse_complex
-from jaxflow.files.matrices import read_matrix
+from jaxflow.files.problems.matrices import read_matrix
+from jaxflow.files.pulses.cells import parse_complex
 
 pytestmark = pytest.mark.quick
 

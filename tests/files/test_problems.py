@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import constants, signal
 
 import jaxflow as jf
-from jaxflow.files.records import describe, difference
+from jaxflow.files.saved.records import describe, difference
 from tests.reference import propagator
 
 pytestmark = pytest.mark.quick

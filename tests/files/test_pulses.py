@@ -10,10 +10,10 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxflow.errors import InputError, Notice
-from jaxflow.files.cells import format_header
-from jaxflow.files.folders import format_pulse
-from jaxflow.files.matrices import read_matrix
-from jaxflow.files.pulses import read_pulse
+from jaxflow.files.problems.matrices import read_matrix
+from jaxflow.files.pulses.cells import format_header
+from jaxflow.files.pulses.reading import read_pulse
+from jaxflow.files.saved.folders import format_pulse
 from jaxflow.model.grid import Grid
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error")]

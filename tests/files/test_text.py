@@ -1,8 +1,8 @@
 import pytest
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.errors import InputError, Notice
-from jaxflow.files.text import read_text
+from jaxflow.files.pulses.text import read_text
 
 pytestmark = pytest.mark.quick
 
@@ -32,6 +32,6 @@ def test_files_that_cannot_be_read(tmp_path, monkeypatch):
     for name, message in (cases | {"book/x": "cannot read"}).items():
         with pytest.raises(InputError, match=message):
             read_text(tmp_path / name)
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 3)
+    monkeypatch.setattr(resources, "MAX_FILE_BYTES", 3)
     with pytest.raises(InputError, match="beyond the limit"):
         read_text(tmp_path / "binary")

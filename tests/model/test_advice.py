@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jaxflow as jf
-from jaxflow import limits
+from jaxflow import resources
 from tests.model.cases import X, Y, Z, qubit
 
 pytestmark = pytest.mark.quick
@@ -101,7 +101,7 @@ TOO_LARGE = {
 
 @pytest.mark.parametrize("case", TOO_LARGE)
 def test_memory_is_checked_before_it_is_taken(case, monkeypatch):
-    monkeypatch.setattr(limits, "free_memory", lambda: 6e8)
+    monkeypatch.setattr(resources, "free_memory", lambda: 6e8)
     tracemalloc.start()
     try:
         with pytest.raises(jf.InputError, match="GB of memory"):

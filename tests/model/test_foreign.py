@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxflow as jf
-from jaxflow.files.records import describe, rebuild
+from jaxflow.files.saved.records import describe, rebuild
 from tests.model.cases import X, Z, qubit
 
 pytestmark = pytest.mark.quick

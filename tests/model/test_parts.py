@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxflow as jf
-from jaxflow.files.records import Record, describe, difference, holds_function, rebuild
-from jaxflow.files.shapes import Shape
+from jaxflow.files.saved.records import Record, describe, difference, holds_function, rebuild
+from jaxflow.model.shapes import Shape
 from jaxflow.model.system import varying_terms
 from jaxflow.module import Module, derived
 

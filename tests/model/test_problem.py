@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxflow as jf
-from jaxflow.files.records import describe, difference, rebuild
+from jaxflow.files.saved.records import describe, difference, rebuild
 from tests.model.cases import GRID, Case, X, Y, Z, plain, qubit, unitary
 
 pytestmark = pytest.mark.quick

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 import jaxflow as jf
-from jaxflow import limits
+from jaxflow import resources
 from tests.model.cases import X, Y, Z, plain, qubit
 
 pytestmark = pytest.mark.quick
@@ -235,7 +235,7 @@ TOO_LARGE = {
 
 @pytest.mark.parametrize("message", TOO_LARGE)
 def test_limits_are_refused_before_allocating(message, monkeypatch):
-    monkeypatch.setattr(limits, "free_memory", lambda: 2e8)
+    monkeypatch.setattr(resources, "free_memory", lambda: 2e8)
     tracemalloc.start()
     try:
         with pytest.raises(jf.InputError, match=message):
@@ -246,13 +246,13 @@ def test_limits_are_refused_before_allocating(message, monkeypatch):
 
 
 def test_free_memory_is_what_the_container_has_left(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_CGROUP", tmp_path)
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "none")
+    monkeypatch.setattr(resources, "_CGROUP", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "none")
     (tmp_path / "memory.stat").write_text("anon 300\nfile 500\n")
     (tmp_path / "memory.max").write_text("1000\n")
-    assert limits.free_memory() == 700
+    assert resources.free_memory() == 700
     (tmp_path / "memory.max").write_text("max\n")
-    assert limits.free_memory() > 10**6
+    assert resources.free_memory() > 10**6
 
 
 def test_single_precision_is_reported():

@@ -41,6 +41,7 @@ def test_a_basis_on_an_uneven_grid_is_blind_to_scale_and_repeats():
     u = noise(5)
     fit = np.polyval(np.polyfit(GRID.times, u, 1), GRID.times)
     (row,) = plain(guess=u, constraints=[jf.Basis(functions)]).evaluate().constraints
+    assert row.name == "basis(u)"
     assert row.error == pytest.approx(np.linalg.norm(u - fit) / np.linalg.norm(u))
 
 

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import AnyArray, Scalar, certainly, frozen, namespace
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_optional, as_real
@@ -167,7 +167,7 @@ class Constraint(ScalarConstraint):
         array([1., 1.])
     """
 
-    function: UserFunction | Objective = eqx.field(converter=_as_function)
+    function: Any = eqx.field(converter=_as_function)  # a `UserFunction` or an `Objective`
     equals: AnyArray = eqx.field(default=None, kw_only=True, converter=_limit("equals"))
     at_least: AnyArray = eqx.field(default=None, kw_only=True, converter=_limit("at_least"))
     at_most: AnyArray = eqx.field(default=None, kw_only=True, converter=_limit("at_most"))
@@ -191,7 +191,7 @@ class Constraint(ScalarConstraint):
             self.function.check_returns(shape)
             size = math.prod(shape)
             entries = size * (setting.guess.size + size)
-            limits.check_memory(_BYTES_PER_ENTRY * entries, name, "Use fewer slots or values.")
+            resources.check_memory(_BYTES_PER_ENTRY * entries, name, "Use fewer slots or values.")
             free = function_rows(_OfWholePulse(self.function), size if shape else None)
         return [Line(name, self._held(name, free, setting), tuple(range(len(setting.names))))]
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import (
     AnyArray,
     Scalar,
@@ -87,7 +87,7 @@ class BandLimit(Span):
         if not is_traced(inside):
             bins = bins[inside]
             inside = inside[inside]
-        limits.check_memory(
+        resources.check_memory(
             _BYTES_PER_SAMPLE * slots * len(bins), "The band limit", "Use fewer slots."
         )
         # Late times are rounded, which would turn the last bin's vanishing sine into a function.
@@ -145,7 +145,7 @@ class Basis(Span):
         return divide(rows, root((rows**2).sum(1, keepdims=True))).T
 
     def _rows(self, functions: Any, grid: Grid) -> Float[AnyArray, "functions slots"]:
-        limits.check_memory(
+        resources.check_memory(
             _BYTES_PER_SAMPLE * len(grid) * len(functions), "The basis", "Use fewer functions."
         )
         rows = [sample(f, grid, f"functions[{i}]") for i, f in enumerate(functions)]
@@ -194,12 +194,12 @@ class Spline(Span):
     carriers: AnyArray = eqx.field(default=(0.0,), converter=_as_carriers)
 
     def __check_init__(self) -> None:
-        limits.check_count(self.degree, _MOST_DEGREE, "degree")
+        resources.check_count(self.degree, _MOST_DEGREE, "degree")
 
     def _columns(self, grid: Grid) -> Columns:
         count = self.knots if isinstance(self.knots, int) else len(self.knots)
         size = (count + self.degree) * 2 * len(self.carriers)
-        limits.check_memory(
+        resources.check_memory(
             _BYTES_PER_SAMPLE * len(grid) * size, "The spline", "Use fewer knots or slots."
         )
         if isinstance(self.knots, int):

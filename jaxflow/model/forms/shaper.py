@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import (
     AnyArray,
     Scalar,
@@ -102,7 +102,7 @@ class Shaper(Form):
         self.carrier = as_optional(carrier, "carrier", at_least=0)
         self.band = _as_band(band, self.carrier)
         self.pixels = as_count(pixels, "pixels", 1)
-        limits.check_count(self.pixels, MAX_PIXELS, "pixels")
+        resources.check_count(self.pixels, MAX_PIXELS, "pixels")
         mask = {"phase": self._per_pixel(phase, "phase")}
         if amplitude is not False and amplitude is not np.False_:
             given = 1.0 if isinstance(amplitude, bool | np.bool_) else amplitude
@@ -157,9 +157,7 @@ class Shaper(Form):
         if controls not in (None, rows):
             raise InputError(f"field: give a row for each of the {controls} controls.")
         if self.carrier is not None and rows != 2:
-            raise InputError(
-                "carrier: it is that of two controls, I and Q. Give both, or none."
-            )
+            raise InputError("carrier: it is that of two controls, I and Q. Give both, or none.")
         new._check_grid(grid)
         return new
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.compiling import Compiled
 from jaxflow.solvers.derivatives.krylov import Inverse, pseudo_inverse
 from jaxflow.solvers.derivatives.optimum import optimum_tangents
@@ -101,7 +101,7 @@ def _run_jvp(
     if isinstance(algorithm, GradientFlow):
         numbers = max_steps * (columns(program, algorithm) + program.size / _STEPS_PER_CHECKPOINT)
         what = f"The derivative through {max_steps:,} steps"
-        limits.check_memory(8.0 * numbers, what, "Lower max_steps.")
+        resources.check_memory(8.0 * numbers, what, "Lower max_steps.")
         found = _run(*primals, max_steps=max_steps, entries=max_steps + 2)
         _, changes = eqx.filter_jvp(partial(replayed, found, max_steps), inputs, input_tangents)
         valid = found.restarts == 0

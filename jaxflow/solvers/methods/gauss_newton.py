@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import Scalar, select
 from jaxflow.errors import InputError
 from jaxflow.solvers.methods import costs, damping
@@ -52,7 +52,7 @@ class LevenbergMarquardt(Algorithm):
                 "squares, which strong decay, a running cost, a negative weight, a worst case "
                 "or a plain function are not. Use 'auto' or 'lbfgs'."
             )
-        limits.check_memory(
+        resources.check_memory(
             costs.gauss_newton_bytes(program),
             f"A Jacobian of {squares:,} × {len(program.floor):,}",
             "Use the method 'auto' or 'lbfgs'.",

@@ -8,7 +8,7 @@ from itertools import accumulate, groupby
 
 import numpy as np
 
-from jaxflow import limits
+from jaxflow import resources
 from jaxflow.arrays import namespace
 from jaxflow.solvers.program.blocks import Block, Bounds, Dense, Pins, Quadratic
 from jaxflow.solvers.program.local import Linear, Local
@@ -124,7 +124,7 @@ def _of_variables(mapping: Parametrised, stated: Sequence[Block]) -> tuple[Space
 
 def _as_dense(subspace: Subspace, size: int) -> Quadratic:
     needed = _BYTES_PER_ENTRY * len(subspace.basis) * size
-    limits.check_memory(needed, "Holding a band, a basis or a spline", "Use fewer slots.")
+    resources.check_memory(needed, "Holding a band, a basis or a spline", "Use fewer slots.")
     return Quadratic.null(subspace.placed(subspace.excluded(), size))
 
 
@@ -150,7 +150,7 @@ def _check_room(mapping: Map) -> None:
     if mapping.curved:
         variables = len(mapping.guess)
         samples = mapping.shape[0] * mapping.shape[1]
-        limits.check_memory(
+        resources.check_memory(
             _BYTES_PER_ENTRY * variables * (samples + variables),
             f"Limiting each of {samples:,} samples of {variables:,} variables",
             "Use fewer variables or slots.",

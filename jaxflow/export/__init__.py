@@ -1,0 +1,1 @@
+"""A solved pulse for an instrument, and its J as that would play it."""

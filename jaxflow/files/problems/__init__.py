@@ -1,0 +1,1 @@
+"""Problem files: from TOML tables with units to a `Problem`."""

@@ -1,0 +1,194 @@
+"""Build a problem from the tables of a problem file."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxflow.errors import InputError
+from jaxflow.files.problems import schema
+from jaxflow.files.problems.constraints import ConstraintReader
+from jaxflow.files.problems.curves import Curves, amplitudes
+from jaxflow.files.problems.ensembles import read_members
+from jaxflow.files.problems.objectives import read_objective
+from jaxflow.files.problems.operators import Operators
+from jaxflow.files.problems.subsystems import Subsystems
+from jaxflow.files.quantities import Scale, Scales, first_unit
+from jaxflow.inputs import as_matrix
+from jaxflow.model.drives import Drive
+from jaxflow.model.grid import Grid
+from jaxflow.model.problem import Problem, ProblemFile, note_file
+from jaxflow.model.samples import as_names
+from jaxflow.model.system import System
+from jaxflow.model.values import Units
+
+
+class Builder:
+    """Reads the grid and the units first, since everything else is converted to them."""
+
+    def __init__(self, document: schema.Document, folder: Path) -> None:
+        self.document = document
+        time = schema.parse(schema.Time, document.time, "time")
+        ends = [("time.stop", time.stop), ("time.start", time.start)]
+        edges = [*amplitudes(time.edges, "time.edges")]
+        self.scales = Scales.find(time.unit, ends + edges[::-1])
+        self.grid = _grid(time, self.scales.time)
+        self.curves = Curves(folder, self.grid, self.scales)
+        subsystems = Subsystems(document.subsystems)
+        self.operators = Operators(
+            folder, self.scales, subsystems, _dimension(document, subsystems)
+        )
+
+        if not document.controls:
+            raise InputError("controls: give at least one [[controls]] table.")
+        keyed = schema.keyed(document.controls, "controls")
+        self.controls = {key: schema.parse(schema.Control, table, key) for key, table in keyed}
+        given = [control.name for control in self.controls.values()]
+        usual = as_names(None, len(given))
+        names = [other if name is None else name for name, other in zip(given, usual, strict=True)]
+        self.names = as_names(names, len(names))
+        self.control_scales = [self._control_scale(*item) for item in self.controls.items()]
+
+    def problem(self) -> Problem:
+        document, controls, scales = self.document, self.controls, self.control_scales
+        physics, units = self.physics(), Units()
+        if time_unit := self.scales.time.unit:
+            drift = document.system["drift"]
+            frequency = drift.get("unit") if isinstance(drift, dict) else None
+            units = Units(time_unit, tuple(scale.unit or None for scale in scales), frequency)
+        held = ConstraintReader(self.operators, self.curves, self.names, scales)
+        problem = Problem(
+            **physics,
+            grid=self.grid,
+            objective=read_objective(document.objective, "objective", self.operators),
+            constraints=[
+                held.read(*item) for item in schema.keyed(document.constraints, "constraints")
+            ],
+            guess=self._curves("guess", list(map(_guess_scale, controls.values(), scales))),
+            envelope=self._curves("envelope", [self.scales.pure] * len(scales)),
+            bounds=list(map(_bounds, controls, controls.values(), scales)),
+            names=self.names,
+            worst_case=document.worst_case,
+            units=units,
+        )
+        if document.subsystems:  # `check` builds it again from these, with more levels.
+            folder = self.curves.folder.absolute()
+            note_file(problem, ProblemFile(json.dumps(dict(document)), folder))
+        return problem
+
+    def physics(self) -> dict[str, Any]:
+        """The system and its ensemble."""
+        system, tables = self._system(), schema.keyed(self.document.ensemble, "ensemble")
+        members = [m for key, x in tables for m in read_members(x, key, system, self.operators)]
+        return {"system": system, "ensemble": members}
+
+    def _control_scale(self, key: str, control: schema.Control) -> Scale:
+        values = [*amplitudes(control.guess, f"{key}.guess")]
+        values += amplitudes(control.bounds, f"{key}.bounds")
+        if control.cos is None and control.sin is None:
+            return self.scales.control(control.unit, key, values)
+        if control.unit not in (None, "rad"):
+            raise InputError(
+                f'{key}.unit: a control with cos or sin is in "rad". Remove the key; single values '
+                'may still be written as "90 deg".'
+            )
+        stated = control.unit or first_unit(values)[1]
+        return self.scales.control("rad" if stated else None, key, [])
+
+    def _curves(self, field: str, scales: list[Scale]) -> list[Any]:
+        values = [getattr(control, field) for control in self.controls.values()]
+        keys = [f"{key}.{field}" for key in self.controls]
+        return self.curves.read(values, keys, self.names, scales)
+
+    def _system(self) -> System:
+        table = schema.parse(schema.System, self.document.system, "system")
+        if table.dims is not None and min(table.dims, default=0) < 1:
+            raise InputError("system.dims: give the dimension of each subsystem, such as [2, 2].")
+        named = {name: part.levels for name, part in self.operators.subsystems.parts.items()}
+        if named and table.dims is not None:
+            raise InputError("system.dims: [subsystems] already says it. Remove it.")
+        jumps = schema.keyed(table.jumps, "system.jumps")
+        drift: Any = self.operators.array(table.drift, "system.drift", self.scales.energy)
+        terms = [
+            self._term(*x) for x in schema.keyed(table.time_dependent, "system.time_dependent")
+        ]
+        return System(
+            [drift, *terms] if terms else drift,
+            list(map(self._drive, self.controls, self.controls.values(), self.control_scales)),
+            jumps=[self.operators.jump(jump, key) for key, jump in jumps],
+            lossy=table.lossy,
+            dims=named or table.dims,
+        )
+
+    def _term(self, key: str, data: Any) -> tuple[Any, Any]:
+        table = schema.parse(schema.Term, data, key)
+        operator = self.operators.array(table.operator, f"{key}.operator", self.scales.energy)
+        curve = self.curves.one(table.coefficient, f"{key}.coefficient", self.scales.pure)
+        return as_matrix(operator, f"{key}.operator"), curve
+
+    def _drive(self, key: str, control: schema.Control, scale: Scale) -> Drive:
+        scales = {
+            "operator": self.scales.operator(scale.unit),
+            "squared": self.scales.operator(scale.unit, 2),
+            "cos": self.scales.energy,
+            "sin": self.scales.energy,
+        }
+        terms: dict[str, Any] = {
+            name: self.operators.array(value, f"{key}.{name}", scales[name])
+            for name, value in control
+            if name in scales and value is not None
+        }
+        if (constant := control.time_constant) is not None:
+            terms["time_constant"] = self.scales.time.number(constant, f"{key}.time_constant")
+        with schema.inside(key):
+            return Drive(**terms)
+
+
+def _dimension(document: schema.Document, subsystems: Subsystems) -> int | None:
+    """As far as the subsystems or a typed matrix show it, for the files that do not state it."""
+    dims = subsystems.dims or document.system.get("dims")
+    if isinstance(dims, list) and all(type(size) is int for size in dims):
+        return math.prod(dims)
+    tables = [document.system, document.objective, *document.controls]
+    given = (
+        t.get(k) for t in tables if isinstance(t, dict) for k in ("drift", "operator", "initial")
+    )
+    matrices = (x.get("matrix") if isinstance(x, dict) else x for x in given)
+    return next((len(matrix) for matrix in matrices if isinstance(matrix, list)), None)
+
+
+def _grid(time: schema.Time, scale: Scale) -> Grid:
+    kinds = [kind for kind in ("slots", "nodes", "edges") if getattr(time, kind) is not None]
+    if len(kinds) != 1:
+        found = f", not {' and '.join(kinds)}" if kinds else ""
+        raise InputError(f"time: give one of slots, nodes and edges{found}.")
+    if time.edges is not None:
+        for name in ("start", "stop"):
+            if getattr(time, name) is not None:
+                raise InputError(f"time.{name}: the edges already say it. Remove it.")
+        return Grid(
+            [scale.number(edge, key) for key, edge in schema.keyed(time.edges, "time.edges")]
+        )
+    if time.stop is None:
+        raise InputError("time.stop: it is missing. Add it.")
+    start = scale.number(0 if time.start is None else time.start, "time.start")
+    stop = scale.number(time.stop, "time.stop")
+    return getattr(Grid, kinds[0])(start, stop, getattr(time, kinds[0]))
+
+
+def _guess_scale(control: schema.Control, scale: Scale) -> Scale:
+    """A control with cos or sin is an angle to a pulse file, even in a problem without units."""
+    return scale if control.cos is None and control.sin is None else replace(scale, unit="rad")
+
+
+def _bounds(key: str, control: schema.Control, scale: Scale) -> list[float] | None:
+    if control.bounds is None:
+        return None
+    if len(control.bounds) != 2:
+        raise InputError(f"{key}.bounds: give [low, high], with -inf or inf for an open side.")
+    return [
+        scale.limit(bound, place) for place, bound in schema.keyed(control.bounds, f"{key}.bounds")
+    ]

@@ -1,0 +1,1 @@
+"""Saved runs: their folders, their archives, and objects as plain data."""
