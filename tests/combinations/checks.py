@@ -40,6 +40,7 @@ ENDINGS = {"converged", "plateau", "max_steps", "stalled", "infeasible", "statio
 STEPS = {
     "build": "case",
     "evaluate": "problem",
+    "project": "projected",
     "solve": "problem",
     "save": "solution",
     "export": "solution",
@@ -100,6 +101,26 @@ class Trial:
         pulse = self.model.guess + 0.1 * self.draft.wave()
         check_numbers(self.model, pulse, self.problem.evaluate(pulse))
         check_gradient(self.model, pulse, self.problem.gradient(pulse), self.draft.wave())
+
+    @property
+    def projected(self):
+        return self.problem if self.problem is not None and self.draft.projects else None
+
+    def project(self):
+        model = self.model
+        wanted = model.guess + 0.3 * self.draft.wave()
+        try:
+            nearest = self.problem.project(wanted)
+        except jf.InputError:
+            if all(line.convex for line in model.lines.values()):
+                raise
+            return "infeasible"
+        assert check_numbers(model, nearest, self.problem.evaluate(nearest)) == []
+        check_close(nearest[:, model.frozen], model.guess[:, model.frozen], "the frozen samples")
+        towards = model.witness - nearest
+        if model.allows(nearest + DIFFERENCE * towards, 100 * ROUND_OFF):
+            assert np.sum((wanted - nearest) * towards * model.slots.widths) <= LEVEL, "not nearest"
+        return None
 
     def solve(self):
         self.solution = jf.solve(self.problem, self.draft.method, max_steps=SOLVE_STEPS)
@@ -211,7 +232,7 @@ def check_numbers(model, pulse, result):
         check_close(result.members, members, "the members' J", floor=floor)
     assert_array_equal(sorted(c.name for c in result.constraints), sorted(model.lines))
     violated = [c.name for c in result.constraints if not check_line(model, pulse, c)]
-    if (pulse != pulse.clip(*model.bounds)).any():
+    if abs(pulse - pulse.clip(*model.bounds)).max() > (100 * ROUND_OFF if model.is_mapped else 0):
         violated.append("the bounds")
     return violated
 
@@ -247,7 +268,7 @@ def check_gradient(model, pulse, gradient, direction):
 
 
 def is_convex(model):
-    return all(line.convex for line in model.lines.values())
+    return model.spectrum is None and all(line.convex for line in model.lines.values())
 
 
 def check_pulse(model, run):
@@ -255,6 +276,8 @@ def check_pulse(model, run):
     check_grid(model, run.grid)
     violated = check_numbers(model, run.pulse, run)
     assert bool(violated) == (run.status == "infeasible"), f"{run.status}, violating {violated}"
+    if model.spectrum is not None:
+        check_close(abs(np.fft.rfft(run.pulse)), model.spectrum, "the shaper's spectrum")
     kept = run.pulse[:, model.frozen]
     check_close(kept, model.guess[:, model.frozen], "the samples where the envelope is zero")
 
@@ -268,7 +291,7 @@ def check_run(model, run, max_steps):
     assert (np.diff(run.history.objective) >= 0).all(), "J fell in a step"
     if run.status == "infeasible" and model.is_witnessed:
         assert not is_convex(model), f"convex constraints can be met, yet: {run.message}"
-    if run.status == "converged":
+    if run.status == "converged" and model.spectrum is None:
         check_optimum(model, run)
 
 

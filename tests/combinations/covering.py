@@ -78,21 +78,30 @@ def covering(seed, size=2, among=None):
     It is greedy, as in Cohen et al.'s AETG: a case grows from one group that is still untried.
     """
     dice = random.Random(seed)
-    untried = dict.fromkeys(groups_of(size) if among is None else among)
+    groups = groups_of(size) if among is None else among
     cases = []
-    while untried:
-        first = dice.choice(list(untried))
-        attempts = [_grown(first, untried, dice) for _ in range(ATTEMPTS)]
-        features = max(attempts, key=lambda case: len(tried_by(case, size) & untried.keys()))
-        for group in tried_by(features, size):
-            untried.pop(group, None)
-        cases.append(Case(1000 * seed + len(cases), features))
+    for tier in sorted({feature.tier for feature in FEATURES.values()}):
+        tried = {group for case in cases for group in tried_by(case.features, size)}
+        untried = dict.fromkeys(g for g in groups if _tier_of(g) == tier and g not in tried)
+        while untried:
+            first = dice.choice(list(untried))
+            attempts = [_grown(first, untried, dice) for _ in range(ATTEMPTS)]
+            features = max(attempts, key=lambda case: len(tried_by(case, size) & untried.keys()))
+            for group in tried_by(features, size):
+                untried.pop(group, None)
+            cases.append(Case(1000 * seed + len(cases), features))
     return cases
+
+
+def _tier_of(group):
+    return max(feature.tier for feature in group)
 
 
 def _grown(first, untried, dice):
     """A whole case around a group. Where no feature tries anything new, the plainest is taken."""
-    chosen = list(first)
+    tier = _tier_of(first)
+    later = [features[0] for features in AXES.values() if features[0].tier > tier]
+    chosen = [*first, *later]
     obstacles = obstacles_of(first)
     order = {axis: place for place, axis in enumerate(AXES)}
 
@@ -100,13 +109,14 @@ def _grown(first, untried, dice):
         return tuple(sorted(features, key=lambda feature: order[feature.axis]))
 
     def fits(feature):
-        return is_possible([*chosen, feature]) and obstacles_of([*chosen, feature]) == obstacles
+        grown = [*chosen, feature]
+        return feature.tier <= tier and is_possible(grown) and obstacles_of(grown) == obstacles
 
     def gain(feature):
         groups = (ordered([*others, feature]) for others in combinations(chosen, len(first) - 1))
         return sum(group in untried and obstacles_of(group) == obstacles for group in groups)
 
-    axes = [axis for axis in AXES if axis not in {feature.axis for feature in first}]
+    axes = [axis for axis in AXES if axis not in {feature.axis for feature in chosen}]
     for axis in dice.sample(axes, len(axes)):
         chosen.append(max(filter(fits, AXES[axis]), key=gain))
     return ordered(chosen)

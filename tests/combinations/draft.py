@@ -35,7 +35,9 @@ class Draft:
         self.is_sparse = False
         self.starts = []
         self.phases = []
+        self.projects = False
         self._zero_rows = []
+        self._fixed_rows = []
         for feature in case.features:
             # Each axis has its own numbers, so a case keeps them when a feature is taken out.
             self.random = np.random.default_rng([case.seed, zlib.crc32(feature.axis.encode())])
@@ -43,7 +45,8 @@ class Draft:
 
     def build(self):
         system = None if self.system is None else jf.System(**self.system)
-        return jf.Problem(system=system, guess=self.model.guess, names=self.names, **self.problem)
+        arguments = {"guess": self.model.guess} | self.problem
+        return jf.Problem(system=system, names=self.names, **arguments)
 
     @property
     def names(self):
@@ -78,8 +81,16 @@ class Draft:
         self._zero_rows.extend(rows)
         allowed = null_space(np.array(self._zero_rows))
         witness = self.model.witness @ allowed @ allowed.T
+        if self._fixed_rows:
+            fixed = np.array(self._fixed_rows)
+            missing = (self.model.witness - witness) @ fixed.T
+            witness = witness + missing @ np.linalg.pinv(fixed @ allowed).T @ allowed.T
         self.model.guess = self.model.guess + witness - self.model.witness
         self.model.witness = witness
+
+    def fix(self, rows):
+        """Keep rows · u of the witness as it is, wherever that is confined later."""
+        self._fixed_rows.extend(rows)
 
     def at_witness(self, measure):
         return measure(self.model, self.model.witness)

@@ -26,13 +26,19 @@ FEATURES = {}
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    """`cost` is about how many times more work it makes. Its name is one of its tags."""
+    """Its name is one of its tags.
+
+    Attributes:
+        cost: about how many times more work it makes.
+        tier: the problems of lower tiers do not change when features join a higher one.
+    """
 
     axis: str
     name: str
     apply: Callable
     tags: frozenset
     cost: int
+    tier: int
 
     @property
     def is_plain(self):
@@ -42,11 +48,12 @@ class Feature:
         return self.name
 
 
-def feature(axis, name, *tags, cost=1, **arguments):
+def feature(axis, name, *tags, cost=1, tier=0, **arguments):
     """Enter a function of the draft, and of any `arguments`, into the table."""
 
     def enter(function):
-        entry = Feature(axis, name, partial(function, **arguments), frozenset({name, *tags}), cost)
+        apply = partial(function, **arguments)
+        entry = Feature(axis, name, apply, frozenset({name, *tags}), cost, tier)
         AXES.setdefault(axis, []).append(entry)
         assert FEATURES.setdefault(name, entry) is entry, f"two features are called {name!r}"
         return function
@@ -54,8 +61,8 @@ def feature(axis, name, *tags, cost=1, **arguments):
     return enter
 
 
-def absent(axis):
-    feature(axis, f"no {axis}")(lambda draft: None)
+def absent(axis, tier=0):
+    feature(axis, f"no {axis}", tier=tier)(lambda draft: None)
 
 
 # Sizes. Of stacked decorators, the lowest comes first. The polynomial plan ends above states of
@@ -455,7 +462,7 @@ def add_subspace(draft, constraint, columns):
     draft.hold(constraint(control=0, name="span"), {"span(u0)": Line(outside, 0.0, 0.0)})
 
 
-@feature("subspace", "band limit", "timed")
+@feature("subspace", "band limit", "timed", "span")
 def band_limit(draft, high=4.0):
     is_nodes = "nodes" in draft.tags
 
@@ -468,7 +475,7 @@ def band_limit(draft, high=4.0):
     add_subspace(draft, partial(jf.BandLimit, high), columns)
 
 
-@feature("subspace", "basis", "timed")
+@feature("subspace", "basis", "timed", "span")
 def basis(draft):
     """One function of time, and rows of samples."""
     rows = np.cos(np.pi * np.outer(np.arange(7), draft.model.slots.fractions))
@@ -483,8 +490,8 @@ def basis(draft):
     )
 
 
-@feature("subspace", "spline on a carrier", "timed", knots=3, degree=2, carrier=2.0)
-@feature("subspace", "spline", "timed", knots=6, degree=3, carrier=0.0)
+@feature("subspace", "spline on a carrier", "timed", "span", knots=3, degree=2, carrier=2.0)
+@feature("subspace", "spline", "timed", "span", knots=6, degree=3, carrier=0.0)
 def spline(draft, knots, degree, carrier):
     def columns(slots):
         padded = np.pad(np.linspace(0, 1, knots), degree, "edge")
@@ -516,6 +523,21 @@ def envelope(draft):
     draft.model.guess[:, [0, -1]] = 0
     draft.model.frozen = [0, -1]
     draft.problem["envelope"] = np.hanning(draft.count)
+
+
+@feature("ends", "ends with values", "on each sample", tier=1)
+def ends_with_values(draft):
+    draft.fix(np.eye(draft.count)[[0, -1]])
+    values = draft.model.witness[0, [0, -1]]
+
+    def at_the_ends(model, pulse):
+        return pulse[0] * np.isin(np.arange(pulse.shape[1]), [0, pulse.shape[1] - 1])
+
+    def wanted(times):
+        return np.r_[values[0], np.zeros(len(times) - 2), values[1]]
+
+    constraint = jf.Ends(control=0, equals=values, name="ends")
+    draft.hold(constraint, {"ends": Line(at_the_ends, wanted, wanted)})
 
 
 # Integrals, and other functions of the whole pulse
@@ -715,6 +737,42 @@ def one_floor(draft):
     draft.problem["bounds"] = [(None, None)] * (draft.controls - 1) + [(lows[-1, 0], None)]
 
 
+# Variables. These come after all that moves the witness or the guess.
+
+absent("form", tier=1)
+
+
+@feature("form", "ansatz", "timed", "user's function", "mapped", cost=2, tier=1)
+def ansatz(draft):
+    """A curved map onto all pulses, so that all that holds of free samples still does."""
+    turn = np.linalg.qr(draft.random.normal(size=(draft.count, draft.count)))[0]
+    units = 10.0 ** draft.random.integers(-6, 7, (draft.controls, 1))
+    start = np.arcsinh(draft.model.guess) @ turn.T * units
+    draft.problem["guess"] = jf.Ansatz(lambda v, t: jnp.sinh(v["v"] / units @ turn), {"v": start})
+    draft.model.is_mapped = True
+
+
+@feature("form", "shaper", "timed", "mapped", cost=2, tier=1)
+def shaper(draft, pixels=4, band=(0.5, 5.6)):
+    """The witness is the input, and the guess is a little off it."""
+    model = draft.model
+    phases = 0.1 * draft.random.normal(size=pixels)
+    frequencies = 2 * np.pi * np.fft.rfftfreq(draft.count, np.diff(model.slots.times).mean())
+    mask = np.exp(1j * np.pad(phases, 1))[np.digitize(frequencies, np.linspace(*band, pixels + 1))]
+    model.guess = np.fft.irfft(np.fft.rfft(model.witness) * mask, draft.count)
+    model.spectrum = abs(np.fft.rfft(model.witness))
+    model.is_mapped = True
+    draft.problem["guess"] = jf.Shaper(model.witness, band, pixels, phase=phases)
+
+
+absent("projection", tier=1)
+
+
+@feature("projection", "project", tier=1)
+def project(draft):
+    draft.projects = True
+
+
 # Methods
 
 
@@ -730,9 +788,9 @@ def method(draft, make):
 # Sweeps. One of a single run shares its compiled loop with `solve`.
 
 
-@feature("sweep", "sweep under vmap", "timed", cost=2, duration=[4.8, 5.1], batch=2)
+@feature("sweep", "sweep under vmap", "timed", "stretches", cost=2, duration=[4.8, 5.1], batch=2)
 @feature("sweep", "sweep of two seeds", cost=2, seed=[0, 1])
-@feature("sweep", "sweep of a duration", "timed", duration=[5.1])
+@feature("sweep", "sweep of a duration", "timed", "stretches", duration=[5.1])
 @feature("sweep", "sweep of a seed", seed=[3])
 def sweep(draft, **arguments):
     draft.sweep = arguments
@@ -789,6 +847,12 @@ REFUSALS = [
     refusal("Gauss-Newton", "bare function", names="gauss-newton.*function"),
     refusal("Gauss-Newton", "less a running cost", names="gauss-newton.*running cost"),
     refusal("Gauss-Newton", "strong jumps and loss", "of states", names="gauss-newton.*decay"),
+    # docs/variables.md
+    refusal("mapped", "envelope", steps=("build",), names="envelope with (Ansatz|Shaper)"),
+    refusal("shaper", "uneven slots", steps=("build",), names="equally spaced"),
+    refusal("shaper", steps=("shortest",), names="Shaper.*duration"),
+    refusal("shaper", "stretches", steps=("sweep",), names="Shaper.*duration"),
+    refusal("flow", "mapped", "span", names="flow.*span"),
     # docs/shortest.md
     refusal("flow", steps=("shortest",), names="flow.*shortest"),
     refusal("drift with samples", steps=("shortest",), names="drift.*samples"),

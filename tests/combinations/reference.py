@@ -112,6 +112,8 @@ class Model:
         of_pulse: its other terms, each a function of the samples.
         frozen: the samples that keep the guess's value.
         witness: a pulse that meets every convex constraint, while `is_witnessed`.
+        is_mapped: the samples are computed from variables, and keep their bounds to round-off.
+        spectrum: a shaper's, which every pulse must have.
     """
 
     slots: Slots = None
@@ -130,6 +132,8 @@ class Model:
     frozen: list[int] = field(default_factory=list)
     witness: np.ndarray = None
     is_witnessed: bool = True
+    is_mapped: bool = False
+    spectrum: np.ndarray = None
 
     def evolutions(self, pulse):
         nominal = Member(np.ones(len(self.terms)))

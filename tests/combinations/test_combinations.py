@@ -20,6 +20,7 @@ THROUGH_EVERY_STEP = [
     "sweep of a duration, Bruker shape",
     "4: weak jumps, uneven slots, mixed states, basis, spectral null, flow",
     "5: no system, sum of squares, zero ends, slew, Adam",
+    "6: ends with values, area and carrier area, box, ansatz, project, L-BFGS",
 ]
 
 
@@ -38,7 +39,7 @@ def test_every_feature_is_evaluated_right(case, tmp_path):
 @pytest.mark.parametrize("text", THROUGH_EVERY_STEP, ids=lambda text: text.partition(":")[0])
 def test_every_step_is_right(text, tmp_path):
     found = endings(Case.parse(text), tmp_path)
-    assert list(found) == list(checks.STEPS)
+    assert list(found) == [step for step in checks.STEPS if step != "project" or step in text]
     assert found["solve"] in ("converged", "max_steps")
 
 
