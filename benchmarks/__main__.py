@@ -20,6 +20,7 @@ MODULES = {
     "bell": ["step", "solve", "process", "lanes"],
     "sizes": ["gradient", "scale"],
     "solvers": ["methods", "random"],
+    "projection": ["projection"],
     "endurance": ["memory", "growth", "stopping"],
     "combinations": ["combinations"],
 }

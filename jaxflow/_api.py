@@ -31,10 +31,11 @@ from jaxflow.model.objectives import (
 from jaxflow.model.problem import Problem
 from jaxflow.model.system import Member, System
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
+from jaxflow.runs.loading import load
 from jaxflow.runs.progress import Progress
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
-from jaxflow.runs.sweep_result import Sweep, load
+from jaxflow.runs.sweep_result import Sweep
 from jaxflow.solvers.history import History

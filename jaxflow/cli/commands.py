@@ -26,7 +26,8 @@ def _listed(text: str) -> list[str]:
 
 def _best(run: Any) -> Any:
     """A saved run, or the best of a saved sweep."""
-    from jaxflow.runs.sweep_result import Sweep, load
+    from jaxflow.runs.loading import load
+    from jaxflow.runs.sweep_result import Sweep
 
     return saved.best() if isinstance(saved := load(run), Sweep) else saved
 

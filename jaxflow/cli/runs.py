@@ -19,11 +19,11 @@ from jaxflow.files.problems.loading import read_problem_file
 from jaxflow.files.saved.folders import RUN, sweep_name
 from jaxflow.methods import Flow
 from jaxflow.runs.hosts import as_share
+from jaxflow.runs.loading import load
 from jaxflow.runs.progress import progress_bar
 from jaxflow.runs.shortest import shortest
 from jaxflow.runs.solve import solve
 from jaxflow.runs.sweep import sweep
-from jaxflow.runs.sweep_result import load
 
 
 def run_solve(options: Options, least: bool = False) -> bool:

@@ -309,17 +309,17 @@ class Problem(Module):
         wanted = self._as_pulse(pulse)
         program = derived(self, "projection", Problem._projection)
         noise = derived(self, "projection noise", Problem._projection_noise)
-        found = on_host(project(program, wanted.ravel(), noise))
-        if certainly(found.status == Status.INFEASIBLE):
+        nearest, status = on_host(project(program, wanted.ravel(), noise))
+        if certainly(status == Status.INFEASIBLE):
             raise InputError(
                 "project: no pulse was found that meets the constraints. `solve` names those that "
                 "conflict."
             )
-        if certainly(found.status != Status.CONVERGED):
+        if certainly(status != Status.CONVERGED):
             raise InputError(
                 "project: the nearest pulse was not found. Check that the constraints are smooth."
             )
-        return found.variables.reshape(wanted.shape)
+        return nearest.reshape(wanted.shape)
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some arguments changed. On a new grid, functions are sampled anew."""
@@ -418,8 +418,8 @@ class Problem(Module):
         setting = Setting(self.grid, self.names, guess, physics_of(self), self.objective)
         return Formulation(setting, self.constraints, self.envelope, self._bounds, self.worst_case)
 
-    def _map(self) -> Map:
-        free = formulation(self).free
+    def _map(self, stated: Formulation) -> Map:
+        free = stated.free
         if self._form is None:
             return free
         return forms.map_of(self._form, self.grid, free.natural_metric().reshape(free.shape))
@@ -471,7 +471,7 @@ def form_of(problem: Problem) -> forms.Form | None:
 
 def map_of(problem: Problem) -> Map:
     """From its variables to its samples."""
-    return derived(problem, "map", Problem._map)
+    return derived(problem, "map", lambda known: known._map(formulation(known)))
 
 
 def pulse_of(problem: Problem, variables: Vector) -> Pulse:
@@ -490,11 +490,13 @@ def program_for(problem: Problem, algorithm: Algorithm, *, check: bool = True) -
     """The program that an algorithm solves, once it is known that it can."""
 
     def assembled(known: Problem) -> Program:
-        return formulation(known).program(algorithm, map_of(known))
+        stated = formulation(known)  # Once, since that of a traced problem is not kept.
+        mapping = derived(known, "map", lambda same: same._map(stated))
+        if check:
+            stated.check(algorithm, mapping)
+        return stated.program(algorithm, mapping)
 
-    if check:
-        formulation(problem).check(algorithm, map_of(problem))
-    key = algorithm.uses_paper_metric, algorithm.gradient, algorithm.fits_residuals
+    key = type(algorithm), algorithm.gradient, algorithm.needs_curvature, check
     return derived(problem, key, assembled)
 
 

@@ -86,7 +86,8 @@ def iterate_many(shared: Any, runs: Any, trials: Any, *, mesh: Mesh, width: int)
 
         return jax.lax.map(one, runs, batch_size=width if width > 1 else None)
 
-    whole, split = PartitionSpec(), PartitionSpec("runs")
+    whole = PartitionSpec()
+    split = PartitionSpec("runs")
     return jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )(shared, runs, trials)
@@ -111,12 +112,14 @@ def advance(
         _enqueue(queues, group)
         while any(queues.values()):
             key, queue = max(queues.items(), key=lambda item: len(item[1]))
-            chosen, queue[:capacity] = queue[:capacity], []
+            chosen = queue[:capacity]
+            del queue[:capacity]
             turns = -(-len(chosen) // (batch.mesh.size if batch else 1))
             count = trials.get(key) or _first_trials(chosen[0], turns)
             seconds = yield from call(chosen, np.int64(count))
             # A search that ended early says nothing of how long all its trials would have taken.
-            room, busy = _SECONDS / seconds, np.mean([run.searching for run in chosen])
+            room = _SECONDS / seconds
+            busy = np.mean([run.searching for run in chosen])
             factor = min(4, room, max(1, busy * room))
             trials[key] = min(max(1, int(count * factor)), _MOST_TRIALS)
             _enqueue(queues, chosen)
@@ -193,7 +196,8 @@ class _Batch:
         self.own = {id(program): eqx.filter(program, varies) for program in programs}
 
         devices = tuple(devices[:count])
-        each, memory = -(-count // len(devices)), free_on_each(devices) / 2
+        each = -(-count // len(devices))
+        memory = free_on_each(devices) / 2
         # Side by side on a CPU, runs only spill the cache and wait for the slowest.
         width = width or (1 if devices[0].platform == "cpu" else each)
         width = min(width, each, max(1, int(memory / working_bytes(group[0]))))
@@ -201,7 +205,8 @@ class _Batch:
         prompt = min(_TURNS, max(1, int(_SECONDS / (_MARGIN * trial_seconds(group[0])))))
         turns = min(-(-each // width), prompt if width == 1 else 1, held)
         shared = eqx.filter(programs[0], varies, inverse=True)
-        self.mesh, self.width = Mesh(devices, ["runs"]), width
+        self.mesh = Mesh(devices, ["runs"])
+        self.width = width
         self.shared = jax.device_put(shared, NamedSharding(self.mesh, PartitionSpec()))
         self.capacity = len(devices) * width * turns
 
@@ -212,7 +217,8 @@ class _Batch:
         order = np.arange(self.capacity).reshape(-1, self.mesh.size).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
         stacked = jax.tree.map(lambda *leaves: np.array(leaves), *dealt)
-        arguments, devices = (self.shared, stacked, trials), self.mesh.devices.tolist()
+        arguments = self.shared, stacked, trials
+        devices = self.mesh.devices.tolist()
         found, seconds = yield from _called(
             iterate_many, runs[0], devices, *arguments, mesh=self.mesh, width=self.width
         )

@@ -20,7 +20,8 @@ def as_share(share: Any) -> tuple[int, int]:
     """Which part of how many, counted from 1. By default, this process of all."""
     if share is None:
         return jax.process_index() + 1, jax.process_count()
-    if len(pair := as_list(share) or ()) != 2:
+    pair = as_list(share) or ()
+    if len(pair) != 2:
         raise InputError(f"share: give a pair such as (2, 8), not {share!r:.40}.")
     part, parts = as_count(pair[0], "share"), as_count(pair[1], "share", 1)
     resources.check_count(parts, resources.MAX_LANES, "share")

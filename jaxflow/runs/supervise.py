@@ -17,11 +17,12 @@ import numpy as np
 from jaxflow import devices, resources
 from jaxflow.errors import InputError, Notice, NotSaved
 from jaxflow.files.saved import folders
+from jaxflow.runs.loading import load
 from jaxflow.runs.progress import Progress, check_progress, shown
 from jaxflow.runs.resuming import Work
 from jaxflow.runs.solution import Solution, write_run
 from jaxflow.runs.stopping import Stop
-from jaxflow.runs.sweep_result import Sweep, load, write_sweep
+from jaxflow.runs.sweep_result import Sweep, write_sweep
 
 Result = TypeVar("Result", Solution, Sweep)
 
@@ -54,8 +55,12 @@ class Supervisor:
             )
         if out is None and resume is True:
             raise InputError("resume: say which folder holds the run, with `out`.")
-        self.archive, self.out, self.resume, self.force = archive, out, resume is True, force
-        self.progress, self.stop = progress, Stop(max_time, saves=out is not None)
+        self.archive = archive
+        self.out = out
+        self.resume = resume is True
+        self.force = force
+        self.progress = progress
+        self.stop = Stop(max_time, saves=out is not None)
         self.earlier: Any = None if isinstance(resume, bool) else resume
         self.devices = devices.chosen() or jax.local_devices()
         self.folder: Path | None = None
@@ -90,7 +95,8 @@ class Supervisor:
         stop = self.stop
         with stop:
             self._advance(work, calls, result)
-            finished, found = all(run.done for run in work), result()
+            finished = all(run.done for run in work)
+            found = result()
             if not (finished or stop.received):
                 found = _out_of_time(found, stop.max_time)
             self._save(found, NotSaved)
@@ -108,7 +114,8 @@ class Supervisor:
     def _advance(
         self, work: Sequence[Work], calls: Iterator[bool], result: Callable[[], Any]
     ) -> None:
-        due, begun = time.monotonic() + _CHECKPOINT_SECONDS, False
+        due = time.monotonic() + _CHECKPOINT_SECONDS
+        begun = False
         with shown(self.progress) as report:
             for called in calls:
                 begun |= called
@@ -119,7 +126,8 @@ class Supervisor:
                     return
                 if called and all(run.done for run in work):
                     return
-                if called and self.folder is not None and (began := time.monotonic()) > due:
+                began = time.monotonic()
+                if called and self.folder is not None and began > due:
                     self._save(result(), Notice)
                     now = time.monotonic()
                     due = now + max(_CHECKPOINT_SECONDS, 20 * (now - began))

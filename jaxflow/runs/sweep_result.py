@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxflow.display import Report, Rows
-from jaxflow.errors import InputError, Notice, suggest
+from jaxflow.errors import InputError, suggest
 from jaxflow.files.saved import folders
-from jaxflow.files.saved.records import describe, difference, rebuild
+from jaxflow.files.saved.records import describe
 from jaxflow.model.values import merit
-from jaxflow.runs.solution import Solution, from_stored, pulse_text, stored
+from jaxflow.runs.solution import Solution, pulse_text, stored
 
 if TYPE_CHECKING:
     import xarray
@@ -41,8 +40,6 @@ class Share(NamedTuple):
 
 
 _WHOLE = Share()
-# Another processor samples the same functions to other last digits.
-_ACROSS_PROCESSORS = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,13 +60,8 @@ class Sweep(Report):
     share: Share = _WHOLE
 
     @property
-    def of_durations(self) -> bool:
-        """Whether its runs are shortest pulses."""
-        return bool(self.runs and self.runs[0].durations)
-
-    @property
     def _extra(self) -> list[str]:
-        return ["duration"] * self.of_durations
+        return ["duration"] if is_of_durations(self) else []
 
     def sel(self, **parameters: Any) -> Solution:
         """The one run with these parameters."""
@@ -86,7 +78,8 @@ class Sweep(Report):
 
         Runs that are infeasible, or were interrupted before they started, do not count.
         """
-        if not (runs := _comparable(self._matching(parameters))):
+        runs = _comparable(self._matching(parameters))
+        if not runs:
             raise InputError(f"No run met its constraints{f' at {parameters}' * bool(parameters)}.")
         return max(runs, key=merit)
 
@@ -185,7 +178,7 @@ def write_sweep(folder: Path, sweep: Sweep) -> None:
     part, parts, identity, probes = sweep.share
     if parts == 1:
         names, drifts = _by_constraint(sweep, "drift", "")
-        keys = [*["duration"] * sweep.of_durations, "status", "objective", "steps", "rejected"]
+        keys = [*sweep._extra, "status", "objective", "steps", "rejected"]
         header = [*sweep.axes, *keys, *(f"drift of {name}" for name in names)]
         rows = [
             [*run.parameters.values(), *(_entry(run, key) for key in keys), *row]
@@ -202,68 +195,14 @@ def write_sweep(folder: Path, sweep: Sweep) -> None:
     folders.write_folder(folder, folders.sweep_name(part, parts), content, files)
 
 
-def load(path: folders.Folder) -> Any:
-    """The `Solution` or `Sweep` saved in a folder. The shares of a sweep are joined.
-
-    Examples:
-        >>> jf.solve(jf.load_problem("two-level")).save("flip")
-        >>> jf.load("flip").status
-        'converged'
-    """
-    saved = {file: _result(file, content) for file, content in folders.read_folder(path).items()}
-    first = next(iter(saved))
-    if len(saved) == 1 and (Path(path).is_file() or first.name == folders.RUN):
-        return saved[first]
-    for file, share in saved.items():
-        _check_share(file, share)
-        if not _of_one_sweep(saved[first], share):
-            raise InputError(
-                f"{file}: it is of another sweep than {first.name}, with other axes or another "
-                "problem or method. Run that share again, with --force (force=True)."
-            )
-    runs = {p: run for share in saved.values() for p, run in zip(share.places, share, strict=True)}
-    if len({(r.settings.max_steps, r.settings.target, r.settings.tol) for r in runs.values()}) > 1:
-        notice = f"The shares in {path} ran with different max_steps, target or tol."
-        warnings.warn(notice, Notice, 2)
-    places = tuple(sorted(runs))
-    return Sweep(saved[first].axes, tuple(runs[place] for place in places), places)
+def is_of_durations(sweep: Sweep) -> bool:
+    """Whether its runs are shortest pulses."""
+    return bool(sweep.runs and sweep.runs[0].durations)
 
 
 def places_of(axes: dict[str, tuple[Any, ...]], part: int, parts: int) -> tuple[int, ...]:
     """The numbers of one share's runs. They are dealt to the shares in turn."""
     return tuple(range(part - 1, math.prod(map(len, axes.values())), parts))
-
-
-def _result(file: Path, content: Any) -> Any:
-    try:
-        if "run" in content:
-            return from_stored(content["run"])
-        pairs = zip(content["places"], content["runs"], strict=True)
-        runs = {place: from_stored(run) for place, run in pairs}
-        share = Share(*folders.share_of(file.name), content.get("identity"), content.get("probes"))
-        return Sweep(rebuild(content["axes"]), tuple(runs.values()), tuple(runs), share)
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"{file}: it is damaged, or not a saved run ({error!r}).") from None
-
-
-def _check_share(file: Path, share: Solution | Sweep) -> None:
-    if not isinstance(share, Sweep) or share.places != places_of(share.axes, *share.share[:2]):
-        raise InputError(
-            f"{file}: it does not hold the share that its name says, and may be a copy of another. "
-            "Run that share again, with --force (force=True)."
-        )
-
-
-def _of_one_sweep(one: Sweep, other: Sweep) -> bool:
-    if list(one.axes.items()) != list(other.axes.items()):
-        return False
-    if one.runs and other.runs and one.of_durations != other.of_durations:
-        return False
-    if difference(one.share.identity, other.share.identity, "sweep", _ACROSS_PROCESSORS):
-        return False
-    if one.share.probes is None or other.share.probes is None:  # Earlier releases took none.
-        return True
-    return not difference(one.share.probes, other.share.probes, "sweep", _ACROSS_PROCESSORS)
 
 
 def _entry(run: Solution, key: str) -> Any:

@@ -20,18 +20,22 @@ from jaxflow.solvers.derivatives.rules import at_optimum
 from jaxflow.solvers.methods.lbfgs import QuasiNewton
 from jaxflow.solvers.optimality import Linearisation
 from jaxflow.solvers.program.assembly import assemble
-from jaxflow.solvers.program.blocks import Block
+from jaxflow.solvers.program.blocks import Block, Quadratic
 from jaxflow.solvers.program.maps import FreeSamples
 from jaxflow.solvers.program.program import Program
+from jaxflow.solvers.qp.subproblem import Subproblem
+from jaxflow.solvers.restoration import FEASIBLE
 from jaxflow.solvers.run import Noise, Result, run, start
 from jaxflow.solvers.settings import Stopping
-from jaxflow.solvers.shapes import Vector
+from jaxflow.solvers.shapes import Count, Vector
 from jaxflow.solvers.state import Status, first_of
 from jaxflow.solvers.status import OPTIMAL
 
 _MOST_STEPS = np.int64(1000)
 # The Hessian is near the identity, which a few pairs correct.
 _PAIRS = 5
+# After the one Gram solve of an affine projection, so many more bring its errors to round-off.
+_REFINEMENTS = 2
 
 
 class Distance(Module):
@@ -73,11 +77,39 @@ def projection_program(free: FreeSamples, blocks: Sequence[Block], floor: Vector
 
 
 @partial(Compiled, loop=True)
-def project(program: Program, wanted: Vector, noise: Noise) -> Result:
+def project(program: Program, wanted: Vector, noise: Noise) -> tuple[Vector, Count]:
     """The nearest samples, with the status `CONVERGED`; or NaN, with the status that says why."""
-    program = replace(program, objective=replace(program.objective, wanted=wanted))  # type: ignore[type-var]
-    fixed, noise = lax.stop_gradient((program, noise))
-    first = jnp.where(fixed.space.fixed, fixed.space.guess, lax.stop_gradient(wanted))
+    assert isinstance(program.objective, Distance)
+    program = replace(program, objective=replace(program.objective, wanted=wanted))
+    first = jnp.where(program.space.fixed, program.space.guess, wanted)
+    if _is_affine(program):
+        nearest, status = _by_gram_solves(program, first)
+    else:
+        nearest, status = _by_search(program, first, noise)
+    return nearest * jnp.where(status == Status.CONVERGED, 1, jnp.nan), status
+
+
+def _is_affine(program: Program) -> bool:
+    """Whether the allowed pulses are a flat space."""
+    return program.space.bounds is None and all(
+        isinstance(block, Quadratic) and len(block.affine) == block.size for block in program.blocks
+    )
+
+
+def _by_gram_solves(program: Program, first: Vector) -> tuple[Vector, Count]:
+    """One step is exact but for the Gram matrix's damping, and JAX differentiates it."""
+    space = program.space
+    nearest = space.admit(first)
+    towards = space.pull(program.value_and_gradient(nearest)[1])
+    for aim in (towards, *[None] * _REFINEMENTS):
+        qp = Subproblem.around(program, nearest, program.dense_rows(nearest))
+        nearest = space.move(nearest, qp.project(aim).step)
+    is_met = (abs(program.dense_rows(nearest).errors) <= FEASIBLE).all()
+    return nearest, first_of((is_met, Status.CONVERGED), (True, Status.INFEASIBLE))
+
+
+def _by_search(program: Program, first: Vector, noise: Noise) -> tuple[Vector, Count]:
+    fixed, first, noise = lax.stop_gradient((program, first, noise))
     algorithm = _Descent(_PAIRS)
     state = start(fixed, algorithm, first)
     best = run(fixed, algorithm, Stopping(_MOST_STEPS), state, noise)[0].best
@@ -86,7 +118,6 @@ def project(program: Program, wanted: Vector, noise: Noise) -> Result:
     status = first_of(
         (~best.started, Status.INFEASIBLE), (is_nearest, Status.CONVERGED), (True, Status.STALLED)
     )
-    valid = status == Status.CONVERGED
     found = Result(best.variables, best.objective, best.multipliers, best.projected_gradient)
-    found = at_optimum(program, found, valid, inverse=definite_inverse)
-    return found._replace(variables=jnp.where(valid, found.variables, jnp.nan), status=status)
+    found = at_optimum(program, found, status == Status.CONVERGED, inverse=definite_inverse)
+    return found.variables, status

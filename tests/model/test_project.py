@@ -41,6 +41,24 @@ def test_a_batch_on_a_sphere_in_a_plane_has_the_closed_form_and_its_derivative()
         assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
 
+def test_on_a_flat_space_it_is_weighted_least_squares_and_has_its_derivative():
+    waves = np.cos(np.outer(np.arange(6), GRID.times) / 4)
+    held = [jf.Basis(waves), jf.Ends(equals=(0, 1)), jf.Area(equals=2), jf.Area(equals=2)]
+    problem = holding(*held, guess=0.1)
+    rows = np.array([waves[:, 0], waves[:, -1], waves @ W])
+    kkt = np.block([[waves * W @ waves.T, rows.T], [rows, np.zeros((3, 3))]])
+
+    def least_squares(wanted):
+        return np.linalg.solve(kkt, np.r_[waves @ (W * wanted), 0, 1, 2])[:6] @ waves
+
+    wanted, direction = np.random.default_rng(2).normal(size=(2, 12))
+    found, tangent = jax.jvp(problem.project, (wanted,), (direction,))
+    assert_allclose(found, least_squares(wanted), atol=1e-12)
+    assert_allclose(tangent, least_squares(wanted + direction) - found, atol=1e-12)
+    with pytest.raises(jf.InputError, match="no pulse was found"):
+        problem.replace(constraints=[*held[:3], jf.Area(equals=3)]).project(wanted)
+
+
 def test_under_limits_it_is_that_of_slsqp_and_has_its_derivative():
     problem = holding(
         jf.Amplitude(at_most=1, control="all"),

@@ -246,6 +246,20 @@ def test_runs_saved_in_format_2_load_and_resume(name):
     assert jf.solve(saved.problem, resume=saved, max_steps=6).objective > saved.objective
 
 
+@pytest.mark.filterwarnings("ignore:The saved checkpoint")
+def test_runs_saved_in_format_3_load_and_resume():
+    shaped = jf.load(SAVED / "format-3-shaper.npz")
+    assert (shaped.steps, sorted(shaped.variables)) == (1, ["amplitude", "phase"])
+    assert replayed(shaped.problem, shaped.pulse) == pytest.approx(shaped.objective, abs=1e-12)
+    assert jf.solve(shaped.problem, resume=shaped, max_steps=2).objective > shaped.objective
+
+    saved = jf.load(SAVED / "format-3-ansatz.npz")
+    height, (frequency,) = saved.variables["height"], saved.variables["frequencies"]
+    wave = (height * np.exp(1j * frequency * saved.grid.times)).real
+    np.testing.assert_allclose(saved.pulse[0], wave, atol=1e-14)
+    assert saved.problem is None
+
+
 @pytest.mark.parametrize("method", [jf.Flow(step=2.0), jf.LBFGS()])
 def test_another_version_goes_on_from_the_pulse(monkeypatch, method):
     first, whole = (jf.solve(limited(0.3), method, max_steps=n) for n in (4, 200))

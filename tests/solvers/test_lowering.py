@@ -64,3 +64,17 @@ def test_a_large_ensemble_is_solved_under_a_disc():
     solution = jf.solve(under_a_disc(11), max_steps=2)
     assert solution.steps == 2
     assert np.hypot(*solution.pulse).max() <= 2 * (1 + 1e-12)
+
+
+@pytest.mark.quick
+def test_a_constraints_name_and_target_are_no_part_of_the_compiled_loop():
+    def structure(name, most):
+        held = [
+            jf.Area(name=name, equals=most),
+            jf.Slew(name=name, at_most=most),
+            jf.Ends(name=name),
+        ]
+        held.append(jf.BandLimit(5, name=name))
+        return jax.tree.structure(Run(qubit(constraints=held), jf.Auto(), Settings()).program)
+
+    assert structure("one", 1) == structure("other", 2)

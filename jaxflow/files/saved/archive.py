@@ -13,7 +13,7 @@ from jaxflow import resources
 from jaxflow.errors import InputError
 from jaxflow.files.atomic import write_atomic
 
-FORMAT = 2
+FORMAT = 3
 
 
 def write_archive(path: Path, tree: Any) -> None:
