@@ -33,7 +33,11 @@ def by_reverse_passes(
     if count <= PASSES:
         return jax.vmap(pullback)(jnp.eye(count))[0]
     batch = max(n for n in range(1, PASSES + 1) if count % n == 0)
-    return lax.map(pullback, jnp.eye(count), batch_size=batch)[0]
+
+    def row(index: Array) -> Array:
+        return pullback(jax.nn.one_hot(index, count))[0]  # A whole identity may not fit.
+
+    return lax.map(row, jnp.arange(count), batch_size=batch)
 
 
 class Sweep(NamedTuple):

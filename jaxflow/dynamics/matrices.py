@@ -43,6 +43,8 @@ _PATHS_OF_ROTATIONS = 7.0
 _PATHS = 2.0
 _BLOCK_COPIES = 32
 _SWEEP_COPIES = 4.0
+# Factors of a Jacobian are small up to this inner size, however few columns it has.
+_SMALL_RANK = 64
 
 
 class MatrixDynamics(Dynamics):
@@ -135,7 +137,10 @@ class MatrixDynamics(Dynamics):
         passes = self.size / states + _TANGENT_PASSES * len(self.norms)
         memory = _SWEEP_COPIES * self.path_bytes(steps, self.size)
         is_whole_unitary = len(self.shares) == 1 and states >= self.size
-        rank = min(residuals, self.size**2) if is_whole_unitary else residuals
+        # The left factor has a column for each entry of the unitary, so it can dwarf the product.
+        columns = steps * (len(self.norms) - 1)
+        factors = is_whole_unitary and self.size**2 <= max(_SMALL_RANK, columns)
+        rank = min(residuals, self.size**2) if factors else residuals
         return JacobianCost(passes / _GRADIENT_PASSES, memory, rank)
 
     def jacobian(

@@ -67,6 +67,24 @@ def test_free_phases_move_with_the_pulse(slots):
     assert_allclose(rows @ direction, expected, rtol=0, atol=1e-8)
 
 
+def test_no_array_has_the_square_of_the_residuals():
+    """It is compiled and not run. Either Jacobian takes under a megabyte."""
+    chain = np.eye(48, k=1) + np.eye(48, k=-1)
+    gate = jf.Problem(
+        system=jf.System(np.diag(np.arange(48.0)) / 48, [chain]),
+        grid=jf.Grid.slots(0, 1, 3),
+        objective=jf.Gate(np.eye(48)),
+        guess=0.1,
+    )
+    data = np.linspace(0, 1, 4000)
+    fit = jf.Problem(objective=jf.SumOfSquares(lambda u: u[0] ** 2 - data), guess=[1.0])
+    for problem in (gate, fit):
+        functional = functional_of(problem)
+        compiled = jax.jit(functional.jacobian).lower(problem.guess.ravel()).compile()
+        memory = compiled.memory_analysis()
+        assert memory.temp_size_in_bytes + memory.output_size_in_bytes < functional.squares**2
+
+
 def test_an_ensemble_with_more_residuals_than_samples():
     offsets = np.linspace(-0.3, 0.3, 500)
     problem = jf.Problem(
