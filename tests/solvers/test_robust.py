@@ -6,6 +6,8 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxflow as jf
+from tests.combinations.covering import Case
+from tests.combinations.draft import Draft
 from tests.records import X, Y, Z, infidelity, inversion, replayed, rydberg
 from tests.reference import hermitian, ket, propagator
 
@@ -71,6 +73,27 @@ def test_the_value_is_the_states_change_apart_from_one_phase(subspace):
     scale, shift = problem.evaluate().constraints
     assert scale.value == pytest.approx(np.linalg.norm(change[touched]), rel=1e-7)
     assert shift.value == shift.error == 0
+
+
+def test_a_constraint_that_only_a_vanishing_pulse_meets_is_met():
+    """Its second order is quadratic in the pulse, so its slopes vanish along with it."""
+    problem = Draft(Case.parse("150: gate on all levels, twice robust to the scale")).build()
+    solution = jf.solve(problem, jf.LBFGS(), max_steps=1)
+    (robust,) = solution.constraints
+    assert solution.status != "infeasible" and robust.error <= robust.value < 1e-11
+    assert abs(replayed(solution, scale=1.5) - replayed(solution)).max() < 1e-10
+
+
+def test_a_held_objective_that_the_pulse_hardly_moves_is_measured_by_its_range():
+    def held_at(value):
+        spin = jf.Observable([1, 1] / np.sqrt(2), Z)
+        problem = qubit(constraints=[jf.Constraint(spin, equals=value)], guess=[0, 1e-10])
+        return problem.evaluate().constraints[0]
+
+    zero = held_at(0)
+    assert zero.value == pytest.approx(-np.sin(1e-10 * 10), abs=1e-14)
+    assert zero.error == pytest.approx(abs(zero.value) / 2, rel=1e-9, abs=0)
+    assert held_at(1e-3).drift == pytest.approx(zero.value / 1e-3 - 1)
 
 
 def test_the_shortest_robust_inversion():

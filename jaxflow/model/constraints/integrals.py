@@ -186,7 +186,8 @@ class Constraint(ScalarConstraint):
         if 0 in shape:
             raise InputError(f"function: it returns no values, but an array of shape {shape}.")
         if isinstance(self.function, Objective):
-            free = replace(function_rows(setting.physics.functional(self.function)), costly=True)
+            functional = setting.physics.functional(self.function)
+            free = replace(function_rows(functional), costly=True, unit=functional.span)
         else:
             self.function.check_returns(shape)
             size = math.prod(shape)

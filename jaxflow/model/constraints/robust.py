@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Complex
 
 from jaxflow.errors import InputError
@@ -23,6 +24,9 @@ from jaxflow.model.factors import note_factors
 from jaxflow.model.operators import HoldsOperators, gives_arrays, held
 from jaxflow.model.sensitivity import Error
 from jaxflow.module import checks_keywords
+
+# Its rows are angles by which the states turn, for each unit of ε.
+_RADIAN = np.float64(1)
 
 
 @checks_keywords
@@ -93,7 +97,7 @@ class Robust(AbstractConstraint, HoldsOperators):
             has_own_name = self.name and len(errors) == 1
             name = self.name if has_own_name else f"{self._label(setting.names)}({key})"
             sensitivity = setting.physics.sensitivity(error, setting.objective)
-            rows = replace(function_rows(sensitivity, sensitivity.size), costly=True)
+            rows = replace(function_rows(sensitivity, sensitivity.size), costly=True, unit=_RADIAN)
             lines.append(Line(name, rows))
         return lines
 

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflow.arrays import joined, namespace
+from jaxflow.arrays import Scalar, joined, namespace
 from jaxflow.compiling import Compiled
 from jaxflow.module import Module
 from jaxflow.solvers.shapes import Column, Pulse, Rows, Vector
@@ -109,6 +109,10 @@ class Dense(Block):
         """h and its Jacobian."""
         raise NotImplementedError
 
+    def least_sizes(self, values: Column) -> Column:
+        """What the `DenseRows.sizes` of its rows do not fall below."""
+        return np.zeros(self.size)
+
 
 class Quadratic(Dense):
     """h(u) = (linear + quadratic·u)·u. The `affine` rows are linear equalities."""
@@ -155,10 +159,13 @@ class Function(Dense):
 
     Attributes:
         costly: whether it needs a propagation.
+        unit: the size of terms in h that stay as the pulse or its effect vanishes, such as the
+            states' norm. Their round-off is all that a target of 0 can be met to.
     """
 
     function: Callable[[Vector], Column]
     costly: bool = eqx.field(static=True, default=False)
+    unit: Scalar | None = None
 
     def values(self, samples: Vector) -> Column:
         return self.function(samples).ravel()
@@ -166,17 +173,25 @@ class Function(Dense):
     def linearise(self, samples: Vector) -> tuple[Column, Rows]:
         return _linearised(self.function, samples)
 
+    def least_sizes(self, values: Column) -> Column:
+        if self.unit is None:
+            return np.zeros(self.size)
+        return self.unit * (nearest(values, self.lower, self.upper) == 0)
+
 
 def dense_rows(blocks: Sequence[Dense], samples: Vector, floor: Vector) -> DenseRows:
     """The blocks' rows in turn. `floor` is a pulse too weak to matter, which gives each a size."""
     parts = [block.linearise(samples) for block in blocks]
     jacobian = joined(np.zeros((0, len(samples))), *(rows for _, rows in parts))
+    sizes = term_sizes(jacobian, abs(samples) + floor)
+    pairs = zip(blocks, parts, strict=True)
+    least = joined(*(block.least_sizes(values) for block, (values, _) in pairs))
     return DenseRows(
         values=joined(*(values for values, _ in parts)),
         jacobian=jacobian,
         lower=joined(*(block.lower for block in blocks)),
         upper=joined(*(block.upper for block in blocks)),
-        sizes=term_sizes(jacobian, abs(samples) + floor),
+        sizes=namespace(sizes, least).maximum(sizes, least),
     )
 
 
