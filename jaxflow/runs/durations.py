@@ -18,7 +18,7 @@ from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
 from jaxflow.resources import MAX_LANES, check_count
 from jaxflow.runs import batches
-from jaxflow.runs.notices import about_the_pulse
+from jaxflow.runs.notices import about_the_limits, about_the_pulse
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import WORDS, Solution, flat_variables, from_stored, stored
@@ -120,6 +120,7 @@ class DurationSearch:
         spikes = spiky(stretched, found.pulse)
         noticed = [self.refusal] if self.refusal else []
         if found.started:
+            noticed += about_the_limits(found.constraints)
             noticed += about_the_pulse(stretched, found.pulse)
         code = Status(int(self.search.status(self.goal, spikes.any())))
         duration, objective, start = np.reshape(self.log, (-1, 3)).T

@@ -13,7 +13,7 @@ from jaxflow.solvers.shapes import Pulse
 
 # A restart has left a trap if it gained this share of J's span.
 _ESCAPED = 1e-9
-# The flow has let a constraint drift if its error is above this.
+# A constraint is visibly off if its error, or its share beyond a limit, is above this.
 _DRIFTED = 1e-6
 # An envelope is faint below this share of its peak, and a pulse strong above this share of its own.
 _FAINT_ENVELOPE = 0.01
@@ -53,8 +53,26 @@ def about_the_pulse(problem: Problem, pulse: Pulse) -> Iterator[str]:
     yield from _flattering_phases(problem, pulse)
 
 
+def about_the_limits(constraints: Sequence[ConstraintValue]) -> Iterator[str]:
+    """Where a pulse that is on its constraints to round-off is still visibly beyond a limit."""
+    passed = [c for c in constraints if _is_visibly_passed(c)]
+    if passed:
+        yield (
+            f"A limit counts as met only because round-off hides it: {listed(passed)}. The pulse "
+            "is too large, or its slots too short, for so fine a limit. Give the controls bounds."
+        )
+
+
 def listed(constraints: Sequence[ConstraintValue]) -> str:
     return ", ".join(f"{c.name} is {c.value:.6g} against {c.target:.6g}" for c in constraints)
+
+
+def _is_visibly_passed(constraint: ConstraintValue) -> bool:
+    """A limit of 0 has no size to compare with, and a kept target may itself be round-off."""
+    limit = constraint.target
+    if not (limit and constraint.error and limit in (constraint.at_least, constraint.at_most)):
+        return False
+    return bool(abs(constraint.value - limit) > _DRIFTED * abs(limit))
 
 
 def _abandoned_envelopes(problem: Problem, pulse: Pulse) -> Iterator[str]:

@@ -50,6 +50,8 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
     unknown = np.full(len(problem.ensemble), np.nan) if problem.ensemble else None
     moved = started and _was_moved(run)
     noticed = [*notices.about_the_search(run, moved, constraints)]
+    if started:
+        noticed += notices.about_the_limits(constraints)
     if started or code == Status.MAX_STEPS:
         noticed += notices.about_the_pulse(problem, pulse)
     return Solution(

@@ -60,3 +60,20 @@ def test_free_phases_that_hide_dephasing():
 
 def test_a_target_is_printed_with_all_its_digits():
     assert "target of 0.9999999." in jf.solve(qubit(), target=1 - 1e-7).message
+
+
+def test_a_limit_that_round_off_hides():
+    def on_an_offset(offset):
+        problem = jf.Problem(
+            objective=lambda u: -((u - offset) ** 2).sum(),
+            constraints=[jf.Slew(at_most=1e-4)],
+            guess=offset + np.array([0, 1e-3, 0]),
+        )
+        return jf.solve(problem, jf.LBFGS(), max_steps=1, target=-1.0)
+
+    hidden = on_an_offset(1e13)  # The samples differ by their last bit, which is 2e-3.
+    (slew,) = hidden.constraints
+    assert slew.value == abs(np.diff(hidden.pulse)).max() > 10 * slew.at_most
+    (notice,) = about("round-off", hidden)
+    assert f"{slew.value:.6g} against 0.0001" in notice
+    assert not about("round-off", on_an_offset(1.0))
