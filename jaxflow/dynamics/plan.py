@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxflow import resources
 from jaxflow.arrays import constant, is_traced, namespace
 from jaxflow.dynamics import chebyshev
 from jaxflow.dynamics.action import Action
@@ -27,6 +28,11 @@ _STORED_BYTES = 2**24
 # product, in a product with one vector, and in a sparse product with many vectors or with one.
 _KERNEL, _MATRIX, _VECTOR, _SPARSE_MANY, _SPARSE_ONE = 150, 0.07, 0.1, 0.4, 0.6
 _TERM_LIMITS = (20, 28, 36, 48)
+# The memory that building the generators takes, fitted to NumPy's figures: for the place of a real
+# entry of a sparse one, for each member's value there, and for each member's entry of a dense one.
+_BYTES_PER_PLACE = 60.0
+_BYTES_PER_SPARSE_VALUE = 25.0
+_BYTES_PER_DENSE_VALUE = 35.0
 
 
 class Plan(NamedTuple):
@@ -95,6 +101,11 @@ class Plan(NamedTuple):
 
     def build(self, equation: Equation, widths: Widths, safe_norm: Any = SAFE_NORM) -> Propagator:
         """The propagators of the members, or the joint one, along the first axis of every leaf."""
+        resources.check_memory(
+            self._building_bytes(equation),
+            f"The equation of motion of {equation.dimension:,} levels",
+            "Use fewer levels or ensemble members.",
+        )
         norms = constant(equation.norms)
         damping = equation.damping
         xp = namespace(equation, safe_norm)
@@ -112,6 +123,15 @@ class Plan(NamedTuple):
             series = Polynomial.tabulate(generators, norms, np.unique(widths), self.degree)
         block = max(1, self.block_bytes // (16 * equation.size**2))
         return Batched(series, block, self.stores, self.log_depth)
+
+    def _building_bytes(self, equation: Equation) -> float:
+        """With jumps, the generators are far larger than the operators that they are made of."""
+        members = len(equation.norms)
+        if self.kind == "sparse":
+            entries = _longest_rows(equation) * _width(equation)
+            return entries * (_BYTES_PER_PLACE + _BYTES_PER_SPARSE_VALUE * members)
+        side = equation.dimension if self.kind == "lindblad" else equation.size
+        return _BYTES_PER_DENSE_VALUE * members * len(equation.terms) * side**2
 
     def _generator(self, equation: Equation) -> Generator:
         if self.kind == "sparse":
@@ -135,7 +155,8 @@ def _costs(
     size = equation.size
     members = len(equation.norms)
     jumps = len(equation.jumps)
-    width, substeps = size if jumps else 2 * size, max(1, np.ceil(norm / THETA[48] / 2))
+    width = _width(equation)
+    substeps = max(1, np.ceil(norm / THETA[48] / 2))
     products = 3 * substeps * chebyshev.terms_for(norm / substeps)
     each = (_VECTOR + _MATRIX * states) / speed
     costs: dict[Kind, float] = {}
@@ -154,6 +175,11 @@ def _costs(
     each = max(_SPARSE_ONE, _SPARSE_MANY * states * members)
     costs["sparse"] = products * (3 * _KERNEL + each * entries * width)
     return costs
+
+
+def _width(equation: Equation) -> int:
+    """How many real numbers a state has."""
+    return equation.size if equation.jumps else 2 * equation.size
 
 
 def _longest_rows(equation: Equation) -> int:

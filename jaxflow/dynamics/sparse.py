@@ -135,7 +135,6 @@ class Sparse(Module):
 
     def kron(self, other: Sparse) -> Sparse:
         count = len(self.rows) * len(other.rows)
-        resources.check_memory(100 * count, "The Lindbladian", "Use fewer levels.")
         left, right = np.divmod(np.arange(count), len(other.rows) or 1)
         rows, columns = (
             a[left] * other.size + b[right]

@@ -85,7 +85,7 @@ def _as_pair(pair: object, key: str) -> Pair:
     def fault() -> str:
         return (
             f"{key}: the lower bound {lowest:g} is above the upper, {highest:g}. Give one "
-            "(low, high) for each control."
+            "(low, high) for each control, and not (lows, highs)."
         )
 
     return checked(low, lowest <= highest, fault), high

@@ -18,7 +18,7 @@ from jaxflow.model.grid import Grid
 from jaxflow.model.liouvillians import could_be_a_trace
 from jaxflow.model.operators import compact, held
 from jaxflow.model.signals import HeldSignal
-from jaxflow.model.system import Member, System, as_drift, origin_of, varying_terms
+from jaxflow.model.system import Member, System, as_drift, has_loss, origin_of, varying_terms
 
 # The memory that building the equation takes, for each entry of each member's operators.
 _BYTES_PER_ENTRY = 100.0
@@ -82,6 +82,8 @@ def _drift_of(member: Member, system: System, own_drift: Operator, key: str) -> 
     drift = compact(as_drift(held(member, "drift"), system.lossy, f"{key}.drift"))
     check_dimension(drift, system.dimension, f"{key}.drift")
     _check_replaceable(system, drift, f"{key}.drift")
+    if system.lossy:
+        _notice_dropped_loss(own_drift, drift, f"{key}.drift")
     return drift
 
 
@@ -110,6 +112,17 @@ def _check_replaceable(system: System, drift: Operator, key: str) -> None:
             "is like a + α. To be sure, give the system H as its drift, and the decay as jumps."
         )
         warnings.warn(notice, Notice, 2)
+
+
+def _notice_dropped_loss(own_drift: Operator, drift: Operator, key: str) -> None:
+    """A member keeps the system's jumps, so one may expect it to keep the loss too."""
+    if is_traced(own_drift, drift) or has_loss(drift) or not has_loss(own_drift):
+        return
+    notice = (
+        f"{key}: it replaces the system's whole drift, so this member has none of that one's "
+        "loss. To keep the loss, add its −iγ/2 to the member's drift."
+    )
+    warnings.warn(notice, Notice, 2)
 
 
 def _count_entries(operator: Operator) -> int:

@@ -30,6 +30,7 @@ _HERMITIAN_TOLERANCE = 1e-10
 _RANK_TOLERANCE = 1e-14
 # The memory that expanding a function takes, for each entry at each time.
 _BYTES_PER_ENTRY = 200.0
+_CONSTANT_LOSS = "Loss cannot vary in time: put it into H0 of [H0, [H1, f]], with lossy = true."
 
 
 def split(drift: OperatorLike) -> tuple[list[OperatorLike], list[Term]]:
@@ -182,7 +183,9 @@ def _matrices(values: dict[str, OperatorLike], d: int) -> Matrices:
 def _expanded(matrices: Matrices) -> list[SampledTerm]:
     """As few Hermitian operators as span the matrices, by their real forms Re H + Im H."""
     if abs(matrices - matrices.conj().mT).max() > _HERMITIAN_TOLERANCE * abs(matrices).max():
-        raise InputError("system.drift: it is not Hermitian at every time. Correct it.")
+        raise InputError(
+            f"system.drift: it is not Hermitian at every time. Correct it. {_CONSTANT_LOSS}"
+        )
     flat = (matrices.real + matrices.imag).reshape(len(matrices), -1)
     basis = orthonormal(flat.T, rtol=_RANK_TOLERANCE).T
     forms = basis.reshape(-1, *matrices.shape[1:])
@@ -206,5 +209,5 @@ def _check_cancelled(rest: list[SampledTerm], terms: list[SampledTerm], d: int) 
     if left > _HERMITIAN_TOLERANCE * d * largest:
         raise InputError(
             "system.drift: it is not Hermitian at every time. Beside [A, f], give the term with A† "
-            "and the conjugate of f."
+            f"and the conjugate of f. {_CONSTANT_LOSS}"
         )

@@ -51,8 +51,8 @@ from jaxflow.model.operators import (
 from jaxflow.module import NOTHING, Aside, arguments_of, checks_keywords, with_fields
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
-# A gain up to this share of the drift's largest entry is round-off.
-_GAIN_TOLERANCE = 1e-12
+# A gain or a loss up to this share of the drift's largest entry is round-off.
+_RATE_TOLERANCE = 1e-12
 
 
 class Origin(NamedTuple):
@@ -185,6 +185,11 @@ class Member(HoldsOperators):
     def __init__(
         self, *, control_scale: Any = 1.0, drift: Any = None, weight: Scalar = 1.0
     ) -> None:
+        if liouvillians.is_superoperator(drift):
+            raise InputError(
+                "drift: a member has the system's jumps, so give its Hamiltonian H alone, and not "
+                "a superoperator."
+            )
         self.control_scale = frozen(as_real(control_scale, "control_scale"))
         self.drift = None if drift is None else as_matrix(drift, "drift")
         self.weight = as_number(weight, "weight", at_least=0)
@@ -257,9 +262,7 @@ def as_drift(value: object, lossy: bool, key: str) -> Matrix:
         return as_hermitian(value, key, "Correct it, or set lossy = true if it models loss.")
     drift = as_matrix(value, key)
     known = jax.tree.map(constant, drift)
-    anti_hermitian = (known + known.conj().mT * -1) * -0.5j
-    _, gain = spectrum_ends(compact(anti_hermitian))
-    largest = abs(jax.tree.leaves(known)[0]).max(initial=0)
+    _, gain = spectrum_ends(compact(_anti_hermitian(known)))
 
     def fault() -> str:
         return (
@@ -267,7 +270,13 @@ def as_drift(value: object, lossy: bool, key: str) -> Matrix:
             "the rate γ is written −iγ/2."
         )
 
-    return jax.tree.map(frozen, drift * checked(1, gain <= _GAIN_TOLERANCE * largest, fault))
+    is_passive = gain <= _RATE_TOLERANCE * _largest_entry(known)
+    return jax.tree.map(frozen, drift * checked(1, is_passive, fault))
+
+
+def has_loss(drift: Matrix) -> bool:
+    """Whether its anti-Hermitian part is more than round-off. It must not be traced."""
+    return bool(_largest_entry(_anti_hermitian(drift)) > _RATE_TOLERANCE * _largest_entry(drift))
 
 
 def shares(ensemble: tuple[Member, ...]) -> Float[AnyArray, " members"]:
@@ -298,6 +307,15 @@ def member_index(ensemble: tuple[Member, ...], member: int) -> int:
     if member > last:
         raise InputError(f"member: there is no member {member}; they run from 0 to {last}.")
     return member
+
+
+def _anti_hermitian(drift: Matrix) -> Matrix:
+    """The Hermitian B of drift = A + iB."""
+    return (drift + drift.conj().mT * -1) * -0.5j
+
+
+def _largest_entry(matrix: Matrix) -> Scalar:
+    return abs(jax.tree.leaves(matrix)[0]).max(initial=0)
 
 
 def _by_key(

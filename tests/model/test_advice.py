@@ -109,3 +109,23 @@ def test_memory_is_checked_before_it_is_taken(case, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 1e8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("copies", [1, 64])  # Dense, and sparse.
+def test_a_member_that_drops_the_loss_is_noticed(copies):
+    def enlarged(matrix):
+        return sparse.kron(sparse.eye_array(copies), matrix)
+
+    def with_member(drift, own):
+        return qubit(
+            system=jf.System(enlarged(drift), [enlarged(X)], lossy=True),
+            objective=jf.StateTransfer(*np.eye(2, 2 * copies)),
+            ensemble=[jf.Member(), jf.Member(drift=enlarged(own))],
+        )
+
+    loss = np.diag([0, -0.1j])
+    with pytest.warns(jf.Notice, match=r"ensemble\[1\].drift: .*none of that one's loss"):
+        with_member(Z + loss, 2 * Z)
+    with_member(Z + loss, 2 * Z + loss / 2)
+    with_member(Z, 2 * Z)

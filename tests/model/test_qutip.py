@@ -89,7 +89,7 @@ def test_dims_come_from_any_operator():
         (lambda: jf.System(DRIFT, [DRIFT], jumps=[A.permute([1, 0])]), r"jumps\[0\].*same order"),
         (lambda: jf.System(DRIFT, DRIFT), "controls: give a list"),
         (lambda: jf.System(DRIFT, [A]), r"controls\[0\].operator.*two controls"),
-        (lambda: jf.Member(drift=qutip.liouvillian(DRIFT)), "drift.*superoperator"),
+        (lambda: jf.Member(drift=qutip.liouvillian(DRIFT)), "drift.*Hamiltonian.*superoperator"),
         (lambda: jf.Member(drift=[DRIFT, [DRIFT, np.cos]]), "drift.*system's drift may"),
         (lambda: jf.System(DRIFT, [qutip.QobjEvo(DRIFT)]), "controls.*constant operator"),
         (lambda: jf.System(DRIFT, [qutip.QobjEvo(qutip.spre(A))]), "controls.*constant operator"),

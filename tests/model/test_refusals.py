@@ -134,6 +134,15 @@ MISTAKES = {
     r"envelope: it is zero everywhere": lambda: qubit(envelope=0),
     r"envelope: .*out of bounds": lambda: qubit(envelope=np.arange(8), bounds=(1, 2)),
     r"controls\[0\].bounds: the lower bound 1 is above": lambda: qubit(bounds=(1, -1)),
+    r"bounds: the lower bound -1 .*not \(lows, highs\)": lambda: qubit(
+        system=PAIR, bounds=(np.array([-1, -2]), np.array([1, 2]))
+    ),
+    r"system.drift: .*Correct it. Loss .*H0 .*lossy": lambda: qubit(
+        system=jf.System(lambda t: t * Z - np.diag([0, 0.01j]), [X], lossy=True)
+    ),
+    r"system.drift: .*conjugate of f. Loss .*H0 .*lossy": lambda: qubit(
+        system=jf.System([Z, [np.diag([0, -0.01j]), np.exp]], [X], lossy=True)
+    ),
     r"controls\[0\].bounds is nan": lambda: qubit(bounds=(np.nan, 1)),
     r"controls\[1\].bounds: give \[low": lambda: qubit(system=PAIR, bounds=[(0, 1), 2]),
     r"bounds: give \(low, high\)": lambda: qubit(bounds=1),
@@ -203,7 +212,14 @@ def test_mistakes(message):
         MISTAKES[message]()
 
 
+def dephased(levels, **changes):
+    parity = scipy.sparse.diags_array(np.arange(levels) % 2.0)
+    system = jf.System(parity, [parity], jumps=[parity])
+    return qubit(system=system, objective=jf.StateTransfer(*np.eye(2, levels)), **changes)
+
+
 LONG, WIDE = jf.Grid.slots(0, 1, 100_000), np.eye(64)
+FULL = np.ones((8, 8))
 TOO_LARGE = {
     r"time.slots: 1,000,000,000 .*20,000,000": lambda: jf.Grid.slots(0, 1, 1e9),
     r"time.nodes = 10,000,000 needs about 0.6 GB": lambda: jf.Grid.nodes(0, 1, 10**7),
@@ -226,6 +242,14 @@ TOO_LARGE = {
     ),
     r"Propagating 100,000 slots of dimension 64 needs about 26.2 GB": lambda: qubit(
         system=jf.System(WIDE, [WIDE]), grid=LONG, objective=jf.Gate(WIDE)
+    ),
+    r"The equation of motion of 700 levels needs": lambda: dephased(
+        700, grid=jf.Grid.slots(0, 1, 1)
+    ),
+    r"The equation of motion of 8 levels needs": lambda: qubit(
+        system=jf.System(FULL, [FULL], jumps=[FULL] * 9),
+        objective=jf.StateTransfer(*np.eye(2, 8)),
+        ensemble=[jf.Member()] * 1000,
     ),
     r"A gate with jumps needs": lambda: qubit(
         system=jf.System(WIDE, [WIDE], jumps=[WIDE]), objective=jf.Gate(WIDE)
