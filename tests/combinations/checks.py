@@ -47,6 +47,9 @@ STEPS = {
     "sweep": "problem",
     "shortest": "problem",
 }
+# The steps that search, and how they end for a case that is too heavy for that.
+SEARCHES = ("solve", "sweep", "shortest")
+LEFT_OUT = "too heavy"
 
 
 class Outcome(NamedTuple):
@@ -64,7 +67,8 @@ def outcomes(case, folder, steps=STEPS):
     for step in steps:
         if getattr(trial, STEPS[step]) is not None:
             expected = [refusal.names for refusal in refusals if step in refusal.steps]
-            yield attempt(step, getattr(trial, step), expected)
+            is_left_out = case.is_too_heavy and step in SEARCHES and not expected
+            yield attempt(step, trial.keep_guess if is_left_out else getattr(trial, step), expected)
 
 
 def attempt(step, check, refusals):
@@ -126,6 +130,13 @@ class Trial:
         self.solution = jf.solve(self.problem, self.draft.method, max_steps=SOLVE_STEPS)
         check_run(self.model, self.solution, SOLVE_STEPS)
         return self.solution.status
+
+    def keep_guess(self):
+        """In place of a search. It gives `save` and `export` a solution."""
+        if self.solution is None:
+            self.solution = jf.solve(self.problem, self.draft.method, max_steps=0)
+            check_numbers(self.model, self.solution.pulse, self.solution)
+        return LEFT_OUT
 
     def save(self):
         solution = self.solution

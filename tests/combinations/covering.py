@@ -6,7 +6,14 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, product
 
-from tests.combinations.features import AXES, FEATURES, IMPOSSIBLE, OUT_OF_REACH, REFUSALS
+from tests.combinations.features import (
+    AXES,
+    FEATURES,
+    IMPOSSIBLE,
+    OUT_OF_REACH,
+    REFUSALS,
+    TOO_HEAVY,
+)
 
 # The product of a case's costs stays within this, which admits any two features.
 BUDGET = 36
@@ -33,6 +40,10 @@ class Case:
     @property
     def tags(self):
         return tags_of(self.features)
+
+    @property
+    def is_too_heavy(self):
+        return any(tags <= self.tags for tags in TOO_HEAVY)
 
     def __str__(self):
         names = [feature.name for feature in self.features if not feature.is_plain]

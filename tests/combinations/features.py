@@ -816,6 +816,9 @@ IMPOSSIBLE = [
 ]
 # The witness does not meet these, so a run may end before its first step.
 OUT_OF_REACH = {"robust"}
+# With all the tags of one of these, a run takes no step. Robust has dense matrices of 256 levels or
+# more here, and needs thousands of propagations to find that 14 samples cannot meet its 254 rows.
+TOO_HEAVY = [{"128 sparse levels", "robust"}]
 
 
 class Refusal(NamedTuple):

@@ -61,6 +61,15 @@ def test_every_pair_is_tried_where_no_third_feature_is_in_the_way():
         assert (first, second) in tried or first.axis == second.axis or clashes, (first, second)
 
 
+@pytest.mark.quick
+def test_only_the_largest_robust_cases_are_left_without_a_search():
+    cases = covering(seed=0)
+    heavy = [case for case in cases if case.is_too_heavy]
+    assert [len(case.tags & {"128 sparse levels", "robust"}) for case in heavy] == [2, 2]
+    searched = {feature for case in cases if not case.is_too_heavy for feature in case.features}
+    assert searched == set(FEATURES.values())
+
+
 def test_a_refusal_that_takes_three_features(tmp_path):
     found = endings(Case.parse("7: strong jumps and loss, Gauss-Newton"), tmp_path)
     assert found["solve"] == found["sweep"] == found["shortest"] == "refused"
