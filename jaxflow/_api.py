@@ -2,6 +2,7 @@
 
 from jaxflow.errors import InputError, Notice
 from jaxflow.files.problems.loading import load_problem
+from jaxflow.files.pulses.masks import read_mask
 from jaxflow.files.pulses.reading import read_pulse
 from jaxflow.files.units import convert
 from jaxflow.methods import LBFGS, Auto, Flow, GaussNewton, Optax

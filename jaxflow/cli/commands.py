@@ -199,7 +199,7 @@ def evaluate(
     full_scale: o.FullScale = None,
     polar: o.Polar = None,
 ) -> None:
-    """Print J and the constraints of the guess, or of a pulse file."""
+    """Print J and the constraints of the guess, or of a pulse file or a shaper's mask."""
     given: dict[str, Any] = dict(columns=columns, times=times, span=span, decimal=decimal)
     given |= dict(encoding=encoding, entry=entry, full_scale=full_scale, polar=polar)
     if pulse is None and (unused := [key for key, value in given.items() if value is not None]):
@@ -207,15 +207,13 @@ def evaluate(
         raise InputError(f"--{flag}: it describes a pulse file. Give one with --pulse.")
     use_compilation_cache()
     from jaxflow.files.problems.loading import read_problem_file
-    from jaxflow.files.pulses.channels import control_units
     from jaxflow.files.pulses.reading import read_pulse
 
     loaded, values = read_problem_file(problem)[0], None
     if pulse is not None:
         parts = _listed(columns) if columns else []
         given["columns"] = [int(part) if part.isdecimal() else part for part in parts] or None
-        given |= dict(time_unit=loaded.units.time, units=control_units(loaded))
-        values = read_pulse(pulse, loaded.grid, loaded.names, **given)
+        values = read_pulse(pulse, loaded, **given)
     output.report(loaded.evaluate(values), as_json)
     for line in loaded.units.sentence(loaded.names):
         (output.note if as_json else output.say)(line)

@@ -109,9 +109,9 @@ Decimal = Annotated[Text, _pulse("--decimal", "MARK", "The decimal mark: . or ,"
 Encoding = Annotated[Text, _pulse("--encoding", "NAME", "A code page other than Windows-1252.")]
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")]
-Format = Annotated[Text, _option("--format", "NAME", "awg, bruker or openpulse.")]
+Format = Annotated[Text, _option("--format", "NAME", "awg, bruker, openpulse or mask.")]
 Rate = Annotated[Text, _option("--rate", "X", "Samples per unit of time, or as in 2.4GHz.")]
-Bits = Annotated[Count, _option("--bits", "N", "awg: round to this depth.")]
+Bits = Annotated[Count, _option("--bits", "N", "awg, mask: round to this depth.")]
 Integers = Annotated[bool, _option("--integers", None, "awg: write whole-number codes.")]
 Granularity = Annotated[int, _option("--granularity", "N", "Pad to a multiple of N samples.")]
 Exported = Annotated[Text, _option("--control", "A,B", "The controls to write (all).")]

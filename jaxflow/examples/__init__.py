@@ -16,6 +16,8 @@ NAMES = (
     "two-level",
     "transmon-x",
     "transmon-x-limited",
+    "transmon-drag",
+    "rubidium",
     "rydberg-cz",
     "orientation",
     "robust-gate",

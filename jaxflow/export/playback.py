@@ -87,47 +87,49 @@ class Playback:
             sampled, found = map(on_samples.evaluate, (self.pulse, played))
         if modelled is not None:
             found = replace(modelled, constraints=found.constraints)
-        faults = self._faults(solved, found, played)
+        faults = faults_of(self.problem, solved, found, played)
         gained = modelled is not None and self._gains(sampled, found)
         if gained and self._gains(solved, found):
             faults.append(f"J is {found.objective:.9g}, which is above the solution's")
         if not faults:
             return found, []
         cures = []
-        if self._faults(solved, sampled, self.pulse):
+        if faults_of(self.problem, solved, sampled, self.pulse):
             duration = f"{self.grid.duration:.9g} {self.problem.units.time or ''}".rstrip()
             cures.append(
                 f"Solve on the instrument's own samples: {len(self.grid)} slots that last "
                 f"{duration} in all."
             )
         bounded = played.clip(*self.problem.bounds.T[..., None])
-        if not cures or gained or self._faults(sampled, found, bounded):
+        if not cures or gained or faults_of(self.problem, sampled, found, bounded):
             cures.append(cure)
         return found, [f"As it is played, {'; '.join(faults)}. {' '.join(cures)}"]
 
-    def _margin(self, before: Evaluation) -> float:
-        """The change of J that counts."""
-        return _LOSS * (float(functional_of(self.problem).span) or abs(before.objective))
-
     def _gains(self, before: Evaluation, after: Evaluation) -> bool:
-        return after.objective - before.objective > self._margin(before)
+        return after.objective - before.objective > _margin(self.problem, before)
 
-    def _faults(self, before: Evaluation, after: Evaluation, pulse: Pulse) -> list[str]:
-        problem = self.problem
-        faults = []
-        loss = before.objective - after.objective
-        if loss > self._margin(before):
-            faults.append(f"J is {after.objective:.9g}, which is {loss:.1e} below the solution's")
-        errors = {c.name: c.error for c in before.constraints}
-        faults += [
-            f"{c.name} is {c.value:.6g} against {c.target:.6g}"
-            for c in after.constraints
-            if c.error > errors[c.name] + _DRIFT
-        ]
-        for name, row, (low, high) in zip(problem.names, pulse, problem.bounds, strict=True):
-            if abs(row - row.clip(low, high)).max() > _DRIFT * abs(pulse).max():
-                faults.append(f"{name} leaves its bounds [{low:g}, {high:g}]")
-        return faults
+
+def _margin(problem: Problem, before: Evaluation) -> float:
+    """The change of J that counts."""
+    return _LOSS * (float(functional_of(problem).span) or abs(before.objective))
+
+
+def faults_of(problem: Problem, before: Evaluation, after: Evaluation, pulse: Pulse) -> list[str]:
+    """What is worse `after`, which is the evaluation of `pulse`."""
+    faults = []
+    loss = before.objective - after.objective
+    if loss > _margin(problem, before):
+        faults.append(f"J is {after.objective:.9g}, which is {loss:.1e} below the solution's")
+    errors = {c.name: c.error for c in before.constraints}
+    faults += [
+        f"{c.name} is {c.value:.6g} against {c.target:.6g}"
+        for c in after.constraints
+        if c.error > errors[c.name] + _DRIFT
+    ]
+    for name, row, (low, high) in zip(problem.names, pulse, problem.bounds, strict=True):
+        if abs(row - row.clip(low, high)).max() > _DRIFT * abs(pulse).max():
+            faults.append(f"{name} leaves its bounds [{low:g}, {high:g}]")
+    return faults
 
 
 def _check_memory(problem: Problem, count: int, more: int) -> None:

@@ -20,7 +20,7 @@ from jaxflow.files import units
 from jaxflow.files.atomic import check_new, write_atomic
 from jaxflow.files.pulses.carriers import signed_channels
 from jaxflow.files.pulses.channels import is_phase
-from jaxflow.files.pulses.formats import awg, bruker, openpulse
+from jaxflow.files.pulses.formats import awg, bruker, mask, openpulse
 from jaxflow.files.pulses.formats.table import Table
 from jaxflow.files.pulses.formats.waveforms import Channel, Header, Samples
 from jaxflow.files.pulses.text import FilePath
@@ -129,13 +129,12 @@ def export(
     bare: bool,
     split: bool,
 ) -> Export:
-    format = _format(path, format, as_flag(bare, "bare"))
+    format = _format(as_path(path), format, as_flag(bare, "bare"))
     controls = chosen("all" if control is None else control, problem.names)
     channels, doubts = signed_channels(problem, format, controls, quadratures, conjugate)
     files = _files(Path(path), format, channels, as_flag(split, "split"))
     for file in files:
-        if not (as_flag(force, "force") or _is_export(file)):
-            check_new(file)
+        check_replaceable(file, force)
     levels = _levels(format, bits, as_flag(integers, "integers"))
     phases = [k for k in range(len(problem.names)) if is_phase(problem, k)]
     period = _period(problem, format, rate)
@@ -198,13 +197,29 @@ def numbered(path: Path, count: int) -> list[Path]:
     return [path.parent / f"{path.stem}-{i}{path.suffix}" for i in range(1, count + 1)]
 
 
-def _format(path: FilePath, format: str | None, bare: bool) -> str:
+def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: give the file to write, not {path!r:.40}.")
-    format = format or _SUFFIXES.get(Path(path).suffix.lower(), "awg" if bare else None)
+    return Path(path)
+
+
+def as_bits(bits: int, least: int) -> int:
+    if as_count(bits, "bits", least) > _MOST_BITS:
+        raise InputError(f"bits: give at most {_MOST_BITS}, or leave it out for no rounding.")
+    return int(bits)
+
+
+def check_replaceable(path: Path, force: bool) -> None:
+    if not (as_flag(force, "force") or _is_export(path)):
+        check_new(path)
+
+
+def _format(path: Path, format: str | None, bare: bool) -> str:
+    known = [*_FORMATS, "mask"]
+    format = format or _SUFFIXES.get(path.suffix.lower(), "awg" if bare else None)
     if format is None:
-        raise InputError(f"format: say which, of {', '.join(_FORMATS)}.")
-    if as_choice(format, "format", _FORMATS) != "awg" and bare:
+        raise InputError(f"format: say which, of {', '.join(known)}.")
+    if as_choice(format, "format", known) != "awg" and bare:
         raise InputError(f"bare: the format {format!r} needs its header. Leave it out.")
     return format
 
@@ -226,7 +241,8 @@ def _is_export(path: FilePath) -> bool:
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb") as file:
-        return b"jaxflow_samples" in file.read(4096).lower()
+        head = file.read(4096)
+    return b"jaxflow_samples" in head.lower() or mask.is_marked(head)
 
 
 def _written(
@@ -259,9 +275,7 @@ def _levels(format: str, bits: int | None, integers: bool) -> int:
         if integers:
             raise InputError("integers: say how many bits they have.")
         return 0
-    if (bits := as_count(bits, "bits", 2)) > _MOST_BITS:
-        raise InputError(f"bits: give at most {_MOST_BITS}, or leave it out for no rounding.")
-    return 2 ** (bits - 1) - 1
+    return 2 ** (as_bits(bits, 2) - 1) - 1
 
 
 def _period(problem: Problem, format: str, rate: float | str | None) -> float:

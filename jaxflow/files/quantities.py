@@ -16,6 +16,7 @@ from typing import Any
 from jaxflow.errors import InputError, under
 from jaxflow.files import units
 from jaxflow.inputs import as_number
+from jaxflow.model.values import Units
 
 Factor = Callable[[str], float]
 
@@ -55,9 +56,14 @@ class Scale:
             )
         return as_number(number * self.multiplier(stated, key), key) if stated else number
 
-    def limit(self, value: Any, key: str) -> float:
-        """The same, or an infinity, which needs no unit."""
-        return value if value in (math.inf, -math.inf) else self.number(value, key)
+    def bounds(self, ends: list[Any], key: str) -> list[float]:
+        """[low, high]. An infinity needs no unit."""
+        if len(ends) != 2:
+            raise InputError(f"{key}: give [low, high], with -inf or inf for an open side.")
+        return [
+            end if end in (math.inf, -math.inf) else self.number(end, f"{key}[{i}]")
+            for i, end in enumerate(ends)
+        ]
 
     def multiplier(self, stated: str, key: str) -> float:
         """What takes numbers in the `stated` unit to this scale."""
@@ -118,6 +124,14 @@ class Scales:
     def jump(self) -> Scale:
         return self._derived(f"1/sqrt({self.time.unit})", units.jump_factor)
 
+    def frequency(self, value: Any, key: str) -> float:
+        """That of light, which may also be given by its wavelength in vacuum."""
+        if not is_wavelength(value):
+            return self.energy.number(value, key)
+        length, unit = _split(value, key)
+        per_length = self.energy.multiplier(f"1/{_grouped(unit)}", key)
+        return as_number(per_length / as_number(length, key, above=0), key)
+
     def operator(self, control: str, power: int = 1) -> Scale:
         """What multiplies the power of a control in the Hamiltonian."""
         if not control:
@@ -147,6 +161,22 @@ def first_unit(values: Iterable[tuple[str, Any]]) -> tuple[str, str]:
         if isinstance(value, str) and (unit := _split(value, key)[1]):
             return key, unit
     return "", ""
+
+
+def is_wavelength(value: Any) -> bool:
+    try:
+        return isinstance(value, str) and units.measures(units.split(value)[1], "m")
+    except InputError:
+        return False
+
+
+def frequency_unit(stated: Units) -> tuple[str | None, float]:
+    """The problem's own, or else a control's; and how many of it a radian per time unit is."""
+    angular = stated.time and f"rad/{_grouped(stated.time)}"
+    for unit in (stated.frequency, *stated.controls):
+        if angular and unit and units.measures(unit, angular):
+            return unit, units.factor(angular, unit)
+    return angular, 1.0
 
 
 def _split(text: str, key: str) -> tuple[float, str]:

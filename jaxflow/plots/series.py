@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from jaxflow.files.quantities import frequency_unit
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.values import ConstraintValue, Durations, Units
@@ -28,6 +29,7 @@ class Solution(Protocol):
     """What the figures read of a run's result."""
 
     pulse: Rows
+    variables: Any
     objective: float
     steps: int
     rejected: int
@@ -80,6 +82,14 @@ def time_axis(axes: Axes, solution: Solution) -> None:
     axes.set_xlabel(style.label("time", solution.units.time))
     axes.set_xlim(solution.grid.start, solution.grid.stop)
     axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+
+
+def frequency_axis(axes: Axes, solution: Solution) -> float:
+    """Label it, and give the factor that takes angular frequencies to its unit."""
+    unit, scale = frequency_unit(solution.units)
+    is_angular = unit is None or "rad" in unit
+    axes.set_xlabel(style.label("angular frequency ω" if is_angular else "frequency", unit))
+    return scale
 
 
 def ceiling(solution: Solution) -> float | None:

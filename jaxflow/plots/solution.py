@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxflow.files.units import factor, measures
-from jaxflow.model.problem import formulation
-from jaxflow.plots import series, states, style
+from jaxflow.model.forms.shaper import Shaper
+from jaxflow.model.problem import form_of, formulation
+from jaxflow.plots import series, shaper, states, style
 from jaxflow.plots.series import Solution
 from jaxflow.solvers.program.local import Local
 
@@ -24,11 +24,12 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
     """The pulse, its spectrum, the populations and the convergence; saved if given a path.
 
     Populations need the problem and its system. A gate, and each limit on the samples, get a panel
-    too. For a shortest pulse, the durations take the convergence's place.
+    too. For a shortest pulse, the durations take the convergence's place. With a shaper, its mask
+    takes the spectrum's.
     """
     problem = solution.problem
     progress = _durations if solution.durations else _convergence
-    drawers: list[Any] = [_pulse, _spectrum, *states.panels(solution), progress]
+    drawers: list[Any] = [*_pulse_panels(solution), *states.panels(solution), progress]
     lines = () if problem is None else formulation(problem).lines
     limits = [(str(line.name), line.block) for line in lines if isinstance(line.block, Local)]
     drawers += [partial(_limit, name=name, limit=limit) for name, limit in limits[:_MOST_LIMITS]]
@@ -45,6 +46,14 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
     when = f"in a time of {time}" if solution.durations else f"after {steps}"
     figure.suptitle(f"J = {solution.objective:.10g} {when} ({status})")
     return style.save(figure, path)
+
+
+def _pulse_panels(solution: Solution) -> list[Any]:
+    form = None if solution.problem is None else form_of(solution.problem)
+    if not isinstance(form, Shaper):
+        return [_pulse, _spectrum]
+    field = _pulse if form.carrier is None else partial(shaper.envelope, shaper=form)
+    return [field, partial(shaper.mask, shaper=form)]
 
 
 def _pulse(axes: Axes, solution: Solution) -> None:
@@ -102,25 +111,13 @@ def _spectrum(axes: Axes, solution: Solution) -> None:
     margin = max(0.15 * (high - low), 6 * np.pi / solution.grid.duration)
     shown = (low - margin <= frequencies) & (frequencies <= high + margin)
     (unit, labels), time = _control_labels(solution), solution.units.time
-    own, scale = _frequency_unit(solution)
+    scale = series.frequency_axis(axes, solution)
     for row, label in zip(sizes, labels, strict=True):
         axes.plot(*series.thinned(scale * frequencies[shown], row[shown]), label=label)
     axes.margins(x=0)
     axes.set_ylim(bottom=0)
-    angular = own is None or "rad" in own
-    axes.set_xlabel(style.label("angular frequency ω" if angular else "frequency", own))
     axes.set_ylabel(style.label("|Fourier transform|", unit and time and f"{unit} · {time}"))
     style.finish(axes, "Spectrum", legend=len(labels) > 1)
-
-
-def _frequency_unit(solution: Solution) -> tuple[str | None, float]:
-    """The problem's own, or else a control's; and how many of it a radian per time unit is."""
-    units = solution.units
-    angular = units.time and f"rad/{units.time}"
-    for unit in (units.frequency, *units.controls):
-        if angular and unit and measures(unit, angular):
-            return unit, factor(angular, unit)
-    return angular, 1.0
 
 
 def _convergence(axes: Axes, solution: Solution) -> None:

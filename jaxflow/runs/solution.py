@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from jaxflow.display import Report, Rows
 from jaxflow.errors import InputError
 from jaxflow.files.qobj import to_qutip
 from jaxflow.files.saved import folders
-from jaxflow.files.saved.records import Record, describe, rebuild
+from jaxflow.files.saved.records import Record, describe, rebuild, variable_units
 from jaxflow.files.saved.trees import describe_variables, rebuild_variables
 from jaxflow.methods import Method
 from jaxflow.model.forms.variables import Variables
@@ -172,8 +172,14 @@ class Solution(Report):
         if self.units != Units():
             controls = dict(zip(self.names, self.units.controls, strict=False))
             summary["units"] = {"time": self.units.time, "controls": controls}
+        of_variables = self._variable_units()
+        if of_variables:
+            summary.setdefault("units", {})["variables"] = of_variables
         labels = self.parameters.items()
         return {"axis_" * (key in summary) + key: plain(value) for key, value in labels} | summary
+
+    def _variable_units(self) -> dict[str, str]:
+        return {} if self._variables is None else variable_units(self._problem.description)
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the run, pulse.csv, history.csv and summary.json. `jaxflow.load` reads it back."""
@@ -245,8 +251,9 @@ class Solution(Report):
 
         Args:
             format: "awg", "bruker" or "openpulse". By default by the suffix: .csv, .shape, .qasm.
+                "mask" writes a shaper's pixels, and takes only `bits` and `force`.
             rate: samples per unit of time, or as in "2.4 GHz". By default one for each slot.
-            bits: a generator's depth, to which the samples are rounded.
+            bits: a generator's depth, to which the samples are rounded; or that of a mask's phase.
             granularity: the number of samples is made a multiple of this.
             full_scale: the amplitude of 100% or of 1. By default the pulse's largest.
             control: the controls to write. By default all.
@@ -264,13 +271,15 @@ class Solution(Report):
             >>> len(written.grid), written.objective > 1 - 1e-7
             (50, True)
         """
+        from jaxflow.export.masks import export_mask
         from jaxflow.export.writing import export
 
-        return export(
-            self._problem_for("export"),
-            self.pulse,
+        problem = self._problem_for("export")
+        write: Callable[..., Export] = partial(export, problem, self.pulse, format=format)
+        if format == "mask":
+            write = partial(export_mask, problem, self.pulse, self.variables)
+        return write(
             path,
-            format=format,
             rate=rate,
             bits=bits,
             granularity=granularity,
@@ -370,7 +379,7 @@ class Solution(Report):
             f"{self.status}: {self.message}",
             f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected",
             *members_line(self.members),
-            *_variables_line(self._variables),
+            *_variables_line(self._variables, self._variable_units()),
             *(self.durations.sentence() if self.durations else []),
             *constraint_table(self.constraints),
             *self.units.sentence(self.names),
@@ -386,14 +395,14 @@ def _plain_variables(variables: Variables) -> dict[str, Any]:
     }
 
 
-def _variables_line(variables: Variables | None) -> list[str]:
+def _variables_line(variables: Variables | None, units: dict[str, str]) -> list[str]:
     if variables is None or variables.flat.size > _FEW_VARIABLES:
         return []
     formats: Any = {"all": "{:.9g}".format}
-    texts = (
-        f"{entry.name} = {np.array2string(entry.read(variables.flat), _WIDE, formatter=formats)}"
-        for entry in variables.layout.entries
-    )
+    texts = []
+    for entry in variables.layout.entries:
+        numbers = np.array2string(entry.read(variables.flat), _WIDE, formatter=formats)
+        texts.append(f"{entry.name} = {numbers} {units.get(entry.name, '')}".rstrip())
     return [f"Variables: {', '.join(texts)}."]
 
 

@@ -109,6 +109,59 @@ def test_transmon_x_limited(solved):
     assert not pulse[:, [0, -1]].any()
 
 
+def test_transmon_drag(solved):
+    solution, widths, pulse = solved("transmon-drag")
+    a = np.diag(np.sqrt([1, 2]), 1)
+    controls = [(a + a.T) / 2, 0.5j * (a.T - a)]
+    total = propagator(np.diag([0, 0, -300]), controls, pulse, 2e-3 * np.pi * widths)
+    assert 1 - abs(np.trace(X @ total[:2, :2])) ** 2 / 4 == pytest.approx(1.42e-5, rel=0.01)
+    assert np.hypot(*pulse).max() == pytest.approx(55, rel=1e-10)
+
+    def lifted(t):
+        gaussian, edge = (np.exp(-((x / found["sigma"]) ** 2) / 2) for x in (t - 8, 8))
+        return found["height"] * (gaussian - edge) / (1 - edge)
+
+    found, times = solution.variables, widths.cumsum() - widths / 2
+    slopes = lifted(times + 1e-20j).imag / 1e-20
+    np.testing.assert_allclose(pulse, [lifted(times), found["beta"] * slopes], atol=1e-11)
+    assert found["beta"] == pytest.approx(1 / (2 * 2 * np.pi * 0.3), rel=0.02)  # 1/2|α|
+
+
+def rubidium_populations(phases, edges, window):
+    """In the laboratory frame, from a real field behind pixels with these edges, in THz."""
+    step = 0.1
+    times = np.arange(-window / 2, window / 2, step) + step / 2
+    field = 3e8 * np.exp(-((times / 42.5) ** 2) / 2) * np.cos(2e-3 * np.pi * 380.669 * times)
+    frequencies = np.fft.rfftfreq(len(times), 1e-3 * step)
+    mask = np.exp(1j * np.pad(phases, 1))[np.searchsorted(edges, frequencies)]
+    field = np.fft.irfft(np.fft.rfft(field) * mask, len(times))
+    # Each step is the atom's own evolution and a kick, which couples it to one bright state.
+    dipoles = np.array([0, 2.537e-29, 3.584e-29]) / 3**0.5
+    bright, ground = dipoles / np.linalg.norm(dipoles), np.array([1, 0, 0])
+    coupling = np.outer(bright, ground) + np.outer(ground, bright)
+    angles = (field * np.linalg.norm(dipoles) / constants.hbar * step * 1e-15)[:, None, None]
+    kicks = np.eye(3) + 1j * np.sin(angles) * coupling + (np.cos(angles) - 1) * coupling @ coupling
+    cycles = step * 1e-6 * constants.c / np.array([np.inf, 794.979, 780.241])
+    return abs(reduce(lambda ket, u: u @ ket, kicks * np.exp(-2j * np.pi * cycles), ground)) ** 2
+
+
+def test_rubidium(solved, tmp_path):
+    solution, widths, pulse = solved("rubidium")
+    dipoles = np.outer([0, 4.39, 6.2], [1, 0, 0]) * 1e-28 / constants.c / constants.hbar
+    controls = [-(dipoles + dipoles.T) / 2, -0.5j * (dipoles - dipoles.T)]
+    drift = 2e-3 * np.pi * np.diag([0, -3.5615, 3.5615])
+    assert 1 - abs(propagator(drift, controls, pulse, widths)[2, 0]) ** 2 < 1e-10
+
+    solution.export(tmp_path / "mask.csv", format="mask")
+    frequencies, _, phases = np.loadtxt(tmp_path / "mask.csv", delimiter=",").T
+    half = np.diff(frequencies).mean() / 2
+    edges = np.append(frequencies - half, frequencies[-1] + half)
+    unshaped = rubidium_populations(0 * phases, edges, 1000)
+    assert unshaped[1:] == pytest.approx([0.72, 0.13], abs=0.005)
+    shaped = rubidium_populations(phases, edges, 32_000)  # Twice the window.
+    assert shaped[2] > 0.999 and shaped[1] < 0.0005
+
+
 def cz_error(widths, phases):
     """1 − |tr V†U|²/16 from the two blocks, at the best single-qubit phase."""
     drive = [np.cos(phases), np.sin(phases)]

@@ -15,7 +15,9 @@ from jaxflow.files.problems.curves import Curves, amplitudes
 from jaxflow.files.problems.ensembles import read_members
 from jaxflow.files.problems.objectives import read_objective
 from jaxflow.files.problems.operators import Operators
+from jaxflow.files.problems.shapers import read_shaper
 from jaxflow.files.problems.subsystems import Subsystems
+from jaxflow.files.problems.variables import FileVariables
 from jaxflow.files.quantities import Scale, Scales, first_unit
 from jaxflow.inputs import as_matrix
 from jaxflow.model.drives import Drive
@@ -45,7 +47,8 @@ class Builder:
         if not document.controls:
             raise InputError("controls: give at least one [[controls]] table.")
         keyed = schema.keyed(document.controls, "controls")
-        self.controls = {key: schema.parse(schema.Control, table, key) for key, table in keyed}
+        self.variables = FileVariables(document.variables)
+        self.controls = {key: self._control(key, table) for key, table in keyed}
         given = [control.name for control in self.controls.values()]
         usual = as_names(None, len(given))
         names = [other if name is None else name for name, other in zip(given, usual, strict=True)]
@@ -67,8 +70,8 @@ class Builder:
             constraints=[
                 held.read(*item) for item in schema.keyed(document.constraints, "constraints")
             ],
-            guess=self._curves("guess", list(map(_guess_scale, controls.values(), scales))),
-            envelope=self._curves("envelope", [self.scales.pure] * len(scales)),
+            guess=self._guess(units),
+            envelope=self._each(self.curves, "envelope", [self.scales.pure] * len(scales)),
             bounds=list(map(_bounds, controls, controls.values(), scales)),
             names=self.names,
             worst_case=document.worst_case,
@@ -85,8 +88,32 @@ class Builder:
         members = [m for key, x in tables for m in read_members(x, key, system, self.operators)]
         return {"system": system, "ensemble": members}
 
+    def _control(self, key: str, data: Any) -> schema.Control:
+        control = schema.parse(schema.Control, data, key)
+        if self.variables.is_named_by(control.guess):
+            control.guess = {"shape": "constant", "amplitude": control.guess}
+        return control
+
+    def _guess(self, units: Units) -> Any:
+        """The controls' curves, or the ansatz or the shaper that is made of them."""
+        shaper = self.document.shaper
+        if self.variables and shaper is not None:
+            raise InputError(
+                "variables with a shaper are not supported: its input is fixed, and its pixels "
+                "are the variables. Remove one of the two tables."
+            )
+        curves = replace(self.curves, variables=self.variables)
+        scales = list(map(_guess_scale, self.controls.values(), self.control_scales))
+        rows = self._each(curves, "guess", scales)
+        if shaper is None:
+            return self.variables.ansatz(rows, self.grid) if self.variables else rows
+        if len({scale.unit for scale in scales}) > 1 and "carrier" in shaper:
+            raise InputError("shaper.carrier: I and Q are one field. Give them the same `unit`.")
+        return read_shaper(shaper, rows, self.curves, units)
+
     def _control_scale(self, key: str, control: schema.Control) -> Scale:
-        values = [*amplitudes(control.guess, f"{key}.guess")]
+        stated_guess = amplitudes(control.guess, f"{key}.guess")
+        values = [(place, self.variables.as_quantity(value)) for place, value in stated_guess]
         values += amplitudes(control.bounds, f"{key}.bounds")
         if control.cos is None and control.sin is None:
             return self.scales.control(control.unit, key, values)
@@ -98,10 +125,10 @@ class Builder:
         stated = control.unit or first_unit(values)[1]
         return self.scales.control("rad" if stated else None, key, [])
 
-    def _curves(self, field: str, scales: list[Scale]) -> list[Any]:
+    def _each(self, curves: Curves, field: str, scales: list[Scale]) -> list[Any]:
         values = [getattr(control, field) for control in self.controls.values()]
         keys = [f"{key}.{field}" for key in self.controls]
-        return self.curves.read(values, keys, self.names, scales)
+        return curves.read(values, keys, self.names, scales)
 
     def _system(self) -> System:
         table = schema.parse(schema.System, self.document.system, "system")
@@ -185,10 +212,4 @@ def _guess_scale(control: schema.Control, scale: Scale) -> Scale:
 
 
 def _bounds(key: str, control: schema.Control, scale: Scale) -> list[float] | None:
-    if control.bounds is None:
-        return None
-    if len(control.bounds) != 2:
-        raise InputError(f"{key}.bounds: give [low, high], with -inf or inf for an open side.")
-    return [
-        scale.limit(bound, place) for place, bound in schema.keyed(control.bounds, f"{key}.bounds")
-    ]
+    return None if control.bounds is None else scale.bounds(control.bounds, f"{key}.bounds")

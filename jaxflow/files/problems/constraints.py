@@ -24,7 +24,7 @@ _KINDS: dict[str, tuple[type[schema.Table], Any]] = {
     "spline": (schema.Spline, subspaces.Spline),
     "amplitude": (schema.Amplitude, samplewise.Amplitude),
     "slew": (schema.Slew, samplewise.Slew),
-    "ends": (schema.Constraint, samplewise.Ends),
+    "ends": (schema.Ends, samplewise.Ends),
     "robust": (schema.Robust, robust.Robust),
     "objective": (schema.Held, integrals.Constraint),
 }
@@ -80,6 +80,11 @@ class ConstraintReader(NamedTuple):
             case schema.Slew():
                 scale = scales.slope(self._scale(key, table).unit, min(table.order, 2))
                 return {"at_most": scale.number(table.at_most, f"{key}.at_most")}
+            case schema.Ends() if table.equals not in (0, [0, 0]):  # Zero suits any units.
+                scale, place = self._scale(key, table), f"{key}.equals"
+                if isinstance(table.equals, list):
+                    return {"equals": _numbers(table.equals, place, scale)}
+                return {"equals": scale.number(table.equals, place)}
             case schema.Spline():
                 knots = table.knots
                 if isinstance(knots, list):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxflow.errors import InputError, under
 from jaxflow.files.problems import schema
+from jaxflow.files.problems.variables import FileVariables, is_name
 from jaxflow.files.quantities import Scale, Scales
 from jaxflow.model import shapes
 from jaxflow.model.grid import Grid
@@ -26,18 +27,23 @@ def amplitudes(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         yield f"{key}.amplitude", value.get("amplitude")
     elif isinstance(value, list):
-        yield from ((f"{key}[{i}]", entry) for i, entry in enumerate(value))
+        for place, entry in schema.keyed(value, key):
+            yield from amplitudes(entry, place) if isinstance(entry, dict) else [(place, entry)]
     elif _is_quantity(value):
         yield key, value
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Reads curves on one grid. Shapes stay functions of time, and constants stay constants."""
+    """Reads curves on one grid. Shapes stay functions of time, and constants stay constants.
+
+    Only those that are given the `variables` may name them.
+    """
 
     folder: Path
     grid: Grid
     scales: Scales
+    variables: FileVariables | None = None
 
     def read(
         self,
@@ -100,30 +106,54 @@ class Curves:
 
     def _inline(self, value: Any, key: str, scale: Scale) -> Any:
         if isinstance(value, dict):
-            shape = self._shape(value, key, scale)
-            sample(shape, self.grid, key)
-            return shape
-        if isinstance(value, list):
-            numbers = [scale.number(entry, place) for place, entry in amplitudes(value, key)]
-            return sample(np.array(numbers), self.grid, key)
-        return np.full((1, 1), scale.number(value, key))
+            return self._shape(value, key, scale)
+        if not isinstance(value, list):
+            return np.full((1, 1), scale.number(value, key))
+        entries = schema.keyed(value, key)
+        if value and all(isinstance(entry, dict) for entry in value):
+            return shapes.ShapeSum(tuple(self._shape(x, place, scale) for place, x in entries))
+        return sample(np.array([scale.number(x, place) for place, x in entries]), self.grid, key)
 
     def _shape(self, value: dict[str, Any], key: str, scale: Scale) -> shapes.Shape:
         name, table = schema.parse_kind(schema.SHAPES, value, key, "shape")
         if table.amplitude is None and not scale.bare:
             raise InputError(f'{key}.amplitude: it is missing. Give one such as "1 {scale.unit}".')
-        grid, scales = self.grid, self.scales
-        middle = (grid.start + grid.stop) / 2
-        defaults = {"amplitude": 1.0, "center": middle, "start": grid.start, "stop": grid.stop}
-        kinds = {"amplitude": scale, "frequency": scales.energy, "phase": scales.angle}
-        arguments = {
-            field: defaults[field]
-            if given is None
-            else kinds.get(field, scales.time).number(given, f"{key}.{field}")
-            for field, given in table
-        }
+        numbers: dict[str, Any] = {}
+        links = []
+        for field, given in table:
+            link, numbers[field] = self._entry(field, given, f"{key}.{field}", scale)
+            if link is not None and self.variables:
+                links.append(link)
+        shape = shapes.Shape(kind=name, links=tuple(links), **numbers)
         with schema.inside(key):
-            return shapes.Shape(kind=name, **arguments)
+            shape.check()
+        sample(shape, self.grid, key)
+        return shape
+
+    def _entry(
+        self, field: str, given: Any, key: str, of_control: Scale
+    ) -> tuple[shapes.Link | None, float]:
+        """What a shape's field follows in an ansatz, if anything, and its number."""
+        grid, scales = self.grid, self.scales
+        if given is None and field == "amplitude":
+            return None, 1.0
+        if given is None:
+            name, number = {
+                "center": (shapes.GRID_MIDDLE, (grid.start + grid.stop) / 2),
+                "start": (shapes.GRID_START, grid.start),
+                "stop": (shapes.GRID_STOP, grid.stop),
+            }[field]
+            return shapes.Link(field, name), number
+        kinds = {"amplitude": of_control, "frequency": scales.energy, "phase": scales.angle}
+        scale = kinds.get(field, scales.time)
+        if not is_name(given):
+            read = scales.frequency if field == "frequency" else scale.number
+            return None, read(given, key)
+        if self.variables is None:
+            raise InputError(
+                f"{key}: give a number, not {given!r:.40}. Only a control's guess names variables."
+            )
+        return self.variables.link(given, field, key, scale)
 
 
 def _together(a: schema.PulseFile, b: schema.PulseFile) -> bool:

@@ -7,6 +7,7 @@ for each form, none of which is the cure.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -29,6 +30,8 @@ class Document(Table):
     system: dict[str, Any]
     time: dict[str, Any]
     controls: list[Any]
+    variables: dict[str, Any] = {}
+    shaper: dict[str, Any] | None = None
     objective: Any
     constraints: list[Any] = []
     ensemble: list[Any] = []
@@ -77,6 +80,19 @@ class Control(Table):
     guess: Any
     envelope: Any = 1
     bounds: list[Any] | None = None
+
+
+class Variable(Table):
+    guess: Any
+    bounds: list[Any] = [-math.inf, math.inf]
+
+
+class Shaper(Table):
+    band: list[Any]
+    pixels: int = 128
+    amplitude: bool = False
+    carrier: Any = None
+    mask: str | None = None
 
 
 class Member(Table):
@@ -156,9 +172,21 @@ class Peak(Shape):
     width: Any
 
 
+class Drag(Peak):
+    beta: Any
+
+
 class Window(Shape):
     start: Any = None
     stop: Any = None
+
+
+class Lifted(Window):
+    width: Any
+
+
+class LiftedDrag(Lifted):
+    beta: Any
 
 
 class FlatTop(Window):
@@ -220,6 +248,10 @@ class Slew(Constraint):
     order: int = 1
 
 
+class Ends(Constraint):
+    equals: Any = 0
+
+
 class Spline(Constraint):
     knots: Any
     degree: int = 3
@@ -254,6 +286,9 @@ SUBSYSTEMS: dict[str, type[Table]] = {"qubit": Table, "oscillator": Oscillator, 
 SHAPES: dict[str, type[Shape]] = {
     "constant": Shape,
     "gaussian": Peak,
+    "drag": Drag,
+    "lifted_gaussian": Lifted,
+    "lifted_drag": LiftedDrag,
     "sech": Peak,
     "sin2": Window,
     "blackman": Window,
@@ -350,6 +385,8 @@ def _table(data: Any, key: str) -> dict[str, Any]:
 def _cure(name: str, model: type[Table]) -> str:
     if name in ("format", "worst_case"):
         return "Move it to the top of the file, above the first table."
+    if name == "free" and issubclass(model, Shape):
+        return 'To free a number, list it under [variables] and name it here: width = "sigma".'
     return suggest(name.lower(), model.model_fields)
 
 

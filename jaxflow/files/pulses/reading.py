@@ -9,18 +9,23 @@ from typing import Any
 import numpy as np
 
 from jaxflow.errors import InputError, suggest
+from jaxflow.files.pulses.channels import control_units
 from jaxflow.files.pulses.columns import Choice, Columns
 from jaxflow.files.pulses.content import check_finite, notify, unread_notice, without_numbering
 from jaxflow.files.pulses.entries import as_table
-from jaxflow.files.pulses.formats import read_file
+from jaxflow.files.pulses.formats import mask, read_file
 from jaxflow.files.pulses.formats.table import CLOCKS, Column, Table, fold
 from jaxflow.files.pulses.headings import with_headings
+from jaxflow.files.pulses.masks import read_mask
 from jaxflow.files.pulses.polar import looks_like_degrees
 from jaxflow.files.pulses.resample import Placement, Pulse, Times, Values
-from jaxflow.files.pulses.text import FilePath
+from jaxflow.files.pulses.text import FilePath, read_bytes
 from jaxflow.files.units import factor, in_unit, measures
 from jaxflow.inputs import as_number
+from jaxflow.model.forms.base import first_pulse_of
+from jaxflow.model.forms.shaper import Shaper
 from jaxflow.model.grid import Grid
+from jaxflow.model.problem import Problem, form_of
 
 TIME_KINDS = ("starts", "midpoints", "ends", "edges", "samples", "none")
 SPANS = ("stretch", "crop")
@@ -28,8 +33,8 @@ SPANS = ("stretch", "crop")
 
 def read_pulse(
     path: FilePath,
-    grid: Grid,
-    names: Sequence[str],
+    grid: Grid | Problem,
+    names: Sequence[str] | None = None,
     *,
     columns: Choice | None = None,
     times: str | None = None,
@@ -48,6 +53,8 @@ def read_pulse(
     names whatever in it was not used, or was matched loosely.
 
     Args:
+        grid: or a problem, which then gives the grid, the names and the units. If it has a shaper,
+            the file may be an exported mask, and the pulse is the field behind that.
         columns: for each control, the name of its column or its number, counted from 1.
         times: what the time column marks: the "starts", "midpoints" or "ends" of slots, their
             "edges" as krotov writes them, or "samples" of a curve. "none": rows are slots.
@@ -66,6 +73,15 @@ def read_pulse(
         >>> jf.read_pulse("pulse.txt", jf.Grid.slots(0, 1, 4), ["u"])
         array([[1., 2., 3., 4.]])
     """
+    if isinstance(grid, Problem):
+        problem, grid = grid, grid.grid
+        _refuse(path, "the problem states it", names=names, time_unit=time_unit, units=units)
+        if isinstance(form_of(problem), Shaper) and mask.is_marked(read_bytes(path)):
+            _refuse(path, "it is a mask", columns=columns, times=times, span=span, entry=entry)
+            _refuse(path, "it is a mask", full_scale=full_scale, polar=polar)
+            shaper = read_mask(path, problem, decimal=decimal, encoding=encoding)
+            return np.array(first_pulse_of(shaper, grid), ndmin=2)
+        names, time_unit, units = problem.names, problem.units.time, control_units(problem)
     names = _as_names(names)
     units = [units] if isinstance(units, str) else units or [None] * len(names)
     _check_options(path, grid, names, units, times, span)
@@ -92,6 +108,12 @@ def read_pulse(
     notices += [*content.notices, *found.notices]
     notify(path, [*notices, *unread_notice([*content.above, *content.unread])])
     return np.ascontiguousarray(pulse)
+
+
+def _refuse(path: FilePath, reason: str, **options: object) -> None:
+    for key, value in options.items():
+        if value is not None:
+            raise InputError(f"{path}: {key} does not apply, since {reason}. Leave it out.")
 
 
 def _as_names(names: Any) -> list[str]:

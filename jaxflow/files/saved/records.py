@@ -27,7 +27,7 @@ from jaxflow.model.forms.ansatz import Ansatz
 from jaxflow.model.forms.shaper import Shaper
 from jaxflow.model.grid import Grid
 from jaxflow.model.problem import Problem, ProblemFile, file_of, note_file
-from jaxflow.model.shapes import Shape
+from jaxflow.model.shapes import FreeShapes, Link, Shape, ShapeSum
 from jaxflow.model.values import ConstraintValue, Durations, Units
 from jaxflow.module import Aside, Module, arguments_of, held, set_fields
 from jaxflow.solvers.history import History
@@ -44,7 +44,7 @@ _CLASSES: dict[str, Any] = {
         *(objectives.PulseFunction, objectives.SumOfSquares, robust.Robust),
         *(integrals.Area, integrals.Fluence, integrals.CarrierArea),
         *(integrals.SpectralNull, integrals.Integral, integrals.Constraint),
-        *(Shape, Ansatz, Shaper),
+        *(Shape, ShapeSum, Link, FreeShapes, Ansatz, Shaper),
     )
 }
 _FACTORIES = {
@@ -150,7 +150,17 @@ def _is_data(source: object) -> bool:
     """Whether it is at hand, and has no function in it but named shapes."""
     if isinstance(source, list | tuple):
         return all(map(_is_data, source))
-    return isinstance(source, Shape | Sparse | np.ndarray | np.number | int | float)
+    return isinstance(source, Shape | ShapeSum | Sparse | np.ndarray | np.number | int | float)
+
+
+def variable_units(problem: Any) -> dict[str, str]:
+    """By their names, from the description of a problem whose ansatz is of named shapes."""
+    part = problem
+    for kind, key in (("Problem", "guess"), ("Ansatz", "function"), ("FreeShapes", "units")):
+        if not isinstance(part, dict) or part["type"] != kind:
+            return {}
+        part = part["arguments"][key]
+    return rebuild(part)
 
 
 def holds_function(description: Any) -> bool:

@@ -37,6 +37,8 @@ from jaxflow.solvers.run import Noise
 from jaxflow.solvers.shapes import Pulse, Vector
 
 PerPixel = Float[AnyArray, " pixels"]
+# A shaper's variables: "phase" and, if it is free, "amplitude".
+Mask = dict[str, PerPixel]
 
 MAX_PIXELS = 16_384
 # A frequency within this share of a pixel below an edge lies on it, and so in the next pixel.
@@ -245,6 +247,11 @@ class Shaper(Form):
             "guess: a Shaper's grid is its window, so the duration cannot be stretched or "
             "shortened. Give another grid, with replace(grid=...)."
         )
+
+
+def with_mask(shaper: Shaper, mask: Mask) -> Shaper:
+    """The same shaper, starting from other values of its variables."""
+    return with_fields(shaper, _start=Variables.of(mask))
 
 
 class Spectrum(NamedTuple):

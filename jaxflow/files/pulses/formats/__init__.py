@@ -18,6 +18,7 @@ from jaxflow.files.pulses.formats import (
     bruker,
     foreign,
     market,
+    mask,
     octave,
     openpulse,
     scopes,
@@ -52,6 +53,11 @@ def read_file(
     if data.startswith(b"PK\x03\x04"):
         return _by_library("zip archive", _read_zip, data, path, decimal, entry)
     foreign.check_bytes(data, path)
+    if mask.is_marked(data):
+        raise InputError(
+            f"{path}: this is a shaper's mask, which makes a pulse only with that shaper. Name it "
+            "as the `mask` of a [shaper], or read it with a problem that has one."
+        )
     if Path(path).suffix.lower() == ".mat" and b"\0" in data[:4]:  # Version 4 has no signature.
         return _by_library("MAT-file", arrays.read_mat, data, path)
     content = _read_text(decode(data, path, encoding=encoding), path, decimal)
