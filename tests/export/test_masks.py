@@ -11,6 +11,7 @@ from scipy import constants
 
 import jaxflow as jf
 from jaxflow.cli import commands, main
+from jaxflow.export import masks
 from jaxflow.model.problem import form_of
 
 TEXT = """
@@ -168,3 +169,22 @@ def test_the_figure_has_the_mask_over_the_spectrum(solution):
     assert_allclose(shares.patches[0].get_data().values, TRANSMISSIONS)
     outline = shares.collections[0].get_paths()[0].vertices
     assert outline[outline[:, 1].argmax()] == pytest.approx([375, 1])
+
+
+@pytest.mark.parametrize(
+    ("units", "heading"),
+    [
+        (jf.Units(), "angular frequency,phase (rad)"),
+        (jf.Units("fs"), "angular frequency (rad/fs),wavelength (nm),phase (rad)"),
+        (jf.Units("fs", frequency="1/cm"), "frequency (1/cm),wavelength (nm),phase (rad)"),
+    ],
+)
+def test_the_columns_follow_the_problems_units(solution, units, heading):
+    given = form_of(solution.problem)
+    shaper = jf.Shaper(given.field, given.band, 4, phase=PHASES)
+    problem = solution.problem.replace(guess=shaper, units=units)
+    written = masks.export_mask(
+        problem, problem.guess, {"phase": PHASES}, "mask.csv", bits=None, force=False
+    )
+    assert f"# {heading}\n" in Path("mask.csv").read_text()
+    assert_allclose(written.pulse, problem.guess, atol=1e-12)
