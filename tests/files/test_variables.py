@@ -152,3 +152,10 @@ def test_the_ends_have_values_with_units(load):
         'slew"\ncontrol = "I"',
     )
     assert mixed.constraints[-1].equals == 0
+
+
+def test_shapes_reach_to_the_ends_of_another_kind_of_grid():
+    problem = jf.load_problem("transmon-drag")
+    grid = problem.grid
+    on_nodes = problem.replace(grid=jf.Grid.nodes(grid.start, grid.stop, 2 * len(grid) + 1))
+    np.testing.assert_allclose(on_nodes.guess[:, 1::2], problem.guess, atol=1e-12)

@@ -20,6 +20,7 @@ from jaxflow.model.forms.boxes import boxed
 from jaxflow.model.forms.variables import Layout, Variables
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.shapes import FreeShapes
 from jaxflow.module import Module, checks_keywords, on_host, with_fields
 from jaxflow.solvers.program.maps import Parametrised
 from jaxflow.solvers.program.scaling import Groups, measured_scaling
@@ -92,9 +93,19 @@ class Ansatz(Form):
         return {"function": self.function if has_source else self._flat_function}
 
     def _placed(self, grid: Grid, controls: int | None) -> Self:
-        traced = self._flat_function.at(self._start.flat.shape, (len(grid),))
+        traced = self._told_of(grid).at(self._start.flat.shape, (len(grid),))
         _check_result(traced, controls, len(grid))
         return with_fields(self, _flat_function=traced)
+
+    def _told_of(self, grid: Grid) -> UserFunction:
+        """Named shapes reach to the grid's ends, which the sample times alone do not show."""
+        source = self._flat_function.source.value
+        if source is None or is_traced(grid) or not isinstance(self.function, FreeShapes):
+            return self._flat_function
+        shapes = FreeShapes.on(grid, self.function.rows, self.function.units)
+        if np.allclose(shapes.overhangs, self.function.overhangs):
+            return self._flat_function
+        return UserFunction.of(_OfFlatVariables(shapes, self._start.layout), "guess")
 
     def _function(self, grid: Grid) -> OfVariables:
         return _AtTimes(self._flat_function, grid.times)
