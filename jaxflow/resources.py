@@ -1,4 +1,4 @@
-"""Size limits, and what this process may use of the machine. Both are checked before the work."""
+"""The largest sizes, and what this process may use of the machine: checked before the work."""
 
 import math
 import os

@@ -20,8 +20,6 @@ from jaxflow.model.problem import functional_of
 from jaxflow.module import derived
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
-from jaxflow.solvers.methods.costs import gauss_newton_bytes
-from jaxflow.solvers.methods.gauss_newton import LevenbergMarquardt
 from jaxflow.solvers.state import Status
 
 # A call of the loop should take about this long, so that progress and Ctrl-C stay prompt.
@@ -61,9 +59,7 @@ def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
 
 def _blas_threads(run: Run) -> AbstractContextManager[Any]:
     """For factorisations of middling size, LAPACK's threads only take the cores from XLA's."""
-    middling = (
-        isinstance(run.stage, LevenbergMarquardt) and run.program.least_squares.rank in _MIDDLING
-    )
+    middling = run.stage.jacobian_rank(run.program) in _MIDDLING
     return _thread_pools().limit(limits=1, user_api="blas") if middling else nullcontext()
 
 
@@ -145,8 +141,8 @@ def working_bytes(run: Run) -> float:
     needed = 3 * resting_bytes(run) + 16 * _MOST_TRIALS * row
     if objective.evolution is None:
         return needed
-    fits = isinstance(run.stages[0], LevenbergMarquardt)
-    jacobian = gauss_newton_bytes(run.program) / 2 if fits else 0
+    fits = run.stages[0].jacobian_rank(run.program) > 0
+    jacobian = run.stages[0].step_bytes(run.program) / 2
     return needed + max(objective.working_bytes(fits), jacobian)
 
 

@@ -28,8 +28,8 @@ from jaxflow.solvers.shapes import Pulse, Vector
 
 Waveform = Callable[[PyTree, Float[Array, " slots"]], Float[ArrayLike, "*controls slots"]]
 
-# Up to so many variables, each gets a unit of its own. Beyond, a long array shares one, as the
-# weights of a network's layer do.
+# Up to so many variables, each gets a unit of its own. Beyond, a long array shares one. So
+# does each array of a network, whatever its size.
 _FEW_VARIABLES = 512
 _LONG_ARRAY = 64
 # A notice names no more variables than these.
@@ -93,7 +93,12 @@ class Ansatz(Form):
         return {"function": self.function if has_source else self._flat_function}
 
     def _placed(self, grid: Grid, controls: int | None) -> Self:
-        traced = self._told_of(grid).at(self._start.flat.shape, (len(grid),))
+        try:
+            traced = self._told_of(grid).at(self._start.flat.shape, (len(grid),))
+        except InputError as error:  # The flat vector's shape would mean nothing to its user.
+            shapes = f"arguments of shape {self._start.flat.shape}, {(len(grid),)}"
+            told = str(error).replace(shapes, "(variables, t)")
+            raise InputError(told) from error.__cause__
         _check_result(traced, controls, len(grid))
         return with_fields(self, _flat_function=traced)
 
@@ -132,7 +137,7 @@ class Ansatz(Form):
     def _check(self, mapping: Parametrised) -> None:
         name = self._flat_function.name
         gradient = np.asarray(_gradient(mapping.function, mapping.guess))
-        units = mapping.scaling.units
+        slopes = mapping.scaling.slopes
         entries = self._start.layout.entries
         for entry in entries:
             if not np.isfinite(gradient[entry.place]).all():
@@ -142,12 +147,12 @@ class Ansatz(Form):
                     "also in the unused branch of a jnp.where."
                 )
         cure = "A step, such as jnp.round or a comparison, has no derivative: make it smooth."
-        if not units.any():
+        if not slopes.any():
             raise InputError(f"guess: the variables change nothing that {name} returns. {cure}")
-        idle = [entry.name for entry in entries if entry.size and not units[entry.place].any()]
+        idle = [entry.name for entry in entries if entry.size and not slopes[entry.place].any()]
         if idle:
             named = ", ".join(idle[:_MOST_NAMED]) + (", …" if idle[_MOST_NAMED:] else "")
-            notice = f"guess: {named} changes nothing that {name} returns, and so stays. {cure}"
+            notice = f"guess: {named} changes nothing that {name} returns near the start. {cure}"
             warnings.warn(notice, Notice, 2)
 
 
@@ -194,7 +199,8 @@ def _groups(layout: Layout) -> Groups:
     sizes = [entry.size for entry in layout.entries]
     begins_group = np.ones(sum(sizes), int)
     for entry in layout.entries:
-        if sum(sizes) > _FEW_VARIABLES and entry.size > _LONG_ARRAY:
+        is_long = sum(sizes) > _FEW_VARIABLES and entry.size > _LONG_ARRAY
+        if is_long or entry.in_network:
             begins_group[entry.place][1:] = 0
     return begins_group.cumsum() - 1
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -22,8 +23,11 @@ class Boxed(NamedTuple):
 
 
 def boxed(bounds: PyTree, layout: Layout) -> Boxed:
+    bounds = jax.tree.map(_as_dict, bounds, is_leaf=_is_named_tuple)
     _check_keys(bounds, (), [entry.path for entry in layout.entries])
-    lows, highs, places = [], [], []
+    lows = []
+    highs = []
+    places = []
     for entry in layout.entries:
         low, high = _ends(_part_for(entry, bounds), entry)
         is_bounded = np.isfinite(low) | np.isfinite(high) if not is_traced(low, high) else True
@@ -33,6 +37,14 @@ def boxed(bounds: PyTree, layout: Layout) -> Boxed:
     return Boxed((joined(*lows), joined(*highs)), tuple(places))
 
 
+def _is_named_tuple(node: object) -> bool:
+    return hasattr(node, "_asdict")
+
+
+def _as_dict(node: PyTree) -> PyTree:
+    return node._asdict() if _is_named_tuple(node) else node
+
+
 def _check_keys(bounds: PyTree, path: Path, leaves: Sequence[Path]) -> None:
     """Refuse bounds on a variable that there is not."""
     below = [leaf[len(path)] for leaf in leaves if leaf[: len(path)] == path and leaf != path]
@@ -40,6 +52,7 @@ def _check_keys(bounds: PyTree, path: Path, leaves: Sequence[Path]) -> None:
     if isinstance(bounds, Mapping):
         parts = dict(bounds)
     elif known and isinstance(bounds, list | tuple) and not _is_plain_pair(bounds):
+        _check_pairs(bounds, path)
         parts = dict(enumerate(bounds))
     else:
         return
@@ -48,6 +61,16 @@ def _check_keys(bounds: PyTree, path: Path, leaves: Sequence[Path]) -> None:
             hint = suggest(str(key), map(str, known)) if known else "Give (low, high)."
             raise InputError(f"bounds: there is no variable {key!r}. {hint}")
         _check_keys(part, (*path, key), leaves)
+
+
+def _check_pairs(bounds: Sequence[object], path: Path) -> None:
+    """Two pairs have the shape of (lows, highs), so only one way to write them is taken."""
+    is_clear = isinstance(bounds, list) and not any(isinstance(x, list) for x in bounds)
+    if len(bounds) == 2 and all(map(np.iterable, bounds)) and not is_clear:
+        raise InputError(
+            f"bounds{''.join(f'.{key}' for key in path)}: a list of variables takes a list of "
+            "tuples, [(low, high), (low, high)]. For (lows, highs), make the variables one array."
+        )
 
 
 def _part_for(entry: Entry, bounds: PyTree) -> object:

@@ -31,6 +31,7 @@ class Entry(NamedTuple):
     shape: tuple[int, ...]
     is_complex: bool
     first: int
+    in_network: bool
 
     @property
     def real_shape(self) -> tuple[int, ...]:
@@ -46,7 +47,7 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
-        return _name(self.path) or "the variables"
+        return _name(self.path) or "variables"
 
     def read(self, flat: Vectors) -> AnyArray:
         values = flat[..., self.place]
@@ -96,7 +97,12 @@ class Variables:
     @classmethod
     def of(cls, tree: PyTree) -> Variables:
         """Every number is a variable. In an Equinox module only floating arrays are, as there."""
-        with_paths, structure = jax.tree.flatten_with_path(tree)
+        try:
+            with_paths, structure = jax.tree.flatten_with_path(tree)
+        except ValueError as error:
+            raise InputError(f"variables: they are no pytree ({error}).") from None
+        layers = jax.tree.leaves_with_path(tree, _is_layer)
+        in_layers = [keys for keys, node in layers if _is_layer(node)]
         leaves: list[Entry | _Fixed] = []
         parts = []
         size = 0
@@ -105,7 +111,8 @@ class Variables:
                 leaves.append(_Fixed(leaf))
                 continue
             values = leaf if is_traced(leaf) else np.asarray(leaf)
-            entry = Entry(_path(keys), values.shape, np.iscomplexobj(values), size)
+            in_network = any(keys[: len(layer)] == layer for layer in in_layers)
+            entry = Entry(_path(keys), values.shape, np.iscomplexobj(values), size, in_network)
             if not is_traced(values) and not np.isfinite(values).all():
                 raise InputError(f"variables: {entry.name} must be finite.")
             real_parts = (values.real, values.imag) if entry.is_complex else (values,)
@@ -145,6 +152,11 @@ def _which_are_variables(tree: PyTree) -> list[bool]:
         else:
             found.append(_is_numeric(node))
     return found
+
+
+def _is_layer(node: object) -> bool:
+    """Whether it is one of Equinox's own, whose arrays each hold numbers of one kind."""
+    return type(node).__module__.startswith("equinox.nn")
 
 
 def _is_numeric(leaf: Any) -> bool:

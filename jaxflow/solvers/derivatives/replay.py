@@ -28,7 +28,7 @@ def replayed(
 ) -> tuple[Vector, Scalar, Column, Scalar]:
     """The first four of the result, as differentiable functions of the last three arguments."""
     if flow.gradient == "adjoint":  # The same function, with a derivative at degenerate levels.
-        objective = replace(program.objective, gradient="autodiff")  # type: ignore[type-var]
+        objective = replace(program.objective, costate=None)  # type: ignore[type-var]
         program = replace(program, objective=objective)
 
     def restored(variables: Vector, steps: int) -> Vector:

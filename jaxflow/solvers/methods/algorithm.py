@@ -143,6 +143,14 @@ class Algorithm(Module):
         """About how many gradients take as long as one trial."""
         return 1
 
+    def jacobian_rank(self, program: Program) -> int:
+        """That of the residuals' Jacobian, if a trial finds one."""
+        return 0
+
+    def step_bytes(self, program: Program) -> float:
+        """About how much working memory a trial takes, beside the dynamics' own."""
+        return 0
+
     # One search.
 
     def search_from(self, program: Program, variables: Vector, at_best: Flag) -> Search:

@@ -62,6 +62,12 @@ class LevenbergMarquardt(Algorithm):
     def step_cost(self, program: Program) -> float:
         return costs.gauss_newton_cost(program)
 
+    def jacobian_rank(self, program: Program) -> int:
+        return program.least_squares.rank
+
+    def step_bytes(self, program: Program) -> float:
+        return costs.gauss_newton_bytes(program)
+
     def blank_memory(self, program: Program) -> Memory:
         return Memory(*np.zeros(3))
 

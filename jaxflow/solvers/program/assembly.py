@@ -147,11 +147,11 @@ def _needs_interior_points(rows: WithRows, stated: Sequence[Block], space: Space
 
 def _check_room(mapping: Map) -> None:
     """Behind a curved map, the interior-point method forms the map's whole Jacobian."""
-    if mapping.curved:
+    if isinstance(mapping, Parametrised):
         variables = len(mapping.guess)
         samples = mapping.shape[0] * mapping.shape[1]
         resources.check_memory(
-            _BYTES_PER_ENTRY * variables * (samples + variables),
+            _BYTES_PER_ENTRY * variables * (samples + len(mapping.bounded)),
             f"Limiting each of {samples:,} samples of {variables:,} variables",
             "Use fewer variables or slots.",
         )

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxflow.arrays import AnyArray, Scalar, divide, joined, namespace, padded, rms, root
 from jaxflow.module import Module
 from jaxflow.solvers.program.space import Space
-from jaxflow.solvers.shapes import Box, Flag, Pulse, Pulses, Rows, Vector, Vectors
+from jaxflow.solvers.shapes import Box, Flag, Pulse, Rows, Vector, Vectors
 
 Pullback = Callable[[Vectors], Vectors]
 
@@ -33,6 +33,8 @@ class Chart(NamedTuple):
         metric: the change of each sample by a coordinate of its own, which keeps a system banded.
         spanned: the controls that have no such coordinates. `directions` move them instead.
         places: the coordinate of each direction.
+        frame: if there are more such coordinates than samples, orthonormal combinations of them
+            that span all that moves the samples. The directions are then those of these.
     """
 
     push: Callable[[Vector], Pulse]
@@ -41,6 +43,7 @@ class Chart(NamedTuple):
     spanned: frozenset[int]
     places: np.ndarray
     directions: Float[AnyArray, "directions controls slots"]
+    frame: Float[AnyArray, "places directions"] | None = None
 
 
 class Map(Module):
@@ -197,15 +200,19 @@ class Parametrised(Map):
 
     def chart(self, space: Space, variables: Vector) -> Chart:
         size = len(self.guess)
-        along = jax.linearize(self.samples, variables[:size])[1]
-        directions: Pulses = jax.vmap(along)(jnp.diag(space.metric[:size]))
+        is_wide = size > math.prod(self.shape)
+        jacobian = (jax.jacrev if is_wide else jax.jacfwd)(self.samples)(variables[:size])
+        rows = jacobian.T * space.metric[:size, None]
+        frame = jnp.linalg.qr(jax.lax.stop_gradient(rows))[0] if is_wide else None
+        directions = rows if frame is None else frame.T @ rows
         return Chart(
-            push=lambda step: (step[:size] @ directions).reshape(self.shape),
-            pull=lambda gradient: padded(directions @ gradient.ravel(), len(variables)),
+            push=lambda step: (step[:size] @ rows).reshape(self.shape),
+            pull=lambda gradient: padded(rows @ gradient.ravel(), len(variables)),
             metric=jnp.zeros(self.shape),
             spanned=frozenset(range(self.shape[0])),
             places=np.arange(size),
-            directions=directions.reshape(size, *self.shape),
+            directions=directions.reshape(-1, *self.shape),
+            frame=frame,
         )
 
     def natural_metric(self) -> Vector:

@@ -1,9 +1,11 @@
 """A natural unit for each variable of a map, so that the solvers are blind to the given units.
 
-The unit is the change that turns the state by about a radian or, if less, that over which the pulse
-stays nearly linear in the variable. A weak pulse would otherwise have a width's unit far above the
-width. Some variables act only once others have moved, as a width does at a height of 0. So the
-pulse is probed at the guess and at two points near it.
+The unit is the change that turns the state by about a radian or, for a variable that cannot do so
+much, such as a weak pulse's width, the change that does half of all that it can. It is found from
+finite changes: the slope of a root or a square near 0 says nothing of where the run will go.
+
+Some variables act only once others have moved, as a width does at a height of 0. So the pulse is
+probed at the guess, and at some points near it.
 """
 
 from __future__ import annotations
@@ -25,26 +27,34 @@ from jaxflow.solvers.shapes import Box, Count, Pulse, Vector
 # Variables with one number here share a unit, and are probed together.
 Groups = Int[AnyArray, " values"]
 
-# The pulse is nearly linear while it leaves its tangent by under this share of the way.
-_LINEAR = 0.5
-_MOST_HALVINGS = 80
-# A variable acts if, while nearly linear, it changes the pulse by this share of its size.
+# The pulse is linear in a variable if it leaves its tangent by under this share of the way.
+_LINEAR = 0.25
+# Otherwise changes are tried on a ladder with rungs this factor apart, as far as round-off reaches.
+_RUNG = 4.0
+_LADDER = _RUNG ** np.arange(-30, 31)
+# A variable acts if it can change the pulse by this share of its size.
 _ACTS = 1e-9
-# A probe lies this share of each unit away from the guess.
+# A probe lies this share of each known unit away from the guess. The last also moves the variables
+# that have done nothing yet, by that share of their own size, since a product of two may act.
 _PROBE = 0.1
-# So many groups are probed side by side.
-_BATCH = 32
+_MOVES_IDLE = np.array([0.0, 0.0, 0.0, 1.0])
+# A large restart moves a variable by this share of its unit, unless the pulse is linear in it.
+_CURVED_JUMP = 0.5
 
 
 class _Response(NamedTuple):
-    """For each group: the pulse's slope in natural lengths, and how far that stays linear."""
+    """As `Scaling`, for each group, in natural lengths. What is not known yet is infinite."""
 
+    units: Vector
+    jumps: Vector
     slopes: Vector
-    reaches: Vector
 
-    @property
-    def units(self) -> Vector:
-        return jnp.minimum(divide(1, self.slopes), self.reaches)
+    def combined(self, other: _Response) -> _Response:
+        return _Response(
+            jnp.minimum(self.units, other.units),
+            jnp.minimum(self.jumps, other.jumps),
+            jnp.maximum(self.slopes, other.slopes),
+        )
 
 
 @Compiled
@@ -63,46 +73,55 @@ def measured_scaling(
         return (function(variables) / sample_units).ravel()
 
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(guess))
-    members = jnp.bincount(groups, length=count)
-    pattern = signs / jnp.sqrt(members)[groups]
-    jump = jnp.maximum(np.pi, jnp.linalg.norm(natural(guess)))
-    width = jnp.nan_to_num(bounds[1] - bounds[0], posinf=1)
-    own_sizes = jnp.where(guess != 0, abs(guess), width)
+    pattern = signs / jnp.sqrt(jnp.bincount(groups, length=count))[groups]
+    share = 1 / np.sqrt(len(guess))  # of a change of the pulse, for each variable
+    linear_jump = share * jnp.maximum(np.pi, jnp.linalg.norm(natural(guess)))
+    own_sizes = jnp.where(guess != 0, abs(guess), jnp.nan_to_num(bounds[1] - bounds[0], posinf=1))
 
     def probe(known: _Response, moves_idle: Scalar) -> tuple[_Response, None]:
-        units = known.units[groups] / np.sqrt(len(guess))
-        away = _PROBE * signs * jnp.where(units > 0, units, moves_idle * own_sizes)
+        units = known.units[groups]
+        away = _PROBE * signs * jnp.where(units < np.inf, share * units, moves_idle * own_sizes)
         point = jnp.clip(guess + away, *bounds)
 
         def respond(group: Count) -> _Response:
-            return _response(natural, point, pattern * (groups == group), jump)
+            direction = pattern * (groups == group)
+            return _response(natural, point, direction, abs(direction) @ own_sizes, linear_jump)
 
-        found = lax.map(respond, jnp.arange(count), batch_size=min(count, _BATCH))
-        return jax.tree.map(jnp.maximum, known, found), None
+        return known.combined(lax.map(respond, jnp.arange(count))), None
 
-    nothing = _Response(jnp.zeros(count), jnp.zeros(count))
-    response, _ = lax.scan(probe, nothing, jnp.array([0.0, 0.0, 1.0]))
-    share_of_jump = divide(jump / np.sqrt(len(guess)), response.slopes)
-    jumps = jnp.minimum(share_of_jump, response.reaches / 2)
-    slopes = response.slopes * sample_units.max()
-    return Scaling(response.units[groups], jumps[groups], slopes[groups])
+    unknown = _Response(jnp.full(count, np.inf), jnp.full(count, np.inf), jnp.zeros(count))
+    found, _ = lax.scan(probe, unknown, _MOVES_IDLE)
+    units, jumps, slopes = (jnp.nan_to_num(part, posinf=0)[groups] for part in found)
+    return Scaling(units, jumps, slopes * sample_units.max())
 
 
 def _response(
-    natural: Callable[[Vector], Vector], point: Vector, direction: Vector, jump: Scalar
+    natural: Callable[[Vector], Vector],
+    point: Vector,
+    direction: Vector,
+    own_size: Scalar,
+    linear_jump: Scalar,
 ) -> _Response:
-    """Along one direction, up to a change of the pulse by `jump`. Zeros if nothing changes."""
+    """That along one direction."""
     pulse, tangent = jax.jvp(natural, (point,), (direction,))
-    slope = jnp.linalg.norm(tangent)
+    slope = jnp.nan_to_num(jnp.linalg.norm(tangent), posinf=0)
+    step = jnp.where(slope > 0, divide(1, slope), own_size)
+    off_tangent = jnp.linalg.norm(natural(point + step * direction) - pulse - step * tangent)
 
-    def is_curved(state: tuple[Scalar, Count]) -> jax.Array:
-        step, halvings = state
-        off_tangent = jnp.linalg.norm(natural(point + step * direction) - pulse - step * tangent)
-        return ~(off_tangent <= _LINEAR * step * slope) & (halvings < _MOST_HALVINGS)
+    def change(step: Scalar) -> Scalar:
+        """The larger of a step either way, where the pulse has a value."""
+        pulses = jax.vmap(natural)(point + jnp.outer(jnp.array([step, -step]), direction))
+        return jnp.nan_to_num(jnp.linalg.norm(pulses - pulse, axis=1), posinf=0).max()
 
-    def halved(state: tuple[Scalar, Count]) -> tuple[Scalar, Count]:
-        return state[0] / 2, state[1] + 1
+    def by_ladder() -> _Response:
+        steps = step * _LADDER
+        changes = lax.map(change, steps)
+        wanted = jnp.minimum(1, changes.max() / 2)
+        rung = jnp.argmax(changes >= wanted)
+        unit = steps[rung] * jnp.maximum(divide(wanted, changes[rung]), 1 / _RUNG)
+        acts = wanted > _ACTS * jnp.linalg.norm(pulse)
+        unit = jnp.where(acts, unit, np.inf)
+        return _Response(unit, _CURVED_JUMP * unit, slope * acts)
 
-    reach, halvings = lax.while_loop(is_curved, halved, (divide(jump, slope), 0))
-    acts = (halvings < _MOST_HALVINGS) & (reach * slope > _ACTS * jnp.linalg.norm(pulse))
-    return _Response(jnp.where(acts, slope, 0), jnp.where(acts, reach, 0))
+    is_linear = (slope > 0) & (off_tangent <= _LINEAR)
+    return lax.cond(is_linear, lambda: _Response(step, linear_jump * step, slope), by_ladder)

@@ -70,8 +70,8 @@ def _inverse(local: LocalRows, hessians: Sequence[Curvature]) -> Inverse:
 
     pairs = zip(local.sides, hessians, strict=True)
     windows = [applied(hessian, side.stencil.windows(chart.directions)) for side, hessian in pairs]
-    images = local.spread(windows).reshape(len(chart.places), -1)
-    corner = jnp.eye(len(chart.places)) + chart.directions.reshape(images.shape) @ images.T
+    images = local.spread(windows).reshape(len(chart.directions), -1)
+    corner = jnp.eye(len(chart.directions)) + chart.directions.reshape(images.shape) @ images.T
     border = None
     if any(group & chart.spanned and group - chart.spanned for group in groups):
         coupling = padded(images * chart.metric.ravel(), local.program.size)
@@ -84,12 +84,24 @@ def _inverse(local: LocalRows, hessians: Sequence[Curvature]) -> Inverse:
         steps = on_samples(forces)
         if border is not None:
             own -= forces @ border.T
-        coefficients = jsp.linalg.cho_solve(factor, own.T).T
+        coefficients = _within(chart.frame, lambda x: jsp.linalg.cho_solve(factor, x.T).T, own)
         if border is not None:
             steps -= coefficients @ border
         return steps.at[:, chart.places].set(coefficients)
 
     return inverse
+
+
+def _within(
+    frame: Float[Array, "places directions"] | None, inverse: Inverse, forces: Forces
+) -> Forces:
+    """K⁻¹ from that within a frame. Across the frame, K is the identity."""
+    if frame is None:
+        return inverse(forces)
+    along = forces @ frame
+    across = forces - along @ frame.T
+    across -= across @ frame @ frame.T  # A stiff row would feel the round-off that is left.
+    return across + inverse(along) @ frame.T
 
 
 def _banded_inverse(local: LocalRows, hessians: Sequence[Curvature]) -> Inverse:

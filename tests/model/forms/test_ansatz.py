@@ -117,6 +117,20 @@ def test_a_width_moves_once_the_height_has_left_zero():
     assert 1 - fidelity(solution.pulse) < 1e-4
 
 
+def test_a_start_beside_a_singular_point_or_at_an_idle_one_holds_nothing_back():
+    def solved(function, start, bounds):
+        wanted = np.minimum(2 * np.sin(GRID.times / 4), 1.5)
+        fit = jf.SumOfSquares(lambda u: u - wanted)
+        ansatz = jf.Ansatz(function, np.array(start), bounds)
+        return jf.solve(jf.Problem(grid=GRID, objective=fit, guess=ansatz), "gauss-newton")
+
+    def capped(v, t):
+        return jnp.minimum((0.1 + jnp.sqrt(v[0])) * jnp.sin(t / 4), v[1])
+
+    solution = solved(capped, [1e-12, 1.2], (1e-15, None))
+    assert_allclose(solution.variables, [1.9**2, 1.5], rtol=1e-6)
+
+
 def fourier(coefficients, t):
     return coefficients @ jnp.cos(jnp.arange(8)[:, None] * np.pi * t / 10)
 
@@ -164,19 +178,19 @@ def test_a_form_that_cannot_meet_its_constraints_is_infeasible():
     assert solution.status == "infeasible" and "form" in solution.message
 
 
-def test_a_network_is_an_ansatz(tmp_path):
-    network = eqx.nn.MLP("scalar", 2, 6, 1, activation=jnp.tanh, key=jax.random.key(0))
+def test_a_network_of_more_weights_than_samples_is_an_ansatz(tmp_path):
+    network = eqx.nn.MLP("scalar", 2, 20, 1, activation=jnp.tanh, key=jax.random.key(0))
 
     def waveform(network, t):
         return jax.vmap(network)(t / 5 - 1).T
 
-    problem = transmon(
-        jf.Ansatz(waveform, network), constraints=[jf.Fluence(control="all", equals=1.6)]
-    )
-    solution = jf.solve(problem, target=1 - 1e-6)
-    assert isinstance(solution.variables, eqx.nn.MLP) and fidelity(solution.pulse) >= 1 - 1e-6
+    held = [jf.Fluence(control="all", equals=1.3), jf.Amplitude(control="all", at_most=0.42)]
+    problem = transmon(jf.Ansatz(waveform, network), constraints=held)
+    solution = jf.solve(problem, target=0.999)
+    assert isinstance(solution.variables, eqx.nn.MLP) and fidelity(solution.pulse) >= 0.999
     assert_allclose(waveform(solution.variables, GRID.times), solution.pulse, atol=1e-14)
-    assert np.sum(solution.pulse**2 @ GRID.widths) == pytest.approx(1.6, rel=1e-12)
+    assert np.sum(solution.pulse**2 @ GRID.widths) == pytest.approx(1.3, rel=1e-12)
+    assert np.hypot(*solution.pulse).max() <= 0.42 * (1 + 1e-12)
 
     solution.save(tmp_path)
     loaded = jf.load(tmp_path)
@@ -273,6 +287,14 @@ def test_a_bad_ansatz_is_refused(function, start, words):
 def test_bad_bounds_are_refused(bounds, words):
     with pytest.raises(jf.InputError, match=words):
         jf.Ansatz(drag, START, bounds=bounds)
+
+
+@pytest.mark.quick
+def test_two_pairs_are_not_taken_for_lows_and_highs():
+    jf.Ansatz(drag, [0.1, 0.2], bounds=[(0, 1), (0, 2)])
+    for start in ([0.1, 0.2], np.array([0.1, 0.2])):
+        with pytest.raises(jf.InputError, match=r"\(lows, highs\)"):
+            jf.Ansatz(drag, start, bounds=([0, 0], [1, 1]))
 
 
 def test_what_does_not_go_with_it_is_named():

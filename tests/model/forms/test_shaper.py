@@ -68,7 +68,7 @@ def test_quadratures_about_a_carrier_are_shaped_as_their_field_is():
     waves = np.cos(carrier * GRID.times), np.sin(carrier * GRID.times)
     whole = sum(f(GRID.times) * wave for f, wave in zip(envelopes, waves, strict=True))
     rotating = plain(jf.Shaper(envelopes, (4, 6), 12, phase=phase, carrier=carrier)).guess
-    expected = plain(jf.Shaper(whole, (4, 6), 12, phase=phase)).guess[0]
+    expected = plain(jf.Shaper(whole, (4, 6), 12, phase=phase)).guess
     assert_allclose((rotating * waves).sum(0), expected, atol=1e-12)
 
 
