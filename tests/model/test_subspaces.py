@@ -77,14 +77,15 @@ def test_many_zeros_need_no_square_matrix():
 
 @pytest.mark.parametrize("held", [6, 20])
 def test_held_samples_that_the_band_cannot_reasonably_meet(held):
+    problem = jf.Problem(
+        grid=jf.Grid.slots(0, 1, 200),
+        objective=lambda u: u.sum(),
+        guess=noise(200),
+        envelope=1.0 * (np.arange(200) >= held),
+        constraints=[jf.BandLimit(20)],
+    )
     with pytest.raises(jf.InputError, match=r"band_limit\(u\): no allowed pulse"):
-        jf.Problem(
-            grid=jf.Grid.slots(0, 1, 200),
-            objective=lambda u: u.sum(),
-            guess=noise(200),
-            envelope=1.0 * (np.arange(200) >= held),
-            constraints=[jf.BandLimit(20)],
-        )
+        jf.solve(problem)
 
 
 def test_a_basis_keeps_its_own_samples():
