@@ -270,7 +270,7 @@ class Functional(Module):
         value = self._of_pulse(values)
         if totals is None:
             return value
-        value += totals.min() if self.worst else jnp.sum(totals * self._evolution.shares)
+        value += _least(totals) if self.worst else jnp.sum(totals * self._evolution.shares)
         return self._capped(value)
 
     def _of_pulse(self, values: Vector) -> Scalar:
@@ -310,3 +310,9 @@ class Functional(Module):
 
 
 _term_value = Compiled(PulseTerm.__call__)
+
+
+def _least(values: Float[Array, " members"]) -> Scalar:
+    """By its index. The derivative of `min` seeks the values that equal the least, and finds none
+    where the compiler has computed them twice, with different round-off."""
+    return values[jnp.argmin(values)]

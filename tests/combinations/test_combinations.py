@@ -36,6 +36,11 @@ def test_every_feature_is_evaluated_right(case, tmp_path):
     assert endings(case, tmp_path, ["build", "evaluate"]) == {"build": "right", "evaluate": "right"}
 
 
+@pytest.mark.parametrize("text", ["155: worst of 3", "159: worst of 13"])
+def test_a_worst_case_has_its_gradient_however_the_members_are_rounded(text, tmp_path):
+    assert endings(Case.parse(text), tmp_path, ["build", "evaluate"])["evaluate"] == "right"
+
+
 @pytest.mark.parametrize("text", THROUGH_EVERY_STEP, ids=lambda text: text.partition(":")[0])
 def test_every_step_is_right(text, tmp_path):
     found = endings(Case.parse(text), tmp_path)
