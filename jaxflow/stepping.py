@@ -13,7 +13,13 @@ from jaxtyping import PyTree
 from jaxflow.arrays import Scalar
 from jaxflow.compiling import Compiled
 from jaxflow.model.forms.variables import Variables
-from jaxflow.model.problem import Problem, program_for, restart_noise, variables_of
+from jaxflow.model.problem import (
+    Problem,
+    fixed_beforehand,
+    program_for,
+    restart_noise,
+    variables_of,
+)
 from jaxflow.solvers.methods.algorithm import Algorithm
 from jaxflow.solvers.program.program import Program
 from jaxflow.solvers.run import Noise, run, start
@@ -58,7 +64,7 @@ class Iterate:
 
 
 def first_iterate(problem: Problem, algorithm: Algorithm) -> Iterate:
-    program = program_for(problem, algorithm)
+    program = program_for(fixed_beforehand(problem), algorithm)
     state = start(program, algorithm, program.space.guess)
     return _iterate(problem, algorithm, state, restart_noise(problem, None), jnp.int64(0))
 
@@ -70,7 +76,7 @@ def next_iterate(problem: Problem, algorithm: Algorithm, last: Iterate) -> Itera
 def _iterate(
     problem: Problem, algorithm: Algorithm, state: State, noise: Noise, steps: Count
 ) -> Iterate:
-    program = program_for(problem, algorithm)
+    program = program_for(fixed_beforehand(problem), algorithm)
     state, samples, code = _until(program, algorithm, state, noise, steps)
     best = state.best
     return Iterate(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -12,10 +11,12 @@ from jaxflow.analysis.sources import flow_program, span_of, value_at
 from jaxflow.analysis.spectrum import conditioning
 from jaxflow.analysis.steps import step_limits
 from jaxflow.analysis.truncation import truncation
+from jaxflow.analysis.waveform import waveform
 from jaxflow.errors import InputError
 from jaxflow.model.curves import Curve
+from jaxflow.model.grid import is_smooth
 from jaxflow.model.objectives import PulseFunction, WeightedSum, terms_of
-from jaxflow.model.problem import Problem, form_of, formulation, map_of
+from jaxflow.model.problem import Problem, form_of, formulation, map_of, resolved
 from jaxflow.module import held
 from jaxflow.runs.solution import Solution
 from jaxflow.runs.solve import checked
@@ -31,8 +32,8 @@ _MOST_HALVINGS = 30
 def check(problem: Problem | Solution) -> Report:
     """Cross-check the gradient, and look at the conditioning, the step, the grid and the levels.
 
-    Of a solution, the levels are judged under its pulse, and all else at its problem's guess. What
-    does not apply is skipped, and the report says why.
+    Of a solution, the waveform and the levels are judged under its pulse, and all else at its
+    problem's guess. What does not apply is skipped, and the report says why.
 
     Examples:
         >>> jf.analysis.check(jf.load_problem("two-level"))["adjoint"].status
@@ -43,10 +44,13 @@ def check(problem: Problem | Solution) -> Report:
         if problem.problem is None:
             raise InputError("check: the run's functions were not saved. Give the problem itself.")
         pulse, problem = problem.pulse, problem.problem
-    findings = cross_checks(checked(problem))
+    stated = checked(problem)
+    problem = resolved(stated, stated.guess)  # Differences need one count for all their pulses.
+    findings = cross_checks(problem)
     parts: dict[str, Callable[[Problem], Finding]]
     parts = {"conditioning": _conditioning, "step": _step, "grid": _grid}
-    parts["truncation"] = partial(truncation, pulse=pulse)
+    parts["waveform"] = lambda _: waveform(stated, pulse)
+    parts["truncation"] = lambda _: truncation(stated, pulse)
     for name, part in parts.items():
         try:
             findings.append(part(problem))
@@ -183,6 +187,9 @@ def _grid(problem: Problem) -> Finding:
     if change <= allowed or not allowed:
         return Finding("grid", "ok", message + "The grid resolves the guess.", values)
     needed = len(problem.grid) * math.sqrt(change / (1 - _FINER**-2) / allowed)
+    if is_smooth(problem.grid):
+        message += "The interpolation does not follow the guess's function. Use more nodes."
+        return Finding("grid", "warning", message, values)
     message += (
         "J is exact for the piecewise-constant pulse. If the real pulse will be smooth, use about "
         f"{float(f'{needed:.2g}'):,.0f} slots for an error of {allowed:.0e}, which falls as the "

@@ -9,7 +9,16 @@ from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_number
 from jaxflow.methods import Flow
-from jaxflow.model.problem import Problem, formulation, functional_of, map_of, program_for, pulse_of
+from jaxflow.model.problem import (
+    Problem,
+    at_substeps,
+    formulation,
+    functional_of,
+    map_of,
+    program_for,
+    pulse_of,
+    resolved,
+)
 from jaxflow.runs.solution import Solution, flat_variables
 from jaxflow.solvers.methods.flow import GradientFlow
 from jaxflow.solvers.optimality import Linearisation, Point, linearise
@@ -57,14 +66,14 @@ def place_of(source: Problem | Solution, eps: float | None, scaled: bool | None)
                 "source: this run was saved without its problem, which holds a function. Give "
                 "problem.replace(guess=run.pulse) instead."
             )
-        problem = source.problem
+        problem = at_substeps(source.problem, source.substeps)
         variables = flat_variables(source)
         own_scaled = source.history.damping == "scaled"
         # A scaled ε is a pure number and an absolute one is not, so neither stands for the other.
         if isinstance(source.method, Flow) and scaled in (None, own_scaled):
             own_eps = float(source.history.eps[-1])
     elif isinstance(source, Problem):
-        problem = source
+        problem = resolved(source, source.guess)
         variables = map_of(source).guess
     else:
         raise InputError(f"source: give a Problem or a Solution, not {type(source).__name__}.")

@@ -27,6 +27,7 @@ _STORED_BYTES = 2**24
 # Nanoseconds on a CPU core: for one small kernel in a loop, and for one multiplication in a matrix
 # product, in a product with one vector, and in a sparse product with many vectors or with one.
 _KERNEL, _MATRIX, _VECTOR, _SPARSE_MANY, _SPARSE_ONE = 150, 0.07, 0.1, 0.4, 0.6
+_TABULATED_SIZE = 24
 _TERM_LIMITS = (20, 28, 36, 48)
 # The memory that building the generators takes, fitted to NumPy's figures: for the place of a real
 # entry of a sparse one, for each member's value there, and for each member's entry of a dense one.
@@ -67,12 +68,7 @@ class Plan(NamedTuple):
         members = len(equation.norms)
         entries = _longest_rows(equation)
         costs = _costs(equation, entries, norm, states, 20 if accelerator else 1)
-        if (
-            not is_traced(equation, widths)
-            and len(norms) == 2
-            and len(np.unique(widths)) <= 2
-            and size <= 24
-        ):
+        if can_tabulate(equation, widths):
             costs["polynomial"] = members * (_KERNEL + 10 * size**2)
         if size == 2 and equation.closed and members >= 8 and not accelerator:
             costs["rotations"] = 10 * _KERNEL + 40 * members * states
@@ -145,6 +141,13 @@ class Plan(NamedTuple):
             stacked(equation.effective()),
             xp.broadcast_to(jumps, (len(equation.norms), *jumps.shape)),
         )
+
+
+def can_tabulate(equation: Equation, widths: Widths) -> bool:
+    """Whether the exponentials can be one small table of polynomials in one coefficient."""
+    if is_traced(equation, widths) or len(equation.terms) != 2 or equation.size > _TABULATED_SIZE:
+        return False
+    return len(np.unique(widths)) <= 2
 
 
 def _costs(

@@ -14,12 +14,12 @@ from jaxflow.devices import platform
 from jaxflow.dynamics.base import Frequencies, Rates, Shares
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.matrices import MatrixDynamics
-from jaxflow.dynamics.plan import Plan
+from jaxflow.dynamics.plan import Plan, can_tabulate
 from jaxflow.dynamics.series import SAFE_NORM, Coefficients, Widths, slot_norms
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
 
 Transitions = Float[AnyArray, "*pairs"]
-Plans = dict[int, Plan]
+Plans = dict[tuple[int, ...], Plan]
 
 # An action's time grows with the norm, so a wild trial is not followed: a step may turn so many
 # times as far as under the guess, or else so many radians.
@@ -34,8 +34,8 @@ class Planner:
     """Answers what a `Dynamics` is asked before compiling, so that the equation stays out of that.
 
     Attributes:
-        plans: those chosen so far, by the number of states. Planners that share them give dynamics
-            that share their compiled code.
+        plans: those chosen so far, by all that makes one possible. Planners that share them give
+            dynamics that share their compiled code.
     """
 
     equation: Equation
@@ -48,9 +48,10 @@ class Planner:
 
     def planned(self, coefficients: Coefficients, widths: Widths, states: int) -> MatrixDynamics:
         equation = self.equation
-        if states not in self.plans:
-            self.plans[states] = Plan.choose(equation, coefficients, widths, states, platform())
-        plan = self.plans[states]
+        key = states, *coefficients.shape, can_tabulate(equation, widths)
+        if key not in self.plans:
+            self.plans[key] = Plan.choose(equation, coefficients, widths, states, platform())
+        plan = self.plans[key]
         norms = equation.norms.max(0)
         safe_norm = np.float64(SAFE_NORM)
         if plan.is_action:

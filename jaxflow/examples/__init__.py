@@ -12,6 +12,7 @@ NAMES = (
     "bell",
     "bell-100",
     "bell-400",
+    "bell-smooth",
     "bell-units",
     "two-level",
     "transmon-x",
@@ -23,6 +24,7 @@ NAMES = (
     "robust-gate",
     "decay",
     "cnot",
+    "coupler-cz",
     "cavity",
     "broadband",
     "atom-chain",
@@ -32,11 +34,16 @@ NAMES = (
 _FEMTOSECOND = 41.341373335170154
 _DIPOLE = 4.234161561920913
 
-# The Bell problems differ in τ alone: its value in fs, J of the guess, and what the solver finds.
+# For each Bell problem: τ in fs, J of the guess, and what the solver finds.
 _BELL = {
     "bell": (250, "0.7223481782", "1 - J falls below 1e-10 within 10 steps"),
     "bell-100": (100, "0.4097690312", "1 - J falls below 1e-3"),
     "bell-400": (400, "0.9187120830", "1 - J falls below 1e-10 within 10 steps"),
+    "bell-smooth": (
+        250,
+        "0.717916512",
+        "1 - J falls below 1e-9 for the cubic spline, in continuous time",
+    ),
 }
 
 
@@ -47,9 +54,12 @@ def text(name: str) -> str:
     if name not in _BELL:
         return _read(f"{name}.toml")
     femtoseconds, start, result = _BELL[name]
+    is_smooth = name == "bell-smooth"
     tau = femtoseconds * _FEMTOSECOND
     return Template(_read("bell.toml.in")).substitute(
         femtoseconds=femtoseconds,
+        remark="as a smooth field" if is_smooth else "in atomic units",
+        interpolation='\ninterpolation = "cubic"' if is_smooth else "",
         start=start,
         result=result,
         tau=tau,

@@ -16,6 +16,8 @@ from jaxflow.errors import Notice
 from jaxflow.inputs import as_count
 from jaxflow.model.evolution import check_room
 from jaxflow.model.grid import Grid
+from jaxflow.model.played import Played
+from jaxflow.model.played import played as in_time
 from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.regrid import Regridded
 from jaxflow.model.resampling import resampled, same_slots
@@ -74,36 +76,47 @@ class Playback:
         return Regridded(self.problem, self.grid)
 
     def judge(
-        self, played: Pulse, cure: str, modelled: Evaluation | None = None
+        self, played: Pulse, cure: str, modelled: Played | None = None
     ) -> tuple[Evaluation, list[str]]:
-        """J and the constraints of what is played, and what is worse than in the solution.
+        """J and the constraints of what is played, in continuous time, and what is now worse.
 
         `cure` is for what the format's own rounding adds to the resampling. `modelled` has J by a
         model of the instrument, which then counts, and is named even if it is higher.
         """
-        on_samples = self.on_samples
         with warnings.catch_warnings(action="ignore", category=Notice):
             solved = self.problem.evaluate(self.solved)
-            sampled, found = map(on_samples.evaluate, (self.pulse, played))
+        found, doubts = self.on_samples.evaluate(played)
+        sampled = found if played is self.pulse else self.on_samples.evaluate(self.pulse).evaluation
         if modelled is not None:
-            found = replace(modelled, constraints=found.constraints)
+            found = replace(modelled.evaluation, constraints=found.constraints)
+            doubts = list(dict.fromkeys(doubts + modelled.doubts))
         faults = faults_of(self.problem, solved, found, played)
         gained = modelled is not None and self._gains(sampled, found)
         if gained and self._gains(solved, found):
             faults.append(f"J is {found.objective:.9g}, which is above the solution's")
         if not faults:
-            return found, []
+            return found, doubts
+        cures = self._cures_by_solving(solved, sampled)
+        bounded = played.clip(*self.problem.bounds.T[..., None])
+        if not cures or gained or faults_of(self.problem, sampled, found, bounded):
+            cures.append(cure)
+        return found, [f"As it is played, {'; '.join(faults)}. {' '.join(cures)}", *doubts]
+
+    def _cures_by_solving(self, solved: Evaluation, sampled: Evaluation) -> list[str]:
+        """For what is lost to continuous time, and then to the instrument's samples."""
         cures = []
-        if faults_of(self.problem, solved, sampled, self.pulse):
+        own = in_time(self.problem, self.solved).evaluation
+        if faults_of(self.problem, solved, own, self.solved):
+            cures.append(
+                "The solution's J is not that of continuous time: solve with substeps = 'auto'."
+            )
+        if faults_of(self.problem, own, sampled, self.pulse):
             duration = f"{self.grid.duration:.9g} {self.problem.units.time or ''}".rstrip()
             cures.append(
                 f"Solve on the instrument's own samples: {len(self.grid)} slots that last "
                 f"{duration} in all."
             )
-        bounded = played.clip(*self.problem.bounds.T[..., None])
-        if not cures or gained or faults_of(self.problem, sampled, found, bounded):
-            cures.append(cure)
-        return found, [f"As it is played, {'; '.join(faults)}. {' '.join(cures)}"]
+        return cures
 
     def _gains(self, before: Evaluation, after: Evaluation) -> bool:
         return after.objective - before.objective > _margin(self.problem, before)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -289,13 +288,7 @@ def _period(problem: Problem, format: str, rate: float | str | None) -> float:
                 "Give the rate at which to resample them."
             )
         return grid.duration / len(grid)
-    if isinstance(rate, str):
-        # A rate counts samples, so here Hz is 1/s, with no 2π.
-        per_second = r"(?<![^\W\d_])([kMGT]?)(?:Hz|Sa?/s|SPS|sps|Sps)\s*$"
-        inverse = {"": "1/s", "k": "1/ms", "M": "1/us", "G": "1/ns", "T": "1/ps"}
-        stated = re.sub(per_second, lambda found: f" {inverse[found[1]]}", rate)
-        rate = units.in_unit(stated, time and f"1/({time})", "rate")
-    return 1 / as_number(rate, "rate", above=1e-300)
+    return 1 / units.as_rate(rate, time, "rate")
 
 
 def _scaled(

@@ -13,6 +13,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from jaxflow.errors import InputError, suggest, under
+from jaxflow.inputs import as_number
 
 _MAX_LENGTH = 100
 _PREFIXES = {
@@ -33,6 +34,8 @@ _IN_ANY_CASE = ("deg", "rad")
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.DOTALL)
 _TOKEN = re.compile(r"a_?0|[^\W\d]+|[+-]?\d+(?:\.\d+)?|\S")
 _SIGNS = str.maketrans({"−": "-", "·": "*", "⋅": "*", "×": "*", "{": "(", "}": ")"})
+_PER_SECOND = r"(?<![^\W\d_])([kMGT]?)(?:Hz|Sa?/s|SPS|sps|Sps)\s*$"
+_INVERSE_TIMES = {"": "1/s", "k": "1/ms", "M": "1/us", "G": "1/ns", "T": "1/ps"}
 
 
 @dataclass(frozen=True)
@@ -300,3 +303,15 @@ def _exponent(stack: list[str]) -> float:
     if not abs(power) <= 12:
         raise ValueError(power)
     return power
+
+
+def as_rate(rate: float | str, time_unit: str | None, key: str) -> float:
+    """Samples in each unit of time. A rate counts them, so here Hz is 1/s, with no 2π."""
+    if isinstance(rate, str):
+        rate = in_unit(with_inverse_time(rate), time_unit and f"1/({time_unit})", key)
+    return as_number(rate, key, above=1e-300)
+
+
+def with_inverse_time(rate: str) -> str:
+    """Such as "2.4 1/ns" for "2.4 GS/s"."""
+    return re.sub(_PER_SECOND, lambda found: f" {_INVERSE_TIMES[found[1]]}", rate)

@@ -14,34 +14,23 @@ from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import check_dimension
 from jaxflow.model.drives import drive_terms
 from jaxflow.model.factors import check_factors, factors_of
-from jaxflow.model.grid import Grid
+from jaxflow.model.hamiltonians import SampledTerm
 from jaxflow.model.liouvillians import could_be_a_trace
 from jaxflow.model.operators import compact, held
-from jaxflow.model.signals import HeldSignal
-from jaxflow.model.system import Member, System, as_drift, has_loss, origin_of, varying_terms
+from jaxflow.model.system import Member, System, as_drift, has_loss, origin_of
 
 # The memory that building the equation takes, for each entry of each member's operators.
 _BYTES_PER_ENTRY = 100.0
 
 
-def control_map_of(system: System, grid: Grid) -> HeldSignal:
-    """The map from a pulse to the coefficients of the operators."""
-    if system.coefficients is not None:
-        system.coefficients.check_returns((len(system.controls), len(grid)))
-    terms = tuple(
-        (k, name) for k, drive in enumerate(system.controls) for name, _ in drive_terms(drive)
-    )
-    time_constants = tuple(drive.time_constant for drive in system.controls)
-    known = tuple(samples for _, samples in varying_terms(system))
-    return HeldSignal(grid.widths, system.coefficients, time_constants, grid.times, terms, known)
-
-
-def equation_of(system: System, ensemble: tuple[Member, ...]) -> Equation:
-    """The equation of motion of every member."""
+def equation_of(
+    system: System, ensemble: tuple[Member, ...], terms: Sequence[SampledTerm]
+) -> Equation:
+    """The equation of motion of every member, with these terms of the drift that depend on time."""
     members = ensemble or (Member(),)
     own_drift = compact(held(system, "drift"))
     jumps = tuple(map(compact, held(system, "jumps")))
-    varying = [compact(operator) for operator, _ in varying_terms(system)]
+    varying = [compact(operator) for operator, _ in terms]
     driven = [
         (k, name, compact(operator))
         for k, drive in enumerate(system.controls)

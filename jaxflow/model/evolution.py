@@ -16,7 +16,7 @@ from jaxflow.dynamics.base import Dynamics, Ensemble, Paths, Shares
 from jaxflow.dynamics.series import States
 from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
-from jaxflow.model.signals import Signal
+from jaxflow.model.signals.base import Signal
 from jaxflow.module import Module
 from jaxflow.solvers.shapes import Pulse
 
@@ -65,7 +65,7 @@ class Evolution(Module):
         self.dynamics.check_range(constant(self.signal(pulse)), self.signal.widths, key)
 
     def states(self, pulse: Pulse, initial: State, member: int) -> Complex[Array, "slots+1 d *d"]:
-        """One member's kets or density matrices at every edge of the grid."""
+        """One member's kets or density matrices at every edge of the grid, and then of its tail."""
         d = self.dynamics.dimension
         mixed = self.dynamics.size > d
         members = len(self.shares)

@@ -14,7 +14,7 @@ from jaxflow.model import bounds as given
 from jaxflow.model.constraints.base import AbstractConstraint, Line, Setting, label_of, lines_of
 from jaxflow.model.constraints.readings import reading
 from jaxflow.model.functions import check_second_derivatives
-from jaxflow.model.signals import Scales
+from jaxflow.model.signals.base import Scales
 from jaxflow.model.values import ConstraintValue
 from jaxflow.solvers.methods.algorithm import Algorithm
 from jaxflow.solvers.program import epigraph
@@ -101,6 +101,12 @@ class Formulation:
             for i, line in enumerate(self.lines)
             if line.name
         )
+
+    def probe(self) -> Pulse:
+        """The guess with a ripple that has none of its symmetries, a quarter as large as itself."""
+        guess = constant(self.setting.guess)
+        ripple = np.cos(np.arange(guess.size) ** 2).reshape(guess.shape)
+        return guess + ripple * (abs(guess).max() or constant(self.free.scales).min()) / 4
 
     def obstacle(self, algorithm: Algorithm, mapping: Map) -> tuple[str, str] | None:
         """What the problem has that an algorithm cannot keep, and why, if anything."""

@@ -277,10 +277,10 @@ class Functional(Module):
         return sum((term(self._pulse(values)) for term in self.pulse_terms), jnp.zeros(()))
 
     def _of_states(self, final: Ensemble, paths: Paths | None) -> PerMember:
-        widths = self._evolution.signal.widths
+        signal = self._evolution.signal
 
         def of_member(final: States, path: Trajectory | None) -> Scalar:
-            return sum(term(final, path, widths) for term in self.state_terms)
+            return sum(term(final, path, signal) for term in self.state_terms)
 
         return jax.vmap(of_member)(final, paths)
 
@@ -309,6 +309,9 @@ class Functional(Module):
         return value, cotangent.conj() / 2
 
 
+value_of = Compiled(Functional.value)
+each_member = Compiled(Functional.of_members)
+value_and_gradient_of = Compiled(Functional.value_and_gradient)
 _term_value = Compiled(PulseTerm.__call__)
 
 

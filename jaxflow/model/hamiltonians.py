@@ -15,7 +15,7 @@ from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import OperatorLike, as_complex, as_matrix, is_function_of_time, shape_of
 from jaxflow.model.factors import Factors, factors_of
-from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.grid import Samples
 from jaxflow.model.liouvillians import as_hamiltonian
 from jaxflow.model.samples import at_times
 
@@ -65,8 +65,10 @@ def is_sampled(term: Term) -> bool:
     return not callable(coefficient) and coefficient.ndim > 0
 
 
-def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[SampledTerm, ...], Factors]:
-    """Hermitian operators with real samples that add up to the terms at the grid's times.
+def sampled(
+    terms: tuple[Term, ...], times: Samples, d: int
+) -> tuple[tuple[SampledTerm, ...], Factors]:
+    """Hermitian operators with real samples that add up to the terms at these times.
 
     With them come the tensor factors that the values of a function state.
     """
@@ -75,11 +77,11 @@ def sampled(terms: tuple[Term, ...], grid: Grid, d: int) -> tuple[tuple[SampledT
     anti_hermitian: list[SampledTerm] = []  # These must cancel among the terms.
     for i, (operator, function) in enumerate(terms):
         if operator is None:
-            values = _values(function, grid, d)
+            values = _values(function, times, d)
             factors |= factors_of(values)
             hermitian += _expanded(_matrices(values, d))
             continue
-        coefficients = _coefficients(function, grid, f"system.drift, term {i + 1}")
+        coefficients = _coefficients(function, times, f"system.drift, term {i + 1}")
         adjoint = operator.conj().mT
         # A f = Re f · A + Im f · iA
         parts: list[tuple[Samples, complex]] = [(coefficients.real, 1)]
@@ -141,25 +143,27 @@ def _of_time(function: Callable[..., Any]) -> Callable[[Any], Any]:
     return called
 
 
-def _coefficients(function: Any, grid: Grid, key: str) -> AnyArray:
-    values = at_times(_of_time(function), grid, key) if callable(function) else function
+def _coefficients(function: Any, times: Samples, key: str) -> AnyArray:
+    values = at_times(_of_time(function), times, key) if callable(function) else function
     values = _as_numbers(values, key)
-    if values.shape not in ((), (len(grid),)):
+    if values.shape not in ((), (len(times),)):
         raise InputError(
-            f"{key}: its coefficient has shape {values.shape}, and the grid has {len(grid)} slots. "
-            "Give one value for each, or a function of time."
+            f"{key}: its coefficient has shape {values.shape}, and the grid has {len(times)} "
+            "slots. Give one value for each, or a function of time."
         )
-    return values * np.ones(len(grid))
+    return values * np.ones(len(times))
 
 
-def _values(function: Callable[..., OperatorLike], grid: Grid, d: int) -> dict[str, OperatorLike]:
+def _values(
+    function: Callable[..., OperatorLike], times: Samples, d: int
+) -> dict[str, OperatorLike]:
     """What the function gives at each sample time, under a key that names the time."""
     cure = "Write it as [H0, [H1, f]]."
-    resources.check_memory(_BYTES_PER_ENTRY * len(grid) * d * d, "system.drift: sampling it", cure)
+    resources.check_memory(_BYTES_PER_ENTRY * len(times) * d * d, "system.drift: sampling it", cure)
     at = _of_time(function)
-    times = [] if is_traced(grid) else grid.times.tolist()
+    known = [] if is_traced(times) else times.tolist()
     try:
-        values = {f"system.drift({t!r})": at(t) for t in times}
+        values = {f"system.drift({t!r})": at(t) for t in known}
     except InputError:
         raise
     except (TypeError, ValueError, ArithmeticError) as error:
@@ -167,7 +171,7 @@ def _values(function: Callable[..., OperatorLike], grid: Grid, d: int) -> dict[s
             "system.drift: give a matrix, or a function of time alone that gives one at every "
             f"sample time ({error})."
         ) from error
-    if is_traced(grid, values):
+    if is_traced(times, values):
         raise InputError(f"system.drift: a function that gives a matrix cannot be traced. {cure}")
     return values
 
@@ -197,14 +201,22 @@ def _size(operator: Operator) -> Scalar:
     return abs(operator.values if isinstance(operator, Sparse) else operator).max(initial=0)
 
 
-def _check_cancelled(rest: list[SampledTerm], terms: list[SampledTerm], d: int) -> None:
-    """The sum of the rest must vanish at every time. Its element between generic vectors tells."""
-    if not rest or is_traced(terms):
-        return
-    bra, ket = np.random.default_rng(0).normal(size=(2, d))
-    entries = (Sparse.of_matrix(h) for h, _ in rest)
+def witness(terms: Sequence[SampledTerm]) -> Samples | None:
+    """The sum's element between two generic vectors at each time, which tells it from any other."""
+    if not terms or is_traced(terms):
+        return None
+    bra, ket = np.random.default_rng(0).normal(size=(2, len(terms[0][0])))
+    entries = (Sparse.of_matrix(h) for h, _ in terms)
     elements = [(bra[h.rows] * h.values) @ ket[h.columns] for h in entries]
-    left = abs(np.array(elements) @ np.array([f for _, f in rest])).max()
+    return np.array(elements) @ np.array([f for _, f in terms])
+
+
+def _check_cancelled(rest: list[SampledTerm], terms: list[SampledTerm], d: int) -> None:
+    """The sum of the rest must vanish at every time."""
+    total = witness(rest)
+    if total is None or is_traced(terms):
+        return
+    left = abs(total).max()
     largest = max(_size(h) * abs(f).max() for h, f in terms + rest)
     if left > _HERMITIAN_TOLERANCE * d * largest:
         raise InputError(

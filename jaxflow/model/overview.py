@@ -7,7 +7,7 @@ import numpy as np
 from jaxflow.arrays import is_traced
 from jaxflow.display import Rows
 from jaxflow.model.constraints.base import label_of
-from jaxflow.model.grid import Samples
+from jaxflow.model.grid import Samples, options_of
 from jaxflow.model.objectives import Objective, terms_of
 from jaxflow.model.operators import held
 from jaxflow.model.system import System
@@ -20,11 +20,12 @@ def overview(problem: Any) -> list[str | Rows]:
     if is_traced(problem) or np.ndim(problem.envelope) != 2:  # Inside JAX, or many stacked.
         return [repr(problem)]
     grid = problem.grid
+    options = "".join(f", {key} {value}" for key, value in options_of(grid).items())
     span = f"{grid.start:g} to {grid.stop:g} {problem.units.time or ''}".strip()
     facts = [
         ["Problem", ""],
         ["objective", _objective(problem.objective)],
-        ["time", f"{span}, in {len(grid):,} slots"],
+        ["time", f"{span}, in {len(grid):,} slots{options}"],
     ]
     if problem.system is not None:
         facts.append(["levels", _levels(problem.system)])

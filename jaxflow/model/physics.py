@@ -6,29 +6,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxflow.arrays import constant, is_traced
-from jaxflow.dynamics.base import Dynamics, Frequencies
+from jaxflow.arrays import constant, is_traced, namespace
+from jaxflow.dynamics.base import Dynamics, Frequencies, Rates
 from jaxflow.dynamics.costate import Costate
 from jaxflow.dynamics.planner import Planner, Plans
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_choice
-from jaxflow.model.equations import control_map_of, equation_of
+from jaxflow.model.drives import gain_of
+from jaxflow.model.equations import equation_of
 from jaxflow.model.evolution import Evolution, check_room
 from jaxflow.model.functional import Functional
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
 from jaxflow.model.sensitivity import Error, Sensitivity
-from jaxflow.model.signals import HeldSignal, Jumps, Scales, Signal
+from jaxflow.model.signals.base import Scales
+from jaxflow.model.signals.held import HeldSignal, Jumps
 from jaxflow.model.system import (
     Member,
     System,
     has_jumps,
     is_closed,
     shares,
-    system_on,
     without_decay,
 )
 from jaxflow.model.terms import StateSpace, Terms
+from jaxflow.model.wiring import Resolution, held_signal, wiring_of
 from jaxflow.solvers.program.objective import GRADIENTS, Gradient
 from jaxflow.solvers.shapes import Pulse
 
@@ -51,20 +53,24 @@ class Physics:
         ensemble: tuple[Member, ...],
         grid: Grid,
         guess: Pulse,
+        resolution: Resolution,
         like: Physics | None = None,
     ) -> None:
         self.system = system
         self.ensemble = ensemble
         self.grid = grid
         self.guess = guess
-        self.signal = signal_of(system, grid, guess.size // len(grid))
+        self.resolution = resolution
+        self.controls = guess.size // len(grid)
+        self.signal, self.varying = wiring_of(system, grid, self.controls, resolution)
         if ensemble:
             self._refuse_other_dynamics("ensemble")
         self._plans: Plans = like._plans if like else {}
         # The equation of motion, before it is planned for a number of states.
         self._motion: Planner | Dynamics | None
         if isinstance(system, System):
-            self._motion = Planner(equation_of(system, ensemble), shares(ensemble), self._plans)
+            equation = equation_of(system, ensemble, self.varying)
+            self._motion = Planner(equation, shares(ensemble), self._plans)
         else:
             self._motion = system
 
@@ -91,13 +97,14 @@ class Physics:
         """J without the decay, if that is known to be weak and J is then a sum of squares."""
         if not isinstance(self._motion, Planner) or self._motion.equation.closed:
             return None
-        decay = self._motion.decay_rate * self.grid.duration
+        decay = self._motion.decay_rate * (self.grid.duration + self.grid.tail)
         if is_traced(decay, self.system, self.ensemble) or decay > _WEAK_DECAY:
             return None
         assert isinstance(self.system, System)
-        system = system_on(without_decay(self.system), self.grid, self.guess.shape)
+        system = without_decay(self.system)
         ensemble = tuple(map(without_decay, self.ensemble))
-        closed = Physics(system, ensemble, self.grid, self.guess).functional(objective)
+        physics = Physics(system, ensemble, self.grid, self.guess, self.resolution)
+        closed = physics.functional(objective)
         return closed if closed.squares else None
 
     def sensitivity(self, error: Error, objective: Objective) -> Sensitivity:
@@ -116,15 +123,17 @@ class Physics:
         """For each control, the amplitude that turns the state by about a radian; 0 if unknown."""
         rates = None if self._motion is None else self._motion.rates
         if rates is None:
-            return np.zeros(self.guess.size // len(self.grid))
-        return self.signal.scales(rates, self.guess)
+            return np.zeros(self.controls)
+        signal, rates = self._in_slots(rates)
+        return signal.scales(rates, self.guess) / self._gains()
 
     def jump_angles(self, pulse: Pulse) -> Jumps:
         """How far each change between two samples turns the state in one slot; 0 if unknown."""
         rates = None if self._motion is None else self._motion.rates
         if rates is None:
             return np.zeros((len(pulse), len(self.grid) - 1))
-        return self.signal.jump_angles(rates, pulse)
+        signal, rates = self._in_slots(rates)
+        return signal.jump_angles(rates, pulse)
 
     def resonances(self, count: int) -> Frequencies:
         """Up to so many frequencies that the grid resolves, strongest first. NaN is for none."""
@@ -132,6 +141,18 @@ class Physics:
             return np.zeros(0)
         nyquist = np.pi / self.grid.widths.mean()
         return self._motion.resonances(nyquist, count)
+
+    def _in_slots(self, rates: Rates) -> tuple[HeldSignal, Rates]:
+        """The controls' own signal and rates, in a form that is the same for any substeps."""
+        signal = replace(held_signal(self.system, self.grid, self.controls), known=())
+        return signal, rates[: len(signal.terms.kinds)]
+
+    def _gains(self) -> Scales:
+        """How much of each control's step arrives, at the most."""
+        if not isinstance(self.system, System) or self.system.coefficients is not None:
+            return np.ones(self.controls)
+        gains = [gain_of(drive) for drive in self.system.controls]
+        return namespace(gains).array(gains)
 
     def _refuse_other_dynamics(self, feature: str) -> None:
         if isinstance(self.system, Dynamics):
@@ -156,10 +177,3 @@ class Physics:
         check_room(len(widths), numbers, self.system.dimension)
         coefficients = constant(self.signal(self.guess))
         return Evolution(self.signal, self._motion.planned(coefficients, widths, states))
-
-
-def signal_of(system: System | Dynamics | None, grid: Grid, controls: int) -> Signal:
-    """How the samples reach the system."""
-    if isinstance(system, System):
-        return control_map_of(system, grid)
-    return HeldSignal.plain(grid, controls)

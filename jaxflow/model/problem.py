@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,43 +15,47 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxflow import devices, resources
 from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, number
-from jaxflow.compiling import Compiled
 from jaxflow.display import as_html
-from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import StateLike, as_flag, as_list, as_real, as_state, require_float64
-from jaxflow.model import noise, samples
+from jaxflow.inputs import StateLike, as_flag, as_real, as_state, require_float64
+from jaxflow.model import noise, parts, samples
 from jaxflow.model.bounds import Bounds, as_bounds, bounds_array, notice_lows_and_highs
-from jaxflow.model.constraints.base import AbstractConstraint, Setting, label_of, placed
-from jaxflow.model.curves import Curve, gives_samples
-from jaxflow.model.drives import Drive
-from jaxflow.model.evolution import check_room
-from jaxflow.model.factors import Factors, check_factors, factors_of, noted_factors
+from jaxflow.model.constraints.base import (
+    AbstractConstraint,
+    Setting,
+    label_of,
+    placed,
+    with_samples,
+)
+from jaxflow.model.curves import Curve, function_of, gives_samples, is_unsaved
+from jaxflow.model.factors import check_factors, factors_of
 from jaxflow.model.forms import base as forms
 from jaxflow.model.forms.variables import Variables
 from jaxflow.model.formulation import Formulation
-from jaxflow.model.functional import Functional
-from jaxflow.model.gates import Gate
-from jaxflow.model.grid import Grid
+from jaxflow.model.functional import Functional, each_member, value_and_gradient_of, value_of
+from jaxflow.model.grid import Grid, Substeps, as_substeps, has_same_times, is_smooth
 from jaxflow.model.objectives import (
     Objective,
     as_objective,
-    count_states,
     first_state,
-    terms_of,
     traced_objective,
 )
 from jaxflow.model.operators import held
 from jaxflow.model.overview import overview
 from jaxflow.model.physics import Physics
+from jaxflow.model.resampling import Solved, carried_over, stretched_row
+from jaxflow.model.settling import Ladder
+from jaxflow.model.substeps import resolution_of
 from jaxflow.model.system import (
     Member,
     System,
-    has_jumps,
+    given_terms,
+    has_samples,
+    lacks_its_function,
     member_index,
-    system_on,
 )
 from jaxflow.model.values import Evaluation, Units
+from jaxflow.model.wiring import MapTraits, Resolution, map_traits
 from jaxflow.module import (
     Aside,
     Module,
@@ -73,8 +77,6 @@ from jaxflow.solvers.run import Noise
 from jaxflow.solvers.shapes import Count, Pulse, Vector
 from jaxflow.solvers.state import Status
 
-T = TypeVar("T")
-
 # The memory of the guess, the envelope and their checks.
 _BYTES_PER_SAMPLE = 64
 # The arguments that may be functions of time.
@@ -83,6 +85,15 @@ _CURVES = ("guess", "envelope")
 _ROUND_OFF = 1e-12
 # The numbers of the restarts' noise. Number 0 is that of a seeded start.
 _RESTARTS = range(1, 1 + ALL_RESTARTS)
+
+LACKS_ITS_FUNCTION = (
+    "system.drift: the saved run has its samples but not its function, so J takes the drift by "
+    "those samples. For J in continuous time, build the problem again."
+)
+SAMPLES_OF_THE_DRIFT = (
+    "system.drift: samples of a term that depends on time say nothing of other durations. Give it "
+    "as a function of time."
+)
 
 
 class ProblemFile(NamedTuple):
@@ -114,6 +125,7 @@ class Problem(Module):
         constraints: what must hold.
         guess: a number, samples or a function of time; or a list with one for each control. Or an
             `Ansatz` or a `Shaper`, whose variables the solver then moves in place of the samples.
+            Or a `Solution`, whose waveform is carried over to this grid.
         envelope: the paper's S(t) ≥ 0, in the same forms. It weights how far each sample moves,
             and where it is zero the guess stays.
         bounds: (low, high) for all controls, or a list of such pairs; None is no bound.
@@ -149,6 +161,7 @@ class Problem(Module):
     _bounds: Bounds
     # If there is one, `guess` has the samples of its start.
     _form: forms.Form | None
+    _resolution: Resolution = eqx.field(static=True)
     # `replace` leaves out what was left out.
     _omitted: frozenset[str] = eqx.field(static=True)
     # It stays behind when the leaves are mapped or changed, which tells that they need checking.
@@ -173,13 +186,13 @@ class Problem(Module):
         units: Units | None = None,
     ) -> None:
         require_float64()
-        system = _as_system(system)
+        system = parts.as_system(system)
         objective = as_objective(objective)
-        constraints = _each(
+        constraints = parts.each_typed(
             constraints, AbstractConstraint, "constraints", "Area() or Constraint(f)"
         )
-        self.ensemble = _each(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
-        self.units = _typed(units, Units, "units") or Units()
+        self.ensemble = parts.each_typed(ensemble, Member, "ensemble", "Member(control_scale=1.1)")
+        self.units = parts.typed(units, Units, "units") or Units()
         self.worst_case = as_flag(worst_case, "worst_case")
         if system is None and self.ensemble:
             raise InputError("ensemble: its members are variants of a system. Give `system`.")
@@ -190,12 +203,15 @@ class Problem(Module):
         optional = {"grid": grid, "names": names, "bounds": bounds}
         self._omitted = frozenset(key for key, value in optional.items() if value is None)
         self._provenance = Aside(_Provenance(devices.platform()))
-        self._form = _placed_form(guess, system, _typed(grid, Grid, "grid"), names)
+        grid = parts.typed(grid, Grid, "grid")
+        if isinstance(guess, Solved):
+            guess = guess.pulse if grid is None else carried_over(guess, grid)
+        self._form = parts.placed_form(guess, system, grid, names)
         if self._form is not None:
             guess = forms.first_pulse_of(self._form, cast(Grid, grid))
-        self.grid = _typed(grid, Grid, "grid") or samples.unit_grid(guess)
+        self.grid = grid or samples.unit_grid(guess)
 
-        count = _stated_controls(system, names) or samples.count_controls(guess, self.grid)
+        count = parts.stated_controls(system, names) or samples.count_controls(guess, self.grid)
         size = _BYTES_PER_SAMPLE * count * len(self.grid)
         resources.check_memory(size, "The pulse", "Use fewer slots.")
         if len(self.units.controls) not in (0, count):
@@ -209,9 +225,11 @@ class Problem(Module):
 
         if system is not None:
             members = len(self.ensemble) or 1
-            _check_room(system, self.grid, _objectives(objective, constraints), members)
-            system = _on_grid(system, self.grid, rows.shape)
-            check_factors(_factors(objective, constraints, self.ensemble), system.dims)
+            parts.check_room_for(
+                system, self.grid, parts.objectives_in(objective, constraints), members
+            )
+            system = parts.placed_system(system, self.grid, rows.shape)
+            check_factors(parts.factors_in(objective, constraints, self.ensemble), system.dims)
         self.system = system
         self.constraints = tuple(self._placed(c, i) for i, c in enumerate(constraints))
         self.objective = traced_objective(objective, system, self.guess.shape)
@@ -223,8 +241,10 @@ class Problem(Module):
                 "amplitude by a function of time."
             )
         self.envelope = _with_source(frozen(weights), envelope)
+        self._resolution = self._resolution_for(self.grid.substeps, self._form is not None)
 
     def __check_init__(self) -> None:
+        self._check_map_can_be_refined()
         self._checked(self.guess, "guess")
         functional_of(self).check_functions(self.guess)
         if self._form is not None and not is_traced(self):
@@ -245,11 +265,19 @@ class Problem(Module):
         """(low, high) for each control, infinite where there is no bound."""
         return frozen(bounds_array(self._bounds))
 
-    def evaluate(self, pulse: Any = None) -> Evaluation:
-        """J and every constraint, for the guess or for another pulse."""
-        stated = formulation(self)
+    def evaluate(self, pulse: Any = None, *, substeps: Substeps = None) -> Evaluation:
+        """J and every constraint, for the guess or for another pulse.
+
+        Args:
+            substeps: in place of the grid's own. "auto" gives J in continuous time.
+        """
         values = self._as_pulse(pulse)
-        objective = number(_value(stated.objective, values.ravel()))
+        asked = self if substeps is None else self._asking(as_substeps(substeps, "substeps"))
+        problem = resolved(asked, values)
+        stated = formulation(problem)
+        if lacks_its_function(self.system):
+            warnings.warn(LACKS_ITS_FUNCTION, Notice, 2)
+        objective = number(value_of(stated.objective, values.ravel()))
         if not is_traced(objective) and not np.isfinite(objective):
             self._checked(values)
             raise InputError(f"objective: it is {objective} for this pulse. Change either.")
@@ -258,11 +286,12 @@ class Problem(Module):
             slack = 0 if self._form is None else _ROUND_OFF * abs(row).max()
             if certainly((row.min() < low - slack) | (row.max() > high + slack)):
                 warnings.warn(f"{name} leaves its bounds [{low:g}, {high:g}].", Notice, 2)
-        return Evaluation(objective, stated.values(values), self.members(values))
+        return Evaluation(objective, stated.values(values), problem.members(values))
 
     def value(self, pulse: Float[ArrayLike, "controls slots"]) -> Float[Array, ""]:
         """J as a JAX function, for `jax.grad`, `jax.hessian`, `jax.jit` and `jax.vmap`."""
-        return _value(functional_of(self), self._as_pulse(pulse).ravel())
+        values = self._as_pulse(pulse)
+        return value_of(functional_of(resolved(self, values)), values.ravel())
 
     def gradient(self, pulse: Any = None, kind: Gradient = "autodiff") -> Pulse:
         """The L² gradient δJ/δu(t), the paper's c0: ∂J/∂u divided by the slot widths.
@@ -270,8 +299,9 @@ class Problem(Module):
         `kind` is "autodiff", the exact discrete "adjoint" by hand, or the paper's "sampled" one.
         """
         values = self._checked(self._as_pulse(pulse))
-        functional = physics_of(self).with_gradient(functional_of(self), kind)
-        _, gradient = _value_and_gradient(functional, values.ravel())
+        problem = resolved(self, values)
+        functional = physics_of(problem).with_gradient(functional_of(problem), kind)
+        _, gradient = value_and_gradient_of(functional, values.ravel())
         return on_host(gradient).reshape(values.shape) / self.grid.widths
 
     def states(
@@ -281,16 +311,7 @@ class Problem(Module):
 
         `initial` is by default the objective's; for a gate, the first level of its subspace.
         """
-        evolution = functional_of(self).evolution
-        if self.system is None or evolution is None:
-            raise InputError("system: this problem has none, so it has no states.")
-        values = self._checked(self._as_pulse(pulse))
-        stated = _factors(self.objective, self.constraints, self.ensemble)
-        check_factors(stated | factors_of({"initial": initial}), self.system.dims)
-        if initial is None:
-            initial = first_state(self.objective, self.system.dimension)
-        initial = as_state(initial, "initial")
-        return evolution.states(values, initial, member_index(self.ensemble, member))
+        return path_of(self, pulse, initial, member)[: len(self.grid) + 1]
 
     def project(self, pulse: Float[ArrayLike, "controls slots"]) -> Pulse:
         """The nearest pulse, in ∫δu² dt summed over the controls, on the constraints and bounds.
@@ -326,6 +347,8 @@ class Problem(Module):
         arguments = arguments_of(self)
         arguments["bounds"] = self._bounds
         check_keys(changes, arguments, "Problem")
+        if isinstance(changes.get("guess"), Solved) and self._form is not None:
+            changes["guess"] = forms.started_at(self._form, changes["guess"]) or changes["guess"]
         if "system" in changes or ("grid" in self._omitted and np.iterable(changes.get("guess"))):
             # The pulse may change its shape, so work out again what was left out.
             arguments |= dict.fromkeys(self._omitted)
@@ -334,11 +357,13 @@ class Problem(Module):
         sampled = _CURVES if self._form is None else ("envelope",)
         kept = {key: held(self, key) for key in sampled if key not in changes}
         curves = {key: value for key, value in kept.items() if isinstance(value, Curve)}
-        grid = _typed(changes.get("grid"), Grid, "grid")
+        grid = parts.typed(changes.get("grid"), Grid, "grid")
         if grid is not None:
             for key in kept:
+                if is_unsaved(curves.get(key)) and has_same_times(grid, self.grid):
+                    continue
                 if key in curves:
-                    arguments[key] = curves[key].source.required(key)
+                    arguments[key] = function_of(curves[key], key)
                 elif _is_constant(arguments[key]):
                     first = arguments[key][..., :1]
                     arguments[key] = np.broadcast_to(first, (*first.shape[:-1], len(grid)))
@@ -366,15 +391,18 @@ class Problem(Module):
         """Each member's J, if there is an ensemble."""
         if not self.ensemble:
             return None
-        return on_host(_of_members(functional_of(self), pulse.ravel()))
+        return on_host(each_member(functional_of(resolved(self, pulse)), pulse.ravel()))
 
     def stretched(self, duration: Scalar) -> Problem:
         """The same physics in another time. It keeps the plans, and so the compiled code.
 
         The samples of the guess and the envelope stay. Other functions of time are sampled anew,
-        and so is an ansatz, with the same variables.
+        and so is an ansatz, with the same variables. On `Grid.samples` the number of samples
+        changes instead, and whatever was given by samples is stretched onto them.
         """
         grid = self.grid.stretched(duration)
+        if grid.kind == "samples":
+            return self._on_clock(grid)
         provenance = self._provenance.value
         guess = self.guess
         if self._form is not None:
@@ -383,7 +411,7 @@ class Problem(Module):
         new = with_fields(
             self,
             grid=grid,
-            system=self.system and _on_grid(self.system, grid, self.envelope.shape),
+            system=self.system and parts.placed_system(self.system, grid, self.envelope.shape),
             constraints=tuple(
                 placed(c, grid, self.names, self.guess.shape) for c in self.constraints
             ),
@@ -395,6 +423,66 @@ class Problem(Module):
             derived(new, "physics", lambda problem: problem._physics(like=physics_of(self)))
         return new
 
+    def _on_clock(self, grid: Grid) -> Problem:
+        def moved(row: Vector) -> Vector:
+            return stretched_row(row, len(grid))
+
+        if self._form is not None:
+            forms.check_stretchable(self._form)
+        if isinstance(self.system, System) and has_samples(self.system):
+            raise InputError(SAMPLES_OF_THE_DRIFT)
+        return self.replace(
+            grid=grid,
+            guess=self._form or np.apply_along_axis(moved, -1, self.guess),
+            envelope=np.apply_along_axis(moved, -1, self.envelope),
+            constraints=[with_samples(c, moved) for c in self.constraints],
+        )
+
+    def _resolution_for(self, asked: Substeps, is_auto: bool) -> Resolution:
+        objectives = parts.objectives_in(self.objective, self.constraints).values()
+        return resolution_of(self.system, self.grid, objectives, asked, is_auto)
+
+    def _asking(self, substeps: Substeps, is_auto: bool = False) -> Problem:
+        def asking(known: Problem) -> Problem:
+            new = known._at(known._resolution_for(substeps, is_auto))
+            new._check_map_can_be_refined()
+            return new
+
+        if self._provenance.value is None and self._resolution_for(substeps, is_auto).substeps:
+            self._check_has_its_functions()
+        return derived(self, ("asking", substeps, is_auto), asking)
+
+    def _at(self, resolution: Resolution) -> Problem:
+        """The same problem, integrated in another way. The two share their plans."""
+
+        def copied(known: Problem) -> Problem:
+            new = with_fields(known, _resolution=resolution)
+            if not is_traced(new):
+                derived(new, "physics", lambda problem: problem._physics(like=physics_of(known)))
+            return new
+
+        return self if resolution == self._resolution else derived(self, resolution, copied)
+
+    def _ladder(self) -> Ladder:
+        def stated(count: int) -> Formulation:
+            return formulation(at_substeps(self, count))
+
+        return Ladder(stated, self._resolution.substeps, self)
+
+    def _check_map_can_be_refined(self) -> None:
+        if self._resolution.refines_map and traits_of_map(self).other_slots:
+            asked = "an interpolated pulse" if is_smooth(self.grid) else "substeps"
+            raise InputError(
+                f"system.coefficients with {asked} is not supported here: the map reads other "
+                "slots than its own, so it has no value between them. Write a filter as a Drive's "
+                "`response`, or keep to held slots with substeps = 1."
+            )
+
+    def _check_has_its_functions(self) -> None:
+        """Built again, the drift would have only its samples, and be taken for a staircase."""
+        if isinstance(self.system, System):
+            given_terms(self.system)
+
     def _restated(self) -> dict[str, Any]:
         return {
             "guess": self.guess if self._form is None else self._form,
@@ -405,13 +493,15 @@ class Problem(Module):
         """Leaves can be changed through the pytree, so a problem made so is built again."""
         if self._provenance.value is not None:
             return self
+        if self._resolution.substeps:
+            self._check_has_its_functions()
         arguments = arguments_of(self)
         arguments["bounds"] = self._bounds
         arguments["grid"] = self.grid.refined(1)
-        return Problem(**{key: _rebuilt(value) for key, value in arguments.items()})
+        return Problem(**{key: parts.rebuilt(value) for key, value in arguments.items()})
 
     def _physics(self, like: Physics | None = None) -> Physics:
-        return Physics(self.system, self.ensemble, self.grid, self.guess, like)
+        return Physics(self.system, self.ensemble, self.grid, self.guess, self._resolution, like)
 
     def _formulation(self) -> Formulation:
         guess = self.guess.reshape(self.envelope.shape)
@@ -425,7 +515,8 @@ class Problem(Module):
         return forms.map_of(self._form, self.grid, free.natural_metric().reshape(free.shape))
 
     def _projection(self) -> Program:
-        stated = formulation(self)
+        has_states = any(getattr(block, "costly", False) for block in formulation(self).blocks)
+        stated = formulation(fixed_beforehand(self) if has_states else self)
         return projection_program(stated.free, stated.blocks, stated.floor.ravel())
 
     def _projection_noise(self) -> Noise:
@@ -445,9 +536,70 @@ class Problem(Module):
         return pulse
 
 
-_value = Compiled(Functional.value)
-_of_members = Compiled(Functional.of_members)
-_value_and_gradient = Compiled(Functional.value_and_gradient)
+def resolved(problem: Problem, pulse: Pulse) -> Problem:
+    """With as many substeps as this pulse needs.
+
+    A problem with "auto" stands at its least count, which serves for all but its J and states.
+    """
+    if not problem._resolution.settles:
+        return problem
+    return at_substeps(problem, ladder_of(problem).count_for(pulse))
+
+
+def fixed_beforehand(problem: Problem) -> Problem:
+    """With a number of substeps for pulses that are not known yet."""
+    if not problem._resolution.settles:
+        return problem
+    return at_substeps(problem, ladder_of(problem).beforehand)
+
+
+def at_substeps(problem: Problem, count: int) -> Problem:
+    """With so many, if it has any."""
+    resolution = problem._resolution
+    return problem._at(resolution._replace(substeps=resolution.substeps and count, settles=False))
+
+
+def in_continuous_time(problem: Problem) -> Problem:
+    """With "auto". A coefficient map is refined only if the grid has asked for that."""
+    return problem._asking("auto" if problem._resolution.refines_map else None, is_auto=True)
+
+
+def resolution_in(problem: Problem) -> Resolution:
+    return problem._resolution
+
+
+def ladder_of(problem: Problem) -> Ladder:
+    return derived(problem, "ladder", Problem._ladder)
+
+
+def traits_of_map(problem: Problem) -> MapTraits:
+    """What its coefficient map reads, if it has one."""
+    return derived(
+        problem, "traits", lambda known: map_traits(known.system, known.grid, known.guess)
+    )
+
+
+def path_of(
+    problem: Problem, pulse: object, initial: StateLike, member: int
+) -> Complex[Array, "edges d *d"]:
+    """The states of `Problem.states`, and then those at the edges of the tail's slots."""
+    if problem.system is None:
+        raise InputError("system: this problem has none, so it has no states.")
+    values = problem._checked(problem._as_pulse(pulse))
+    stated = parts.factors_in(problem.objective, problem.constraints, problem.ensemble)
+    check_factors(stated | factors_of({"initial": initial}), problem.system.dims)
+    if initial is None:
+        initial = first_state(problem.objective, problem.system.dimension)
+    initial = as_state(initial, "initial")
+    member = member_index(problem.ensemble, member)
+    count, settles, _ = problem._resolution
+    if settles:
+        count = ladder_of(problem).count_for_states(values, initial, member)
+    elif is_smooth(problem.grid) and count % 2:  # The slots' edges halve its pieces.
+        count *= 2
+    evolution = functional_of(at_substeps(problem, count)).evolution
+    assert evolution is not None
+    return evolution.states(values, initial, member)
 
 
 def physics_of(problem: Problem) -> Physics:
@@ -550,100 +702,5 @@ def _with_source(rows: Pulse, given: object) -> Any:
     return Curve(rows, Aside(given)) if samples.is_formula(given) else rows
 
 
-def _objectives(
-    objective: Objective, constraints: Sequence[AbstractConstraint]
-) -> dict[str, Objective]:
-    """The terms of J and of the objectives that constraints hold, by a prefix for their keys."""
-    wholes = {"": objective}
-    for i, constraint in enumerate(constraints):
-        function = getattr(constraint, "function", None)
-        if isinstance(function, Objective):
-            wholes[f"constraints[{i}]."] = function
-    return {
-        f"term {k + 1}, {place}" if k else place: part
-        for place, whole in wholes.items()
-        for k, (_, part) in enumerate(terms_of(whole))
-    }
-
-
-def _factors(
-    objective: Objective, constraints: Sequence[AbstractConstraint], ensemble: Sequence[Member]
-) -> Factors:
-    """All that the parts beside the system state."""
-    found = {
-        prefix + key: dims
-        for prefix, part in _objectives(objective, constraints).items()
-        for key, dims in noted_factors(part).items()
-    }
-    found |= factors_of({f"constraints[{i}]": c for i, c in enumerate(constraints)})
-    return found | factors_of({f"ensemble[{i}]": member for i, member in enumerate(ensemble)})
-
-
-def _check_room(system: System, grid: Grid, parts: dict[str, Objective], members: int) -> None:
-    """Refuse states that could not be propagated, before any of them is made."""
-    mixed = has_jumps(system)
-    size = system.dimension ** (2 if mixed else 1)
-    for part in parts.values():
-        what = "A gate with jumps" if mixed and isinstance(part, Gate) else None
-        check_room(len(grid), count_states(part, mixed) * size * members, system.dimension, what)
-
-
-def _rebuilt(part: Any) -> Any:
-    if isinstance(part, tuple | list):
-        return tuple(map(_rebuilt, part))
-    if not isinstance(part, System | Drive | Member | Objective | AbstractConstraint):
-        return part
-    return type(part)(**{key: _rebuilt(value) for key, value in arguments_of(part).items()})
-
-
 def _is_constant(rows: Any) -> bool:
     return not is_traced(rows) and np.ndim(rows) > 0 and (rows == rows[..., :1]).all()
-
-
-def _placed_form(
-    guess: object, system: System | None, grid: Grid | None, names: object
-) -> forms.Form | None:
-    if not isinstance(guess, forms.Form):
-        if isinstance(guess, list | tuple) and any(isinstance(row, forms.Form) for row in guess):
-            raise InputError("guess: give one Ansatz or Shaper for all the controls, not a list.")
-        return None
-    if grid is None:
-        raise InputError(
-            f"grid: this {type(guess).__name__} needs one, such as Grid.slots(0, duration, 100)."
-        )
-    return forms.placed_form(guess, grid, _stated_controls(system, names))
-
-
-def _stated_controls(system: System | None, names: object) -> int | None:
-    """How many controls there are, if anything but the guess says."""
-    if isinstance(system, System) and system.coefficients is None:
-        return len(system.controls)
-    return None if names is None else len(as_list(names) or [names])
-
-
-def _as_system(value: object) -> System | None:
-    """Other dynamics stand in for a `System` wherever no matrix is needed, as in solving."""
-    if isinstance(value, Dynamics):
-        return cast(System, value)
-    return _typed(value, System, "system")
-
-
-def _on_grid(system: System, grid: Grid, shape: tuple[int, ...]) -> System:
-    return system_on(system, grid, shape) if isinstance(system, System) else system
-
-
-def _typed(value: object, kind: type[T], key: str) -> T | None:
-    if value is None or isinstance(value, kind):
-        return value
-    cure = " For a list of times, use jaxflow.Grid(times)." if kind is Grid else ""
-    raise InputError(f"{key}: give a jaxflow.{kind.__name__}, not {type(value).__name__}.{cure}")
-
-
-def _each(values: Iterable[T], kind: type[T], key: str, example: str) -> tuple[T, ...]:
-    if not np.iterable(values):
-        raise InputError(f"{key}: give a list, even if it has one entry.")
-    values = tuple(values)
-    for i, value in enumerate(values):
-        if not isinstance(value, kind):
-            raise InputError(f"{key}[{i}]: give one such as {example}, not {value!r:.60}.")
-    return values

@@ -1,15 +1,68 @@
-"""A pulse's means over other slots than its own."""
+"""A pulse on another grid than its own."""
+
+import warnings
+from typing import Protocol, runtime_checkable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from jaxflow.model.grid import Grid, Samples
+from jaxflow.arrays import is_traced
+from jaxflow.errors import InputError, Notice
+from jaxflow.model.grid import Grid, Samples, has_same_times, is_smooth, period_of
+from jaxflow.model.signals.pieces import Layout, at_places, waveform
+from jaxflow.solvers.shapes import Pulse
 
 Rows = Float[np.ndarray, " rows"]
 
 # Edges that differ by less than these shares, of the duration and of a slot, are the same.
 _SAME_IN_DURATION = 1e-12
 _SAME_IN_SLOT = 1e-9
+_GAUSS_POINTS = (1 + np.array([-1, 1]) / 3**0.5) / 2
+
+
+@runtime_checkable
+class Solved(Protocol):
+    """What a problem reads of a `Solution`."""
+
+    @property
+    def pulse(self) -> Pulse: ...
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def variables(self) -> PyTree: ...
+
+
+def carried_over(solution: Solved, grid: Grid) -> Pulse:
+    """The same waveform at the same times: its values if both grids are smooth, or its means."""
+    old = solution.grid
+    if has_same_times(old, grid):
+        return solution.pulse
+    if is_traced(old, grid, solution.pulse):
+        raise InputError(
+            "guess: a solution cannot be carried over while JAX traces it or the grid. Give "
+            "solution.waveform, which is sampled at the grid's times."
+        )
+    slack = _SAME_IN_SLOT * period_of(old)
+    if max(abs(old.start - grid.start), abs(old.stop - grid.stop)) > slack:
+        notice = (
+            f"guess: the solution runs from {old.start:g} to {old.stop:g}, and the grid from "
+            f"{grid.start:g} to {grid.stop:g}. It keeps its times, and is zero outside them."
+        )
+        warnings.warn(notice, Notice, 2)
+    rows = np.atleast_2d(solution.pulse)
+    if is_smooth(old) and is_smooth(grid):
+        inside = grid.times.clip(old.start, old.stop)
+        moved = waveform(old, rows, np.where(abs(inside - grid.times) < slack, inside, grid.times))
+    else:
+        moved = np.array([resampled(row, old, grid) for row in rows])
+    return moved.reshape(*solution.pulse.shape[:-1], len(grid))
+
+
+def stretched_row(row: Samples, count: int) -> Samples:
+    """Equal slots' samples as so many, which fill the same share of the time."""
+    return resampled(row, Grid.slots(0, 1, len(row)), Grid.slots(0, 1, count))
 
 
 def slot_means(edges: Float[np.ndarray, " rows+1"], left: Rows, right: Rows, grid: Grid) -> Samples:
@@ -31,9 +84,10 @@ def slot_means(edges: Float[np.ndarray, " rows+1"], left: Rows, right: Rows, gri
 
 
 def same_slots(old: Grid, new: Grid) -> bool:
-    """Whether two grids differ by round-off alone."""
+    """Whether the same samples are the same waveform on both grids, but for round-off."""
     return (
         len(old) == len(new)
+        and old.interpolation == new.interpolation
         and abs(old.edges - new.edges).max() <= _SAME_IN_DURATION * old.duration
     )
 
@@ -42,8 +96,22 @@ def resampled(row: Samples, old: Grid, new: Grid, hold: bool = False) -> Samples
     """Means over the new slots. After the old ones it is zero or, with `hold`, its last value."""
     if same_slots(old, new):
         return row
+    if is_smooth(old):
+        return _smooth_means(row, old, new, hold)
     edges = np.append(old.edges[:-1], max(old.stop, new.stop) if hold else old.stop)
     # An edge that differs by round-off would leave a trace of one slot in the next.
     nearest = new.edges[np.searchsorted(new.edges[:-1] + new.widths / 2, edges)]
     edges = np.where(abs(edges - nearest) < _SAME_IN_SLOT * old.widths.min(), nearest, edges)
     return slot_means(edges, row, row, new)
+
+
+def _smooth_means(row: Samples, old: Grid, new: Grid, hold: bool) -> Samples:
+    """By Gauss's two points between all the nodes and edges, which is exact for a cubic."""
+    cuts = np.union1d(old.times.clip(new.start, new.stop), new.edges)
+    widths = np.diff(cuts)
+    times = cuts[:-1, None] + widths[:, None] * _GAUSS_POINTS
+    places = (times.clip(max=old.stop) - old.start) / period_of(old)
+    values = at_places(Layout.of(old).polynomials(row[None]), places)[0]
+    is_inside = (times > old.start) & (hold | (times < old.stop))
+    areas = (values * is_inside).mean(1) * widths
+    return np.add.reduceat(areas, np.searchsorted(cuts, new.edges[:-1])) / np.diff(new.edges)

@@ -12,7 +12,7 @@ from jaxflow.arrays import AnyArray, certainly, checked, constant, is_traced, na
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list, as_real
 from jaxflow.model.bounds import Bounds, bounds_array
-from jaxflow.model.grid import Grid
+from jaxflow.model.grid import Grid, Samples
 from jaxflow.solvers.shapes import Pulse
 
 _TWO_QUADRATURES = "A control is real: use two quadratures, each with its own operator."
@@ -131,15 +131,15 @@ def _is_number(value: object) -> bool:
 
 
 def _values(value: object, grid: Grid, key: str) -> Float[AnyArray, "..."]:
-    sampled = at_times(value, grid, key) if callable(value) else value
+    sampled = at_times(value, grid.times, key) if callable(value) else value
     return as_real(sampled, key, _TWO_QUADRATURES)
 
 
-def at_times(function: Callable[[Any], object], grid: Grid, key: str) -> AnyArray:
+def at_times(function: Callable[[Any], object], times: Samples, key: str) -> AnyArray:
     """Call a function on all the times or, if it was written for one time, on each."""
     try:
         # One number for many times is no constant if the function sums its terms with np.sum.
-        values = _array(function(grid.times.copy()))
+        values = _array(function(times.copy()))
         if values.ndim:
             return values
     except InputError:
@@ -147,9 +147,9 @@ def at_times(function: Callable[[Any], object], grid: Grid, key: str) -> AnyArra
     except (TypeError, ValueError):  # It uses `math` or `if`.
         pass
     try:
-        if is_traced(grid):
-            return jax.vmap(lambda t: _array(function(t)))(grid.times).T
-        return _array([function(t) for t in grid.times.tolist()]).T
+        if is_traced(times):
+            return jax.vmap(lambda t: _array(function(t)))(times).T
+        return _array([function(t) for t in times.tolist()]).T
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"{key}: JAX is tracing the grid or a value that this function reads. Write it with "

@@ -22,7 +22,7 @@ from jaxflow.inputs import State, check_dimension
 from jaxflow.model.drives import drive_terms
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, initial_states, terms_of
-from jaxflow.model.signals import Signal
+from jaxflow.model.signals.base import Signal
 from jaxflow.model.system import System
 from jaxflow.module import Module
 

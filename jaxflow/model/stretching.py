@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
 from jaxflow.arrays import AnyArray, Scalar, checked, constant, namespace
 from jaxflow.errors import InputError
 from jaxflow.model.constraints.base import without_kept_targets
+from jaxflow.model.curves import function_of, is_unsaved
 from jaxflow.model.forms.base import check_stretchable
-from jaxflow.model.problem import Problem, form_of, formulation, has_grid, physics_of
+from jaxflow.model.problem import (
+    SAMPLES_OF_THE_DRIFT,
+    Problem,
+    form_of,
+    formulation,
+    has_grid,
+    physics_of,
+)
 from jaxflow.model.system import has_samples
 from jaxflow.solvers.shapes import Pulse
 
@@ -28,10 +37,10 @@ def stretchable(problem: Problem) -> Problem:
     if not has_grid(problem):
         raise InputError("grid: the problem has none, so it has no duration to shorten.")
     if problem.system is not None and has_samples(problem.system):
-        raise InputError(
-            "system.drift: samples of a term that depends on time say nothing of other durations. "
-            "Give it as a function of time."
-        )
+        raise InputError(SAMPLES_OF_THE_DRIFT)
+    for i, constraint in enumerate(problem.constraints):
+        for curve in filter(is_unsaved, jax.tree.leaves(constraint, is_unsaved)):
+            function_of(curve, f"constraints[{i}]")
     form = form_of(problem)
     if form is not None:
         check_stretchable(form)

@@ -27,8 +27,15 @@ from jaxflow.inputs import (
     check_dimension,
 )
 from jaxflow.model import hamiltonians, liouvillians
-from jaxflow.model.curves import Curve, on_grid, samples_of
-from jaxflow.model.drives import Drive, drive_terms
+from jaxflow.model.curves import (
+    Curve,
+    check_unchanged,
+    function_of,
+    is_unsaved,
+    on_grid,
+    samples_of,
+)
+from jaxflow.model.drives import Drive, drive_on, drive_terms, is_direct
 from jaxflow.model.factors import (
     Dims,
     Factors,
@@ -37,7 +44,7 @@ from jaxflow.model.factors import (
     note_factors,
     restricted_modes,
 )
-from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
+from jaxflow.model.functions import Shape, UserFunction
 from jaxflow.model.grid import Grid
 from jaxflow.model.hamiltonians import Term
 from jaxflow.model.operators import (
@@ -48,7 +55,7 @@ from jaxflow.model.operators import (
     held,
     spectrum_ends,
 )
-from jaxflow.module import NOTHING, Aside, arguments_of, checks_keywords, with_fields
+from jaxflow.module import NOTHING, Aside, checks_keywords, with_fields
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
 # A gain or a loss up to this share of the drift's largest entry is round-off.
@@ -77,8 +84,8 @@ class System(HoldsOperators):
     With jumps C, dρ/dt = −i[H, ρ] + Σ (CρC† − ½{C†C, ρ}).
 
     Args:
-        drift: H0. Or [H0, [H1, f], …], a `QobjEvo` or a function of time, which is taken at the
-            grid's sample times. Or a Liouvillian, which is split into H0 and jumps.
+        drift: H0. Or [H0, [H1, f], …], a `QobjEvo` or a function of time. Or a Liouvillian,
+            which is split into H0 and jumps.
         controls: one Hermitian operator, or one `Drive`, for each control.
         jumps: Lindblad operators, each including the square root of its rate.
         lossy: allow a non-Hermitian drift, whose anti-Hermitian part removes population.
@@ -221,8 +228,35 @@ def varying_terms(system: System) -> tuple[Term, ...]:
 def has_samples(system: System) -> bool:
     """Whether a term of the drift was given by its samples."""
     terms = system._terms
-    given = terms.source.required("system.drift") if isinstance(terms, Curve) else terms
+    given = function_of(terms, "system.drift") if isinstance(terms, Curve) else terms
     return any(map(hamiltonians.is_sampled, given))
+
+
+def has_functions_of_time(system: System) -> bool:
+    """Whether a term of the drift changes within a slot, as far as that can be known."""
+    terms = system._terms
+    if not isinstance(terms, Curve) or is_unsaved(terms):
+        return False
+    return terms.source.value is None or any(callable(f) for _, f in terms.source.value)
+
+
+def lacks_its_function(system: System | Dynamics | None) -> bool:
+    """Whether it is a loaded run's, and has only the samples of the drift's function of time."""
+    return isinstance(system, System) and is_unsaved(system._terms)
+
+
+def given_terms(system: System) -> tuple[Term, ...]:
+    """Those of a problem's system with their functions or, if they have none, with samples."""
+    curve = system._terms
+    if not isinstance(curve, Curve) or is_unsaved(curve):
+        return samples_of(curve)
+    given = function_of(curve, "system.drift")
+    times = curve.grid.required("system.drift").times
+    again, _ = hamiltonians.sampled(given, times, system.dimension)
+    check_unchanged(
+        hamiltonians.witness(curve.samples), hamiltonians.witness(again), "system.drift"
+    )
+    return given
 
 
 def origin_of(system: System) -> Origin:
@@ -235,18 +269,26 @@ def with_origin(system: System, origin: Origin) -> System:
 
 def system_on(system: System, grid: Grid, shape: Shape) -> System:
     """The system with its functions traced or sampled, for a pulse of this shape."""
-    system = with_functions_traced(system, shape, (len(grid),))
+    if system.coefficients is not None:
+        system = with_fields(system, coefficients=system.coefficients.at(shape, (len(grid),)))
+    if any(drive.response is not None for drive in system.controls):
+        drives = (
+            drive_on(d, grid, f"controls[{k}].response") for k, d in enumerate(system.controls)
+        )
+        system = with_fields(system, controls=tuple(drives))
     if not system._terms or system._sampled_on.value is grid:
         return system
     factors: Factors = {}
 
     def sample(given: tuple[Term, ...]) -> tuple[Term, ...]:
-        terms, stated = hamiltonians.sampled(given, grid, system.dimension)
+        terms, stated = hamiltonians.sampled(given, grid.times, system.dimension)
         factors.update(stated)
         return terms
 
     curve = on_grid(system._terms, grid, sample, "system.drift")
-    only_samples = all(map(hamiltonians.is_sampled, curve.source.required("system.drift")))
+    only_samples = not is_unsaved(curve) and all(
+        map(hamiltonians.is_sampled, function_of(curve, "system.drift"))
+    )
     dims = check_factors(factors, system.dims)
     return with_fields(
         system,
@@ -289,15 +331,11 @@ def shares(ensemble: tuple[Member, ...]) -> Float[AnyArray, " members"]:
 
 def without_decay(part: Part) -> Part:
     """A system or a member with no jumps, and with the Hermitian part of its drift."""
-    arguments = arguments_of(part)
     drift = held(part, "drift")
-    if drift is not None:
-        arguments["drift"] = (drift + drift.conj().mT) * 0.5
+    changes = {} if drift is None else {"drift": (drift + drift.conj().mT) * 0.5}
     if isinstance(part, System):
-        arguments |= {"jumps": (), "lossy": False}
-        if varying_terms(part):
-            arguments["drift"] = [arguments["drift"], *varying_terms(part)]
-    return part.__class__(**arguments)  # type: ignore[return-value]
+        changes |= {"jumps": (), "lossy": False}
+    return with_fields(part, **changes)
 
 
 def member_index(ensemble: tuple[Member, ...], member: int) -> int:
@@ -376,7 +414,7 @@ def _as_coefficients(function: object, drives: Sequence[Drive]) -> UserFunction 
     coefficients = UserFunction.of(function, "system.coefficients")
     for drive in drives:
         names = [name for name, _ in drive_terms(drive)]
-        if names != ["operator"] or drive.time_constant is not None:
+        if names != ["operator"] or not is_direct(drive):
             raise InputError(
                 "system.coefficients cannot be combined with a Drive. Give plain operators, and "
                 "put the Drive's functions into `coefficients`."

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import Scalar, constant, is_traced, namespace, root
 from jaxflow.dynamics.base import Ensemble, Shares
-from jaxflow.dynamics.series import States, Trajectory, Widths
+from jaxflow.dynamics.series import States, Trajectory
 from jaxflow.errors import InputError
 from jaxflow.model.costs import Cost, HasResiduals, OfStates, Rows
 from jaxflow.model.functions import UserFunction
@@ -27,6 +27,7 @@ from jaxflow.model.objectives import (
     terms_of,
 )
 from jaxflow.model.phases import PhaseFree
+from jaxflow.model.signals.base import Signal
 from jaxflow.module import Module
 from jaxflow.solvers.shapes import Pulse
 
@@ -51,12 +52,11 @@ class StateTerm(Module):
     rows: tuple[int, int] = eqx.field(static=True)
     running: bool = eqx.field(static=True)
 
-    def __call__(self, final: States, path: Trajectory | None, widths: Widths) -> Scalar:
+    def __call__(self, final: States, path: Trajectory | None, signal: Signal) -> Scalar:
         if path is None or not self.running:
             return self.at_end(final)
         at_edges = jnp.concatenate([path, final[None]])[:, self._own]
-        values = jax.vmap(self.cost)(at_edges)
-        return self.weight * jnp.average(values[1:] + values[:-1], weights=widths) / 2
+        return self.weight * signal.time_average(jax.vmap(self.cost)(at_edges))
 
     def at_end(self, final: States) -> Scalar:
         return self.cost(final[self._own]) * self.weight

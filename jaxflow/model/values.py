@@ -145,6 +145,12 @@ class Evaluation(Report):
         return [head, *members_line(self.members), *constraint_table(self.constraints)]
 
 
+def raised_by(evaluation: Evaluation, term: Scalar) -> Evaluation:
+    """With a term added to J, and to each member's."""
+    members = None if evaluation.members is None else evaluation.members + term
+    return Evaluation(evaluation.objective + term, evaluation.constraints, members)
+
+
 @dataclass(frozen=True, eq=False)
 class Durations:
     """What `shortest` tried and found.

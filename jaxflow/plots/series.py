@@ -80,7 +80,7 @@ def spectrum(grid: Grid, pulse: Rows) -> tuple[Values, Rows]:
 
 def time_axis(axes: Axes, solution: Solution) -> None:
     axes.set_xlabel(style.label("time", solution.units.time))
-    axes.set_xlim(solution.grid.start, solution.grid.stop)
+    axes.set_xlim(solution.grid.start, solution.grid.stop + solution.grid.tail)
     axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
 
 

@@ -11,13 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxflow.model.drives import has_line
 from jaxflow.model.forms.shaper import Shaper
+from jaxflow.model.grid import Grid, Samples, is_smooth
+from jaxflow.model.played import arriving
 from jaxflow.model.problem import form_of, formulation
+from jaxflow.model.signals.pieces import waveform
 from jaxflow.plots import series, shaper, states, style
 from jaxflow.plots.series import Solution
 from jaxflow.solvers.program.local import Local
 
 _MOST_LIMITS = 8
+# A smooth curve is drawn through at least so many points.
+_POINTS = 1500
 
 
 def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -57,14 +63,21 @@ def _pulse_panels(solution: Solution) -> list[Any]:
 
 
 def _pulse(axes: Axes, solution: Solution) -> None:
-    pulse, problem, edges = np.atleast_2d(solution.pulse), solution.problem, solution.grid.edges
+    pulse = np.atleast_2d(solution.pulse)
+    problem = solution.problem
     unit, labels = _control_labels(solution)
     # A carrier fills the panel, and a guess drawn behind it would only blur it.
     dense = np.count_nonzero(np.diff(np.sign(pulse)), axis=1).max() > 40
     scales = _scales(solution)
+    later, arrivals = _arrivals(solution)
     for k, row in enumerate(pulse / scales[:, None]):
-        x, y = series.thinned(np.repeat(edges, 2)[1:-1], np.repeat(row, 2))
-        (line,) = axes.plot(x, y, label=labels[k], linewidth=0.6 if dense else 1.5)
+        width = 0.6 if dense else 0.9 if k in arrivals else 1.5
+        (line,) = axes.plot(
+            *series.thinned(*_sent(solution.grid, row)), label=labels[k], linewidth=width
+        )
+        if k in arrivals:
+            look: dict[str, Any] = {"color": line.get_color(), "linewidth": 2.5, "alpha": 0.45}
+            axes.plot(later, arrivals[k] / scales[k], label=f"{labels[k]}, as it arrives", **look)
         if problem is None or len(pulse) > len(style.COLOURS):
             continue
         faint: dict[str, Any] = {"color": line.get_color(), "linewidth": 0.9, "alpha": 0.6}
@@ -81,6 +94,27 @@ def _pulse(axes: Axes, solution: Solution) -> None:
     axes.set_ylabel(style.label("control", unit))
     axes.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     style.finish(axes, "Pulse")
+
+
+def _sent(grid: Grid, row: Samples) -> tuple[Samples, Samples]:
+    """The points of one control's curve."""
+    if not is_smooth(grid):
+        return np.repeat(grid.edges, 2)[1:-1], np.repeat(row, 2)
+    times = grid.refined(-(-_POINTS // len(grid))).times
+    return times, waveform(grid, row[None], times)[0]
+
+
+def _arrivals(solution: Solution) -> tuple[Samples, dict[int, Samples]]:
+    """Times up to the end of the tail, and what arrives of each control that has a line."""
+    problem = solution.problem
+    grid = solution.grid
+    times = np.linspace(grid.start, grid.stop + grid.tail, _POINTS)
+    drives = () if problem is None or problem.system is None else problem.system.controls
+    lined = [k for k, drive in enumerate(drives) if has_line(drive)]
+    if problem is None or not lined:
+        return times, {}
+    rows = arriving(problem, solution.pulse, times)
+    return times, {k: rows[k] for k in lined}
 
 
 def _limit(axes: Axes, solution: Solution, name: str, limit: Local) -> None:

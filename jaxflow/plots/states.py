@@ -13,6 +13,8 @@ from jaxflow.errors import InputError
 from jaxflow.model.gates import Gate
 from jaxflow.model.objectives import initial_states, terms_of
 from jaxflow.model.operators import held
+from jaxflow.model.played import edges_with_tail
+from jaxflow.model.problem import path_of
 from jaxflow.model.subsystems import Populations, labels, level_label, marginals, populations
 from jaxflow.model.system import System
 from jaxflow.plots import series, style
@@ -41,7 +43,7 @@ def panels(solution: Solution) -> list[Panel]:
     try:
         if len(problem.grid) * d ** (2 if mixed else 1) > _MOST_ENTRIES:
             raise InputError("There are too many slots and levels to hold all the states.")
-        states = problem.states(solution.pulse, kets[-1] if kets else None)
+        states = path_of(problem, solution.pulse, kets[-1] if kets else None, 0)
     except InputError as error:
         return [partial(_excuse, text=f"No populations. {error}")]
     start = f" from {_ket_label(system, kets[-1], len(kets) - 1)}" if kets else ""
@@ -83,7 +85,7 @@ def _excuse(axes: Axes, solution: Solution, text: str) -> None:
 def _lines(
     axes: Axes, solution: Solution, rows: Populations, name: Callable[[int], str], title: str
 ) -> None:
-    peaks, edges = rows.max(axis=1), solution.grid.edges
+    peaks, edges = rows.max(axis=1), edges_with_tail(solution.grid)
     order = np.argsort(-peaks, kind="stable")
     shown = sorted(k for k in order[: len(style.COLOURS)] if len(rows) <= 4 or peaks[k] > 1e-6)
     for level in shown:
@@ -98,7 +100,7 @@ def _lines(
 
 def _map(axes: Axes, solution: Solution, rows: Populations, ticks: list[str], title: str) -> None:
     every = slice(None, None, -(-rows.shape[1] // 2000))
-    times, heights = solution.grid.edges[every], np.arange(len(rows))
+    times, heights = edges_with_tail(solution.grid)[every], np.arange(len(rows))
     mesh = axes.pcolormesh(times, heights, rows[:, every], cmap="Blues", vmin=0, rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label="mean level" if ticks else "population")
     series.time_axis(axes, solution)
@@ -114,7 +116,7 @@ def _gate(axes: Axes, solution: Solution, kets: Any) -> None:
     """|⟨a|U|b⟩|², with the phases beside that of the first column's largest entry."""
     problem = solution.problem
     assert problem is not None and problem.system is not None
-    finals = np.array([problem.states(solution.pulse, ket)[-1] for ket in kets])
+    finals = np.array([path_of(problem, solution.pulse, ket, 0)[-1] for ket in kets])
     if mixed := finals.ndim == 3:
         chances = np.einsum("ai,bij,aj->ab", kets.conj(), finals, kets).real
     else:

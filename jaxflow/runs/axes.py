@@ -6,19 +6,20 @@ import dataclasses
 import inspect
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxflow import resources
-from jaxflow.errors import InputError, suggest, under
+from jaxflow.errors import InputError, Notice, suggest, under
 from jaxflow.methods import Method
 from jaxflow.model.constraints.base import AbstractConstraint, label_of
 from jaxflow.model.forms.base import check_stretchable
 from jaxflow.model.problem import Problem, form_of, formulation
 from jaxflow.runs import batches, resuming
-from jaxflow.runs.durations import DurationSearch
+from jaxflow.runs.clock import search_for
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import find_constraint
 from jaxflow.runs.solve import checked
@@ -26,6 +27,8 @@ from jaxflow.solvers.duration.bracketing import LANES
 
 # A share saves so many of the problems that a function builds, to be compared on joining.
 _WITNESSES = 16
+# A duration within this share of a sample from a whole number of them has that number.
+_WHOLE = 1e-3
 # The names of a result's own entries, which would hide an axis in the table or the summary.
 _RESERVED = ("status", "objective", "steps", "rejected", "value", "drift", "constraint", "message")
 
@@ -80,7 +83,7 @@ class RunMaker:
             settings = dataclasses.replace(settings, seed=labels["seed"]).checked()
         if self.shortest:
             starts = None if "starts" in self.built else labels.get("starts")
-            return DurationSearch(problem, method, settings, starts, labels)
+            return search_for(problem, method, settings, starts, labels)
         return Run(problem, method, settings, labels)
 
     def problem(self, labels: dict[str, Any]) -> Problem:
@@ -110,7 +113,9 @@ class RunMaker:
             problem = problem(**{name: labels[name] for name in self.built})
         problem = checked(problem)
         changes: dict[str, Any] = {}
-        if self.stretches:
+        if self.stretches and problem.grid.kind == "samples":
+            problem = _in_whole_samples(problem, labels["duration"])
+        elif self.stretches:
             grid = problem.grid.stretched(labels["duration"])
             form = form_of(problem)
             if form is not None:
@@ -124,6 +129,18 @@ class RunMaker:
                 constraints[i] = _retargeted(constraints[i], name, labels[name])
             changes["constraints"] = constraints
         return problem.replace(**changes) if changes else problem
+
+
+def _in_whole_samples(problem: Problem, duration: float) -> Problem:
+    stretched = problem.stretched(duration)
+    grid = stretched.grid
+    if abs(grid.duration - duration) * len(grid) > _WHOLE * grid.duration:
+        notice = (
+            f"duration: {duration:g} is no whole number of samples, so that run has {len(grid):,}, "
+            f"which last {grid.duration:.9g}."
+        )
+        warnings.warn(notice, Notice, 2)
+    return stretched
 
 
 def arguments_of_source(source: Any) -> set[str]:

@@ -49,7 +49,7 @@ def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
     if device.platform != "cpu" or jax.__version_info__[:2] != (0, 10):
         return options
     # The older emitters compile the loop in 60% of the time, but are slow at gathers.
-    if not functional_of(run.problem).gathers:
+    if not functional_of(run.working).gathers:
         options["xla_cpu_use_fusion_emitters"] = False
         # LLVM's third level takes a tenth longer, and its loop runs no faster.
         if not jax.config.read("jax_disable_most_optimizations"):
@@ -96,6 +96,19 @@ def advance(
 
     With `places`, any runs up to that many share their compiled code with any others.
     """
+    while runs:
+        yield from _search(runs, devices, width, places)
+        unsettled = [run for run in runs if not run.done]
+        for run in unsettled:
+            run.settle()
+            yield run.done
+        runs = [run for run in unsettled if not run.done]
+
+
+def _search(
+    runs: Sequence[Run], devices: Sequence[Any], width: int | None, places: int
+) -> Iterator[bool]:
+    """Until each has ended, at its present number of substeps."""
     groups: dict[Any, list[Run]] = defaultdict(list)
     for run in runs:
         groups[derived(run.program, "structure", _structure)].append(run)
@@ -136,7 +149,7 @@ def check_room(run: Run, devices: Sequence[Any], what: str = "The run") -> None:
 
 def working_bytes(run: Run) -> float:
     """About how much memory one run takes in the loop. The factors are fitted to XLA's figures."""
-    objective = functional_of(run.problem)
+    objective = functional_of(run.working)
     row = loop.columns(run.program, run.algorithm)
     needed = 3 * resting_bytes(run) + 16 * _MOST_TRIALS * row
     if objective.evolution is None:
@@ -232,7 +245,7 @@ def _structure(tree: Any) -> Any:
 
 def _enqueue(queues: dict[Any, list[Run]], runs: list[Run]) -> None:
     for run in runs:
-        if not run.done:
+        if not run.has_ended:
             queues[jax.tree.structure(run.stage)].append(run)
 
 

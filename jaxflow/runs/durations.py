@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -18,7 +19,7 @@ from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
 from jaxflow.resources import MAX_LANES, check_count
 from jaxflow.runs import batches
-from jaxflow.runs.notices import about_the_limits, about_the_pulse
+from jaxflow.runs.notices import about_the_limits, about_the_pulse, is_about_the_waveform
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import WORDS, Solution, flat_variables, from_stored, stored
@@ -31,7 +32,7 @@ from jaxflow.solvers.state import Status
 from jaxflow.version import VERSION
 
 STARTS = 16
-_REFUSED = "At a duration of"
+REFUSED = "At a duration of"
 
 
 def prepared(
@@ -58,8 +59,8 @@ def starts_for(starts: int | None, earlier: Solution | None) -> int | None:
     return earlier.durations.starts if starts is None and earlier and earlier.durations else starts
 
 
-class DurationSearch:
-    """Solves at the durations that `Bracketing` asks for, a round of all its lanes at a time."""
+class SearchForDuration(abc.ABC):
+    """What the searches share: their goal, their log of solves, and how they report."""
 
     def __init__(
         self,
@@ -75,16 +76,27 @@ class DurationSearch:
         self.parameters = parameters or {}
         self.settings = replace(settings, target=float(self.goal.target))
         self.program = program_for(self.problem, algorithm)
-        self.search = Bracketing.start(self.program, self.goal)
         self.log: list[Sequence[float]] = []  # The duration, J and start of each solve.
         self.refusal = ""  # Why the problem could not be stated at some duration.
         self.round: list[Run | None] = []
-        self.best: Run | Solution | None = None
-        self.latest = self.problem  # Lanes often ask for the same duration.
+        self._begin()
 
     @property
-    def done(self) -> bool:
-        return bool(self.search.done)
+    @abc.abstractmethod
+    def done(self) -> bool: ...
+
+    @property
+    @abc.abstractmethod
+    def lanes(self) -> tuple[int, int]:
+        """How many starts have ended, and how many there are."""
+
+    @abc.abstractmethod
+    def advance(self, devices: Sequence[jax.Device], width: int | None = None) -> Iterator[bool]:
+        """Go on until done, yielding as `batches.advance` does."""
+
+    @abc.abstractmethod
+    def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
+        """Go on where an earlier search stood or, with other settings, from its pulse."""
 
     @property
     def steps(self) -> int:
@@ -92,47 +104,25 @@ class DurationSearch:
 
     @property
     def objective(self) -> float:
-        values = [self.search.best.objective, *(run.objective for run in self.round if run)]
+        values = [self._highest(), *(run.objective for run in self.round if run)]
         return float(np.fmax.reduce([np.nan, *(value for value in values if value > -np.inf)]))
-
-    @property
-    def lanes(self) -> tuple[int, int]:
-        """How many starts have ended, and how many there are."""
-        ended = int(self.search.begun) - sum(int(lane.is_live) for lane in self.search.lanes)
-        return self.goal.starts if self.done else ended, self.goal.starts
-
-    def advance(self, devices: Sequence[Any], width: int | None = None) -> Iterator[bool]:
-        """Go on until done, yielding as `batches.advance` does."""
-        while not self.done:
-            self.round = self.round or self._next_round()
-            runs = [run for run in self.round if run]
-            yield from batches.advance(runs, devices, width, min(LANES, self.goal.starts))
-            for run in self.round:
-                self._absorb(run)
-            self.round = []
-        yield True
 
     def solution(self) -> Solution:
         """The shortest pulse so far or, if none has reached the target, the best."""
-        best = self.best or next(filter(None, self.round), None) or self._run(self.search.lanes[0])
-        found = best if isinstance(best, Solution) else solution_of(best)
+        found = self._best_so_far()
         stretched = self.problem.stretched(found.grid.duration)
         spikes = spiky(stretched, found.pulse)
         noticed = [self.refusal] if self.refusal else []
         if found.started:
             noticed += about_the_limits(found.constraints)
             noticed += about_the_pulse(stretched, found.pulse)
-        code = Status(int(self.search.status(self.goal, spikes.any())))
+            noticed += filter(is_about_the_waveform, found.notices)
+        code = self._status(found, bool(spikes.any()))
         duration, objective, start = np.reshape(self.log, (-1, 3)).T
         durations = Durations(
             self._found(), self.goal.starts, duration, objective, start.astype(int)
         )
-        search = {
-            "settings": self._identity(),
-            "goal": self.goal[1:3],
-            "leaves": jax.tree.leaves(self.search),
-            "round": [run and stored(solution_of(run)) for run in self.round],
-        }
+        search = {"settings": self._identity(), **self._state()}
         return replace(
             found,
             status=WORDS[code],
@@ -149,13 +139,118 @@ class DurationSearch:
         """A run of which a result at this duration could be."""
         return Run(self.problem.stretched(duration), self.method, self.settings)
 
-    def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
-        """Go on where an earlier search stood or, with other settings, from its pulse."""
+    @abc.abstractmethod
+    def _begin(self) -> None:
+        """Set up the search itself."""
+
+    @abc.abstractmethod
+    def _best_so_far(self) -> Solution: ...
+
+    @abc.abstractmethod
+    def _highest(self) -> float:
+        """J of the best solve, or −∞."""
+
+    @abc.abstractmethod
+    def _status(self, found: Solution, is_spiky: bool) -> Status: ...
+
+    @abc.abstractmethod
+    def _is_settled(self) -> bool:
+        """Whether the best solve ended by itself."""
+
+    @abc.abstractmethod
+    def _found(self) -> tuple[float, ...]:
+        """As for `Durations`."""
+
+    @abc.abstractmethod
+    def _state(self) -> dict[str, Any]:
+        """What `resume` needs, as plain data."""
+
+    def _identity(self) -> list[Any]:
+        return [VERSION, self.settings.target, self.settings.max_steps, self.goal.starts]
+
+    def _saved_search(
+        self, earlier: Solution, checkpoint: dict[str, Any] | None
+    ) -> dict[str, Any] | None:
+        """An earlier search's state, if this one can go on from it. Then it takes over its log."""
         saved = (checkpoint or {}).get("search")
         tried = earlier.durations
         if not (saved and tried and list(saved["settings"]) == self._identity()):
             cause = "The saved run is no search with these settings by this release"
-            warnings.warn(f"{cause}, so a new one starts from its pulse.", Notice, 4)
+            warnings.warn(f"{cause}, so a new one starts from its pulse.", Notice, 5)
+            return None
+        self.log = [*zip(tried.duration, tried.objective, tried.start, strict=True)]
+        self.refusal = "".join(text for text in earlier.notices if text.startswith(REFUSED))
+        return saved
+
+    def _message(self, code: Status, found: Solution, durations: Durations, spikes: Any) -> str:
+        unit = f" {found.units.time}" if found.units.time else ""
+        time = f"{found.grid.duration:.7g}{unit}"
+        target = f"{self.settings.target:.12g}"
+        least = durations.duration.min(initial=np.inf)
+        most = durations.duration.max(initial=0)
+        tried = f"every duration tried, from {least:.4g} to {most:.4g}{unit}"
+        if found.grid.start:
+            time += f" (from t = {found.grid.start:.7g} to {found.grid.stop:.7g})"
+        match code:
+            case Status.RUNNING:
+                return "The search was stopped early. It can be resumed."
+            case Status.INFEASIBLE:
+                return f"The constraints were missed at {tried}. At {time}: {found.message}"
+            case Status.BELOW_TARGET:
+                cure = "Lower the target" if self._is_settled() else "Raise the step limit"
+                return (
+                    f"The target of {target} was missed at {tried}. J was highest at {time}. "
+                    f"{cure}, relax a limit or use more slots."
+                )
+            case Status.UNBOUNDED if found.grid.duration <= SHORTEST * self.goal.duration:
+                return (
+                    f"The duration shrinks without end: J reaches {target} even in {time}. Limit "
+                    "the controls or, if that is a plausible time, start nearer to it."
+                )
+            case Status.UNBOUNDED:
+                names = ", ".join(np.array(found.names)[spikes])
+                return (
+                    f"The pulse grows without end: at {time}, {names} has spikes that only the "
+                    "slots' width limits. Give it bounds."
+                )
+            case Status.CONVERGED:
+                return f"The least duration found in which J reaches {target} is {time}."
+        return (
+            f"J reaches {target} in {time}, but a shorter solve ended before its optimum, so less "
+            "may do. Resume with a higher step limit."
+        )
+
+
+class DurationSearch(SearchForDuration):
+    """Solves at the durations that `Bracketing` asks for, a round of all its lanes at a time."""
+
+    def _begin(self) -> None:
+        self.search = Bracketing.start(self.program, self.goal)
+        self.best: Run | Solution | None = None
+        self.latest = self.problem  # Lanes often ask for the same duration.
+
+    @property
+    def done(self) -> bool:
+        return bool(self.search.done)
+
+    @property
+    def lanes(self) -> tuple[int, int]:
+        ended = int(self.search.begun) - sum(int(lane.is_live) for lane in self.search.lanes)
+        return self.goal.starts if self.done else ended, self.goal.starts
+
+    def advance(self, devices: Sequence[jax.Device], width: int | None = None) -> Iterator[bool]:
+        while not self.done:
+            self.round = self.round or self._next_round()
+            runs = [run for run in self.round if run]
+            yield from batches.advance(runs, devices, width, min(LANES, self.goal.starts))
+            for run in self.round:
+                self._absorb(run)
+            self.round = []
+        yield True
+
+    def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
+        saved = self._saved_search(earlier, checkpoint)
+        if saved is None:
             guess = self.program.space.completed(flat_variables(earlier))
             self.goal = self.goal._replace(duration=np.float64(earlier.grid.duration), guess=guess)
             self.search = Bracketing.start(self.program, self.goal)
@@ -163,16 +258,31 @@ class DurationSearch:
         self.goal = self.goal._replace(duration=saved["goal"][0], guess=saved["goal"][1])
         leaves = [np.asarray(leaf)[()] for leaf in saved["leaves"]]
         self.search = jax.tree.unflatten(jax.tree.structure(self.search), leaves)
-        self.log = [*zip(tried.duration, tried.objective, tried.start, strict=True)]
         self.best = earlier if self.log else None
-        self.refusal = "".join(text for text in earlier.notices if text.startswith(_REFUSED))
         self.round = self._next_round() if saved["round"] else []
         for run, data in zip(self.round, saved["round"], strict=True):
             if run:
                 run.resume(from_stored(data), data["checkpoint"])
 
-    def _identity(self) -> list[Any]:
-        return [VERSION, self.settings.target, self.settings.max_steps, self.goal.starts]
+    def _best_so_far(self) -> Solution:
+        best = self.best or next(filter(None, self.round), None) or self._run(self.search.lanes[0])
+        return best if isinstance(best, Solution) else solution_of(best)
+
+    def _highest(self) -> float:
+        return float(self.search.best.objective)
+
+    def _status(self, found: Solution, is_spiky: bool) -> Status:
+        return Status(int(self.search.status(self.goal, np.bool_(is_spiky))))
+
+    def _is_settled(self) -> bool:
+        return bool(self.search.best.settled)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "goal": self.goal[1:3],
+            "leaves": jax.tree.leaves(self.search),
+            "round": [run and stored(solution_of(run)) for run in self.round],
+        }
 
     def _run(self, lane: Lane) -> Run:
         if self.latest.grid.duration != lane.duration:
@@ -188,7 +298,7 @@ class DurationSearch:
             try:
                 run = self._run(lane)
             except InputError as error:
-                self.refusal = f"{_REFUSED} {lane.duration:.6g}, {error}"
+                self.refusal = f"{REFUSED} {lane.duration:.6g}, {error}"
                 continue
             variables = lane.variables
             if lane.noise:
@@ -218,41 +328,3 @@ class DurationSearch:
                 if duration * (1 - BEATEN) > distinct[-1]:
                     distinct.append(duration)
         return tuple(distinct)
-
-    def _message(self, code: Status, found: Solution, durations: Durations, spikes: Any) -> str:
-        unit = f" {found.units.time}" if found.units.time else ""
-        time = f"{found.grid.duration:.7g}{unit}"
-        target = f"{self.settings.target:.12g}"
-        least = durations.duration.min(initial=np.inf)
-        most = durations.duration.max(initial=0)
-        tried = f"every duration tried, from {least:.4g} to {most:.4g}{unit}"
-        if found.grid.start:
-            time += f" (from t = {found.grid.start:.7g} to {found.grid.stop:.7g})"
-        match code:
-            case Status.RUNNING:
-                return "The search was stopped early. It can be resumed."
-            case Status.INFEASIBLE:
-                return f"The constraints were missed at {tried}. At {time}: {found.message}"
-            case Status.BELOW_TARGET:
-                cure = "Lower the target" if self.search.best.settled else "Raise the step limit"
-                return (
-                    f"The target of {target} was missed at {tried}. J was highest at {time}. "
-                    f"{cure}, relax a limit or use more slots."
-                )
-            case Status.UNBOUNDED if found.grid.duration <= SHORTEST * self.goal.duration:
-                return (
-                    f"The duration shrinks without end: J reaches {target} even in {time}. Limit "
-                    "the controls or, if that is a plausible time, start nearer to it."
-                )
-            case Status.UNBOUNDED:
-                names = ", ".join(np.array(found.names)[spikes])
-                return (
-                    f"The pulse grows without end: at {time}, {names} has spikes that only the "
-                    "slots' width limits. Give it bounds."
-                )
-            case Status.CONVERGED:
-                return f"The least duration found in which J reaches {target} is {time}."
-        return (
-            f"J reaches {target} in {time}, but a shorter solve ended before its optimum, so less "
-            "may do. Resume with a higher step limit."
-        )

@@ -5,8 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxflow.compiling import Compiled
+from jaxflow.model.between import overshoots
+from jaxflow.model.drives import gain_of
 from jaxflow.model.functional import Functional
-from jaxflow.model.problem import Problem, functional_of
+from jaxflow.model.played import MISLEADING, arriving, played, reservations
+from jaxflow.model.problem import Problem, functional_of, resolution_in, resolved, traits_of_map
+from jaxflow.model.substeps import changes_within_slots
+from jaxflow.model.system import System, lacks_its_function
 from jaxflow.model.values import ConstraintValue
 from jaxflow.runs.run import Run
 from jaxflow.solvers.shapes import Pulse
@@ -21,6 +26,16 @@ _STRONG_PULSE = 0.1
 # Phases for each member flatter J if they gain this share of its span, and this share of the gap.
 _FLATTERING_OF_SPAN = 1e-9
 _FLATTERING_OF_GAP = 0.01
+# The check in continuous time settles to this share of J's span.
+_CHECKED = 4e-7
+# A line has not rung down while this share of the pulse's peak arrives.
+_RINGING = 0.02
+
+_BETWEEN = "Between its samples"
+_UNCHECKED = (
+    "substeps: the run was stopped before its J, by {} of them, was checked in continuous time. "
+    "problem.evaluate(solution.pulse) does that."
+)
 
 _with_shared_phases = Compiled(Functional.value_with_shared_phases)
 
@@ -53,6 +68,31 @@ def about_the_pulse(problem: Problem, pulse: Pulse) -> Iterator[str]:
     yield from _flattering_phases(problem, pulse)
 
 
+def about_the_waveform(run: Run, pulse: Pulse, objective: float) -> Iterator[str]:
+    """Where the pulse as it is played differs from what J and the limits say of it."""
+    if not run.done:  # It would cost each checkpoint a search for the substeps.
+        if not run.is_settled:
+            yield _UNCHECKED.format(run.substeps)
+        return
+    problem = run.problem
+    yield from run.doubts
+    if traits_of_map(problem).time or lacks_its_function(problem.system):
+        yield from reservations(problem)
+    if changes_within_slots(problem.system, problem.grid) and not resolution_in(problem).settles:
+        yield from _other_in_continuous_time(run, pulse, objective)
+    passed = overshoots(problem, pulse)
+    if passed:
+        yield (
+            f"{_BETWEEN} the pulse overshoots: {'; '.join(passed)}. Limits hold at the samples, so "
+            "leave them that much room, or use more nodes."
+        )
+    yield from _still_ringing(problem, pulse)
+
+
+def is_about_the_waveform(notice: str) -> bool:
+    return notice.startswith(("substeps:", "system.", "tail:", _BETWEEN))
+
+
 def about_the_limits(constraints: Sequence[ConstraintValue]) -> Iterator[str]:
     """Where a pulse that is on its constraints to round-off is still visibly beyond a limit."""
     passed = [c for c in constraints if _is_visibly_passed(c)]
@@ -75,6 +115,37 @@ def _is_visibly_passed(constraint: ConstraintValue) -> bool:
     return bool(abs(constraint.value - limit) > _DRIFTED * abs(limit))
 
 
+def _other_in_continuous_time(run: Run, pulse: Pulse, objective: float) -> Iterator[str]:
+    if not np.isfinite(objective):
+        return
+    true, doubts = played(run.problem, pulse, _CHECKED)
+    change = true.objective - objective
+    if abs(change) > MISLEADING * (run.program.objective.span or abs(objective)):
+        yield (
+            f"substeps: in continuous time J is {true.objective:.9g}, which is {abs(change):.1e} "
+            f"{'higher' if change > 0 else 'lower'}. The Hamiltonian changes within a slot, and "
+            f"the run had substeps = {run.substeps}. Solve with substeps = 'auto' on the grid."
+        )
+    yield from (doubt for doubt in doubts if doubt.startswith("substeps:"))
+
+
+def _still_ringing(problem: Problem, pulse: Pulse) -> Iterator[str]:
+    """The solver is free to leave a field on whose effect would come after J is taken."""
+    drives = problem.system.controls if isinstance(problem.system, System) else ()
+    measured = [k for k, drive in enumerate(drives) if drive.response is not None]
+    if not measured:
+        return
+    grid = problem.grid
+    left = abs(arriving(problem, pulse, np.asarray(grid.stop + grid.tail)))
+    peaks = abs(np.atleast_2d(pulse)).max(axis=1) * [gain_of(drive) for drive in drives]
+    for k in measured:
+        if left[k] > _RINGING * peaks[k]:
+            yield (
+                f"tail: {left[k] / peaks[k]:.0%} of the peak of {problem.names[k]} still arrives "
+                "when J is taken. To count what that does, give the grid a longer tail."
+            )
+
+
 def _abandoned_envelopes(problem: Problem, pulse: Pulse) -> Iterator[str]:
     """An envelope only slows its faint samples, so enough steps can put the field there."""
     envelope = problem.envelope
@@ -94,9 +165,10 @@ def _abandoned_envelopes(problem: Problem, pulse: Pulse) -> Iterator[str]:
 
 def _flattering_phases(problem: Problem, pulse: Pulse) -> Iterator[str]:
     """Free phases that differ from member to member hide the dephasing of an ensemble."""
-    objective = functional_of(problem)
-    if len(problem.ensemble) < 2 or not objective.has_free_phases:
+    if len(problem.ensemble) < 2 or not functional_of(problem).has_free_phases:
         return
+    problem = resolved(problem, pulse)
+    objective = functional_of(problem)
     own = float(problem.value(pulse))
     shared = float(_with_shared_phases(objective, pulse.ravel()))
     gap = np.nan_to_num(objective.ceiling - own, posinf=0)

@@ -38,13 +38,15 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
 
     One that is stopped before its start has J = NaN, unless there is time to `evaluate` it.
     """
-    problem = run.problem
+    problem = run.working
     best = run.state.best
     started = run.steps >= 0
     pulse = run.pulse_at(best.variables)
     multipliers = run.program.stated_multipliers(best.multipliers) if started else None
     constraints = formulation(problem).values(pulse, multipliers)
     code = Status(int(status_of(run.program, run.stopping, run.state)))
+    if not run.is_settled:
+        code = Status.RUNNING
     known = evaluate or started or code != Status.RUNNING
     history = _history(run, pulse, constraints, known)
     unknown = np.full(len(problem.ensemble), np.nan) if problem.ensemble else None
@@ -54,6 +56,7 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
         noticed += notices.about_the_limits(constraints)
     if started or code == Status.MAX_STEPS:
         noticed += notices.about_the_pulse(problem, pulse)
+        noticed += notices.about_the_waveform(run, pulse, float(history.objective[-1]))
     return Solution(
         pulse=pulse,
         objective=float(history.objective[-1]),
@@ -74,8 +77,9 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
         settings=run.settings,
         parameters=run.parameters,
         durations=None,
+        substeps=run.substeps,
         _variables=variables_of(problem, np.array(run.program.mapped(best.variables))),
-        _problem=derived(problem, "record", Record),  # One for all the runs of a sweep.
+        _problem=derived(run.problem, "record", Record),  # One for all the runs of a sweep.
         _method=Record(run.method),
         _checkpoint=run.checkpoint(),
     )
@@ -111,7 +115,7 @@ def _history(
     if run.tables:
         return history_of(np.concatenate(run.tables), names, run.methods, damping)
     # J and the constraints where the run stands, and no derivatives.
-    value = run.problem.value(pulse) if evaluate else np.nan
+    value = run.working.value(pulse) if evaluate else np.nan
     row = np.full(columns(run.program, run.stage), np.nan)
     row[: len(COLUMNS)] = value, np.nan, 0, 0, 0
     row[len(COLUMNS) :][: len(names)] = [c.value for c in constraints[: len(names)]]
@@ -122,9 +126,9 @@ def _was_moved(run: Run) -> bool:
     if _is_out_of_bounds(run, run.first):
         return True
     if run.settings.seed is None and run.first is run.program.space.guess:
-        values = derived(run.problem, "values", lambda p: formulation(p).values(p.guess))
+        values = derived(run.working, "values", lambda p: formulation(p).values(p.guess))
     else:
-        values = formulation(run.problem).values(run.pulse_at(run.first))
+        values = formulation(run.working).values(run.pulse_at(run.first))
     # Without restoration, only the subspaces move a guess.
     held = values if run.algorithm.restores else values[run.program.scalars :]
     return any(value.error > FEASIBLE for value in held)

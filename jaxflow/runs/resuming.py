@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxflow.errors import InputError
 from jaxflow.files.saved.records import Record, describe, difference, holds_function
-from jaxflow.model.problem import formulation
+from jaxflow.model.problem import at_substeps, formulation
 from jaxflow.module import derived
-from jaxflow.runs.durations import DurationSearch
+from jaxflow.runs.durations import SearchForDuration
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import Solution, flat_variables, stored
 
-Work = Run | DurationSearch
+Work = Run | SearchForDuration
 
 # A function is the same if its values agree to this share.
 _UNCHANGED = 1e-10
@@ -48,10 +48,11 @@ def _changed_function(run: Run, earlier: Solution) -> str | None:
     pulse = run.pulse_at(variables)
     if not np.allclose(pulse, earlier.pulse, 0, _UNCHANGED * abs(earlier.pulse).max()):
         return "the pulse that the ansatz gives"
+    problem = at_substeps(run.problem, earlier.substeps)
     scale = float(run.program.objective.span) or abs(earlier.objective)
-    if abs(float(run.problem.value(earlier.pulse)) - earlier.objective) > _UNCHANGED * scale:
+    if abs(float(problem.value(earlier.pulse)) - earlier.objective) > _UNCHANGED * scale:
         return "the objective's value"
-    now = formulation(run.problem).values(earlier.pulse)
+    now = formulation(problem).values(earlier.pulse)
     for new, old in zip(now, earlier.constraints, strict=True):
         kept = (
             np.isclose(new.value, old.value, _UNCHANGED, 0)

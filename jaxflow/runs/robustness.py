@@ -23,7 +23,7 @@ from jaxflow.model.constraints.robust import Robust, errors_of
 from jaxflow.model.factors import check_factors, noted_factors
 from jaxflow.model.functional import Functional
 from jaxflow.model.operators import added, compact, held, spectrum_ends
-from jaxflow.model.problem import Problem, functional_of
+from jaxflow.model.problem import Problem, functional_of, resolved
 from jaxflow.model.sensitivity import Error
 from jaxflow.model.system import Member, shares
 from jaxflow.model.values import plain
@@ -175,15 +175,22 @@ def _of_member(
                 drift = added(own, compact(dense(error.drift)) * strength)
         return Member(control_scale=scale, drift=drift)
 
-    objective = functional_of(problem)
-    blocks = -(-len(places) * max(1, objective.inputs.size) * len(problem.grid) // _BLOCK)
+    objective = functional_of(resolved(problem, pulses[0].reshape(problem.guess.shape)))
+    assert objective.evolution is not None
+    steps = objective.evolution.steps
+    blocks = -(-len(places) * max(1, objective.inputs.size) * steps // _BLOCK)
     length = -(-len(places) // min(blocks, len(places)))
     filled = np.pad(places, [(0, -len(places) % length), (0, 0)]).reshape(-1, length, len(errors))
     found = []
     for block in filled:
         members = [*map(varied, np.pad(block, [(1, 0), (0, 0)]))]
         changed = problem.replace(ensemble=members, constraints=(), worst_case=False)
-        found.append([_with_first_phases(functional_of(changed), u)[1:] for u in pulses])
+        functionals = (
+            functional_of(resolved(changed, u.reshape(problem.guess.shape))) for u in pulses
+        )
+        found.append(
+            [_with_first_phases(*pair)[1:] for pair in zip(functionals, pulses, strict=True)]
+        )
     return np.concatenate(found, 1)[:, : len(places)]
 
 

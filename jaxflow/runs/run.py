@@ -12,9 +12,21 @@ from jax.tree_util import PyTreeDef
 
 from jaxflow.errors import Notice
 from jaxflow.methods import Method, algorithm_of
-from jaxflow.model.problem import Problem, for_chosen_device, noise_of, program_for, pulse_of
+from jaxflow.model.grid import is_smooth
+from jaxflow.model.problem import (
+    Problem,
+    at_substeps,
+    fixed_beforehand,
+    for_chosen_device,
+    ladder_of,
+    noise_of,
+    program_for,
+    pulse_of,
+    resolution_in,
+    resolved,
+)
 from jaxflow.runs.solution import Solution, flat_variables
-from jaxflow.solvers.history import Table, as_stated, table_of
+from jaxflow.solvers.history import COLUMNS, Table, as_stated, table_of
 from jaxflow.solvers.methods.algorithm import Algorithm
 from jaxflow.solvers.policies import PLATEAU
 from jaxflow.solvers.program.program import Program
@@ -27,6 +39,8 @@ from jaxflow.version import VERSION
 
 # The names of the leaves are kept for so many layouts of the state.
 _LAYOUTS = 32
+# A resumed run has the same J if that agrees to this share of its span and size.
+_UNCHANGED = 1e-11
 
 
 class LoopArguments(NamedTuple):
@@ -50,6 +64,15 @@ class Run:
 
     This does between calls of the loop what `solvers.run.run` does inside one, so that a stage is
     compiled only if it is reached.
+
+    With substeps = "auto" it searches at a rough count. Where it ends, `settle` finds the count
+    that the pulse needs, and the search goes on with that.
+
+    Attributes:
+        problem: as the user stated it.
+        working: the same at the present number of substeps.
+        is_settled: whether that is known to be enough for the pulse, or is the most there can be.
+        doubts: notices about that.
     """
 
     def __init__(
@@ -64,10 +87,13 @@ class Run:
         self.settings = settings
         self.parameters = parameters or {}
         self.algorithm = algorithm_of(method)
-        self.program = program_for(self.problem, self.algorithm)
-        self.stages = self.algorithm.stages(self.program)
+        self.is_settled = not (resolution_in(self.problem).settles and settings.max_steps)
+        self.doubts: list[str] = []
+        self._work_on(self._first_working())
         self.stopping = Stopping.of(settings, self.algorithm.default_tol)
         self.first = first_variables(self.problem, self.program, settings.seed)
+        if not settings.max_steps:
+            self._work_on(resolved(self.problem, self.pulse_at(self.first)))
         self.state = first_state(self.program, self.algorithm, self.first)
         self.tables: list[Table] = []
         self.methods: list[str] = []  # for each row of the tables
@@ -82,7 +108,8 @@ class Run:
     @property
     def objective(self) -> float:
         """The best J so far; NaN before the start."""
-        return float(self.state.best.objective) if self.steps >= 0 else np.nan
+        value = float(self.state.best.objective)
+        return value if self.steps >= 0 and value > -np.inf else np.nan
 
     @property
     def stage(self) -> Algorithm:
@@ -99,9 +126,18 @@ class Run:
         return int(self.state.best.steps)
 
     @property
+    def substeps(self) -> int:
+        return resolution_in(self.working).substeps or 1
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the search has, at the present number of substeps."""
+        return not self.settings.max_steps or bool(is_done(self.state, self.stopping))
+
+    @property
     def done(self) -> bool:
         """Whether there is nothing more to do under the present settings."""
-        return not self.settings.max_steps or bool(is_done(self.state, self.stopping))
+        return self.is_settled and self.has_ended
 
     @property
     def lanes(self) -> tuple[int, int]:
@@ -117,6 +153,13 @@ class Run:
     def absorb(self, best: Incumbent, search: Search, table: Table) -> None:
         """Take in what a call of the loop returned."""
         new_steps = int(best.steps) - self.steps
+        if self._is_retaking and not new_steps:  # The finer constraints are out of its reach.
+            self.tables, self.methods = [], []
+            self.state = first_state(self.program, self.algorithm, best.variables)
+            return
+        if self._is_retaking:
+            self.tables[-1] = self.tables[-1][:-1]
+            self.methods.pop()
         if new_steps:
             self.tables.append(as_stated(table[:new_steps], self.program))
             self.methods += [self.stage.name] * new_steps
@@ -125,6 +168,17 @@ class Run:
         state = State(best, searches, self.state.restarts)
         self.state = restart(self.program, self.algorithm, self.stages, state, self._noise)
 
+    def settle(self) -> None:
+        """Once the search has ended, take it up again if its pulse needs more substeps."""
+        best = self.state.best
+        pulse = self.pulse_at(best.variables)
+        settled = ladder_of(self.problem).settled(pulse, self.substeps)
+        self.doubts = settled.doubts()
+        self.is_settled = True
+        if settled.substeps > self.substeps:
+            self._work_on(at_substeps(self.problem, settled.substeps))
+            self._retake_last_step()
+
     def checkpoint(self) -> dict[str, Any]:
         """The solver's state as plain data, which only this release can take up again."""
         leaves, structure = jax.tree.flatten(self.state)
@@ -132,6 +186,8 @@ class Run:
 
     def resume(self, earlier: Solution, checkpoint: dict[str, Any] | None) -> None:
         """Go on from an earlier result of the same problem and method."""
+        if resolution_in(self.problem).settles:
+            self._work_on(at_substeps(self.problem, earlier.substeps))
         if earlier.started:
             self.tables = [table_of(earlier.history)]
             self.methods = earlier.history.method.tolist()
@@ -144,6 +200,55 @@ class Run:
             self.state = self._continuing(earlier)
             cause = "The saved checkpoint does not fit this release or method"
             warnings.warn(f"{cause}, so the run goes on from its pulse and history.", Notice, 4)
+        # Within the slots, the drift's function may be another, or may not have been saved.
+        if earlier.started and (earlier.substeps > 1 or is_smooth(earlier.grid)):
+            change = abs(self.working.value(earlier.pulse) - earlier.objective)
+            if change > _UNCHANGED * (self.program.objective.span + abs(earlier.objective)):
+                self._retake_last_step()
+
+    def _first_working(self) -> Problem:
+        problem = self.problem
+        if not resolution_in(problem).settles:
+            return problem
+        if not self.algorithm.finds_optima:  # The flow's whole path is its result.
+            return fixed_beforehand(problem)
+        return at_substeps(problem, ladder_of(problem).rough)
+
+    def _work_on(self, problem: Problem) -> None:
+        self.working = problem
+        self.program = program_for(problem, self.algorithm)
+        self.stages = self.algorithm.stages(self.program)
+
+    @property
+    def _is_retaking(self) -> bool:
+        return bool(self.state.best.started and self.state.best.objective == -np.inf)
+
+    def _retake_last_step(self) -> None:
+        """J has changed a little. A new search starts at the pulse, in place of the last step."""
+        best = self.state.best
+        if not best.started:
+            return
+        value = np.float64(self.working.value(self.pulse_at(best.variables)))
+        self.tables[-1] = self.tables[-1].copy()
+        self.tables[-1][-1, COLUMNS.index("objective")] = value
+        if not self.algorithm.finds_optima:
+            self.state = self.state._replace(best=best._replace(objective=value))
+            return
+        fresh = first_state(self.program, self.algorithm, best.variables)
+        if best.steps:
+            before = best._replace(
+                objective=np.float64(-np.inf),
+                steps=best.steps - 1,
+                gain=fresh.best.gain,
+                status=fresh.best.status,
+                shared=fresh.best.shared,
+            )
+            restarts = self.state.restarts._replace(stage=fresh.restarts.stage, finished=np.False_)
+            fresh = State(before, fresh.searches, restarts)
+        else:
+            self.tables, self.methods = [], []
+        self.state = without_restarts(fresh)
+        self.is_settled = not resolution_in(self.problem).settles
 
     def _noise(self, number: int) -> Vector:
         return noise_of(self.problem, self.settings.seed, [number + 1])[0]

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxflow.arrays import Scalar, constant
+from jaxflow.errors import InputError
 from jaxflow.files.saved import folders
 from jaxflow.methods import Method, algorithm_of
-from jaxflow.model.problem import Problem, noise_of, program_for
+from jaxflow.model.grid import tail_slots
+from jaxflow.model.problem import Problem, fixed_beforehand, noise_of, program_for, resolution_in
 from jaxflow.model.stretching import spiky
 from jaxflow.runs import batches, resuming
-from jaxflow.runs.durations import DurationSearch, prepared, starts_for
+from jaxflow.runs.clock import search_for
+from jaxflow.runs.durations import prepared, starts_for
 from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import traced_solution
 from jaxflow.runs.solution import Solution
@@ -54,7 +57,8 @@ def shortest(
 
     The grid is stretched, and keeps its number of slots. The search begins at the problem's own
     duration, which may be too long or too short. The result's `grid.duration` is T, and its
-    `durations` has what each start found.
+    `durations` has what each start found. `Grid.samples` keeps its clock instead, and the search is
+    for the fewest whole samples.
 
     Args:
         method: that of each solve at one duration. By default `Auto()`.
@@ -86,7 +90,7 @@ def shortest(
         devices = supervisor.devices
         method = method_for(method, earlier)
         settings = settings_for(given, earlier)
-        search = DurationSearch(problem, method, settings, starts_for(starts, earlier))
+        search = search_for(problem, method, settings, starts_for(starts, earlier))
         batches.check_room(search.comparable(problem.grid.duration), devices[:LANES])
         if earlier is not None:
             resuming.resume(search, earlier)
@@ -96,7 +100,9 @@ def shortest(
 def _transformed(problem: Problem, method: Method, settings: Settings, starts: Any) -> Solution:
     """The search as one loop, and then its result as the root of J(T) = target."""
     algorithm = algorithm_of(method)
+    _refuse_what_changes_shape(problem)
     problem, goal = prepared(problem, algorithm, settings, starts)
+    problem = fixed_beforehand(problem)
     fixed = Goal(constant(goal.target), constant(goal.duration), constant(goal.guess), goal.starts)
     search = _searched(problem, algorithm, settings, fixed)
     best = search.best
@@ -123,6 +129,20 @@ def _transformed(problem: Problem, method: Method, settings: Settings, starts: A
     stretched = problem.stretched(duration)
     program = program_for(stretched, algorithm)
     return traced_solution(stretched, program, at_optimum(program, found, valid))
+
+
+def _refuse_what_changes_shape(problem: Problem) -> None:
+    """Compiled code has one number of samples, and one of a tail's slots."""
+    if problem.grid.kind == "samples":
+        raise InputError(
+            "shortest with Grid.samples is not supported inside jit, vmap or grad: each number of "
+            "samples has its own shape. Use Grid.slots there."
+        )
+    if tail_slots(problem.grid) and resolution_in(problem).substeps:
+        raise InputError(
+            "shortest with a tail and substeps is not supported inside jit, vmap or grad: the "
+            "number of the tail's slots changes with the duration. Call it outside."
+        )
 
 
 def _searched(problem: Problem, algorithm: Algorithm, settings: Settings, goal: Goal) -> Bracketing:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import ArrayLike, Float, Inexact, PyTree
 
 from jaxflow.arrays import Scalar, is_traced
 from jaxflow.display import Report, Rows
@@ -20,10 +20,13 @@ from jaxflow.files.qobj import to_qutip
 from jaxflow.files.saved import folders
 from jaxflow.files.saved.records import Record, describe, rebuild, variable_units
 from jaxflow.files.saved.trees import describe_variables, rebuild_variables
+from jaxflow.inputs import OperatorLike, StateLike, as_flag, as_real
 from jaxflow.methods import Method
 from jaxflow.model.forms.variables import Variables
-from jaxflow.model.grid import Grid
-from jaxflow.model.problem import Problem, functional_of, has_grid
+from jaxflow.model.grid import Grid, Samples, is_smooth
+from jaxflow.model.played import arriving, expectation
+from jaxflow.model.problem import Problem, at_substeps, functional_of, has_grid
+from jaxflow.model.signals.pieces import Times, waveform
 from jaxflow.model.values import (
     ConstraintValue,
     Durations,
@@ -42,6 +45,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxflow.export.atoms.pulse import PulserReport
+    from jaxflow.export.atoms.waves import Given
     from jaxflow.export.writing import Export
     from jaxflow.runs.robustness import Robustness
 
@@ -85,6 +89,7 @@ class Solution(Report):
         moved: whether the guess had to be moved onto the constraints or into the bounds.
         parameters: in a sweep, this run's place in it.
         durations: from `shortest`, what was tried and found.
+        substeps: how many J was found with. Give that number to a grid to fix it.
 
     Examples:
         >>> solution = jf.solve(jf.load_problem("two-level"))
@@ -111,6 +116,7 @@ class Solution(Report):
     settings: Settings
     parameters: dict[str, Any]
     durations: Durations | None
+    substeps: int
     _variables: Variables | None
     _problem: Record
     _method: Record
@@ -151,6 +157,46 @@ class Solution(Report):
         """One constraint by its name, such as "fluence(E)", or by its kind if that is enough."""
         return self.constraints[find_constraint(name, [c.name for c in self.constraints])]
 
+    def waveform(self, times: ArrayLike, *, line: bool = False) -> Times:
+        """u at any times, shaped (controls, *times): held or interpolated, and zero outside.
+
+        With `line` it is what reaches the system: each line's output, before a drive's `function`.
+
+        Examples:
+            >>> solution = jf.solve(jf.load_problem("two-level"))
+            >>> solution.waveform([-1, 0, 0.01]) / solution.pulse[0, 0]
+            array([[0., 1., 1.]])
+        """
+        times = as_real(times, "times")
+        if as_flag(line, "line"):
+            rows = arriving(self._problem_for("line"), self.pulse, times)
+        else:
+            rows = waveform(self.grid, self.pulse.reshape(-1, len(self.grid)), times)
+        return rows.reshape(*self.pulse.shape[:-1], *times.shape)
+
+    def expect(
+        self,
+        operator: OperatorLike,
+        until: float | None = None,
+        *,
+        initial: StateLike = None,
+        member: int | None = None,
+    ) -> tuple[Samples, Inexact[np.ndarray, " times"]]:
+        """The times of the slots' edges, and ⟨operator⟩ there, in continuous time.
+
+        Args:
+            until: the last time. By default the end of the tail. After the pulse, u = 0.
+            initial: as for `Problem.states`.
+            member: one of the ensemble. By default their weighted mean.
+
+        Examples:
+            >>> times, excited = jf.solve(jf.load_problem("two-level")).expect(np.diag([0, 1]), 8)
+            >>> print(times[-1].round(9), excited[-1].round(6))
+            8.0 1.0
+        """
+        problem = self._problem_for("expect")
+        return expectation(problem, self.pulse, operator, until, initial, member)
+
     def summary(self) -> dict[str, Any]:
         """The result without its arrays, fit for JSON."""
         summary = {
@@ -167,6 +213,8 @@ class Solution(Report):
         }
         if self._variables is not None and self._variables.flat.size <= _FEW_VARIABLES:
             summary["variables"] = _plain_variables(self._variables)
+        if self.substeps > 1 or is_smooth(self.grid):
+            summary["substeps"] = self.substeps
         if self.durations is not None:
             summary |= {"duration": self.grid.duration, "durations": list(self.durations.found)}
         if self.units != Units():
@@ -222,11 +270,11 @@ class Solution(Report):
         return robustness(problem, self.pulse, drift, control_scale, control, strengths)
 
     def to_qutip(self, member: int = 0) -> Any:
-        """H(t) as a `qutip.QobjEvo` with step interpolation, for `sesolve` and `mesolve`."""
+        """H(t) as a `qutip.QobjEvo`, for `sesolve` and `mesolve`. It is the one that J is for."""
         problem = self.problem
         if problem is None or problem.system is None:
             raise InputError("to_qutip: this needs the problem, and one with a system.")
-        return to_qutip(problem.system, problem.ensemble, self.grid, self.pulse, member)
+        return to_qutip(at_substeps(problem, self.substeps), self.pulse, member)
 
     def export(
         self,
@@ -316,11 +364,8 @@ class Solution(Report):
             level_order: "gr" if the problem lists an atom's ground state first, or "rg" if last,
                 as Pulser does. By default its operators and its initial state decide.
         """
-        from jaxflow.export.atoms.pulse import pulser_report
-
         given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
-        problem = self._problem_for("to_pulser")
-        return pulser_report(problem, self.pulse, given, granularity, device, level_order).pulse
+        return self._for_pulser("to_pulser", given, granularity, device, level_order).pulse
 
     def pulser_report(
         self,
@@ -333,10 +378,15 @@ class Solution(Report):
         level_order: str | None = None,
     ) -> PulserReport:
         """The `pulse` of `to_pulser`, with its `objective` and `constraints` as it is played."""
+        given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
+        return self._for_pulser("pulser_report", given, granularity, device, level_order)
+
+    def _for_pulser(
+        self, key: str, given: Given, granularity: int, device: object, level_order: str | None
+    ) -> PulserReport:
         from jaxflow.export.atoms.pulse import pulser_report
 
-        given = {"amplitude": amplitude, "detuning": detuning, "phase": phase}
-        problem = self._problem_for("pulser_report")
+        problem = self._problem_for(key)
         return pulser_report(problem, self.pulse, given, granularity, device, level_order)
 
     def _problem_for(self, key: str) -> Problem:
@@ -451,7 +501,7 @@ def from_stored(data: dict[str, Any]) -> Solution:
     # Format 1 has no `started`, and in place of a checkpoint a state that no longer fits.
     evaluated = not np.isnan(result["projected_gradient"])
     result.setdefault("started", evaluated and result["status"] != "infeasible")
-    result = {"members": None, "durations": None} | result
+    result = {"members": None, "durations": None, "substeps": 1} | result
     variables = data.get("variables")
     return Solution(
         **result,

@@ -15,7 +15,7 @@ from jaxflow.errors import InputError
 from jaxflow.files.saved import folders
 from jaxflow.inputs import require_float64
 from jaxflow.methods import Auto, Method, algorithm_of, as_method
-from jaxflow.model.problem import Problem, program_for, restart_noise
+from jaxflow.model.problem import Problem, fixed_beforehand, program_for, restart_noise
 from jaxflow.runs import batches, resuming
 from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import solution_of, traced_solution
@@ -102,6 +102,7 @@ def refuse_inside_jax(**arguments: Any) -> None:
 
 def _transformed(problem: Problem, method: Method, settings: Settings) -> Solution:
     algorithm = algorithm_of(method)
+    problem = fixed_beforehand(problem)
     program = program_for(problem, algorithm)
     if settings.seed is not None and not (algorithm.finds_optima and settings.max_steps):
         fault = "seed: its noise has no derivative by the problem, and this result depends on it."

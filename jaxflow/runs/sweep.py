@@ -143,12 +143,7 @@ def _share(part: int, parts: int, witnesses: list[Problem], method: Method) -> S
 
 def _probe(problem: Problem) -> list[np.ndarray]:
     """J and each constraint, at the guess and at a pulse that has none of its symmetries."""
-    guess = problem.guess
-    ripple = np.cos(np.arange(guess.size) ** 2).reshape(guess.shape)
-    pulses = (
-        guess,
-        guess + ripple * (abs(guess).max() or formulation(problem).free.scales.min()) / 4,
-    )
+    pulses = problem.guess, formulation(problem).probe().reshape(problem.guess.shape)
     rows = [
         [
             problem.value(pulse),

@@ -12,7 +12,7 @@ from jaxflow.dynamics.base import Dynamics
 from jaxflow.model import physics
 from jaxflow.model.constraints.robust import errors_of
 from jaxflow.model.problem import physics_of
-from jaxflow.model.signals import Signal
+from jaxflow.model.signals.base import Signal
 from tests.model.cases import differences
 from tests.reference import hermitian
 
@@ -121,8 +121,13 @@ def test_the_integrator_may_take_more_steps_than_there_are_samples(monkeypatch):
         )
 
     plain = gate()
-    held = physics.signal_of
-    monkeypatch.setattr(physics, "signal_of", lambda *arguments: Thirds(held(*arguments)))
+    wiring_of = physics.wiring_of
+
+    def in_thirds(*arguments):
+        wiring = wiring_of(*arguments)
+        return wiring._replace(signal=Thirds(wiring.signal))
+
+    monkeypatch.setattr(physics, "wiring_of", in_thirds)
     split = gate()
     functional = physics_of(split).functional(split.objective)
     assert functional.evolution.steps == 12

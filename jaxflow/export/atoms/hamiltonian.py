@@ -13,19 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxflow.arrays import padded
 from jaxflow.errors import InputError, Notice
 from jaxflow.export.atoms.levels import ROUND_OFF, Chosen, Ladders, find_ladders
+from jaxflow.export.playback import Playback
 from jaxflow.files import units
 from jaxflow.files.pulses.channels import as_scipy
 from jaxflow.model.drives import drive_terms
-from jaxflow.model.equations import control_map_of
-from jaxflow.model.grid import Grid
-from jaxflow.model.objectives import initial_states, terms_of
+from jaxflow.model.grid import Grid, with_options
+from jaxflow.model.objectives import PulseFunction, WeightedSum, initial_states, terms_of
 from jaxflow.model.operators import held
+from jaxflow.model.played import Played, arriving, played
 from jaxflow.model.problem import Problem
-from jaxflow.model.regrid import Regridded
+from jaxflow.model.regrid import cost_of_samples
+from jaxflow.model.resampling import resampled
 from jaxflow.model.system import Member, System, varying_terms
-from jaxflow.model.values import Evaluation
+from jaxflow.model.values import raised_by
+from jaxflow.model.wiring import held_signal
 from jaxflow.solvers.shapes import Pulse
 
 if TYPE_CHECKING:
@@ -52,6 +56,15 @@ class Part(NamedTuple):
     detuning: float
 
 
+class Light(NamedTuple):
+    """Ω and δ, each held over a slot of the grid, and φ, which runs straight between its edges."""
+
+    grid: Grid
+    amplitude: Wave
+    detuning: Wave
+    phase: Float[np.ndarray, " samples+1"]
+
+
 @dataclass(frozen=True)
 class Atoms:
     """A problem under one pulse, as the laser's c and δ in rad/µs.
@@ -72,7 +85,7 @@ class Atoms:
     def of(
         cls,
         problem: Problem,
-        pulse: Pulse,
+        playback: Playback,
         *,
         order: str | None,
         detuning_control: int | None,
@@ -80,7 +93,7 @@ class Atoms:
         filters: bool,
     ) -> Atoms:
         """Refuses any other Hamiltonian. `rabi` is the largest Ω that the user has stated."""
-        *changing, constant = terms = _terms(problem, pulse, filters)
+        *changing, constant = terms = _terms(problem, playback, filters)
         couplings = _couplings(terms)
         populated = _populated(problem, couplings.shape[0])
         if order is None:
@@ -111,10 +124,9 @@ class Atoms:
     def detuning(self, controls_only: bool = False) -> Wave:
         return self._total([part.detuning for part in self.parts], controls_only).real
 
-    def evaluate(
-        self, problem: Problem, grid: Grid, pulse: Pulse, drive: ComplexWave, detuning: Wave
-    ) -> Evaluation:
-        """J under this c and δ in place of the problem's. `pulse` is for the costs on it."""
+    def evaluate(self, playback: Playback, light: Light) -> Played:
+        """J under this light in place of the problem's."""
+        problem = playback.problem
         system = problem.system
         assert system is not None
         rate = units.factor(problem.units.time or "", "us")  # from rad/µs to the problem's
@@ -122,13 +134,14 @@ class Atoms:
         constant = self.parts[-1]
         laser = constant.drive.real * x - constant.drive.imag * y + constant.detuning * energy
         # A member's scale acts on the controls' share of δ alone.
-        scaled = np.zeros(len(grid))
-        own = self.detuning(controls_only=True)
-        scaled[: len(own)] = own
-        waves = drive.real, -drive.imag, scaled, detuning - scaled
+        grid = light.grid
+        scaled = padded(self.detuning(controls_only=True), len(grid))
+        waves = np.stack([light.amplitude, scaled, light.detuning - scaled])
 
-        def coefficients(_: Array, times: Array) -> Array:
-            return jnp.stack([jnp.interp(times, grid.times, wave) for wave in waves])
+        def coefficients(waves: Array, times: Array) -> Array:
+            amplitude, *detunings = waves
+            phase = jnp.interp(times, light.grid.edges, light.phase)
+            return jnp.stack([amplitude * jnp.cos(phase), amplitude * jnp.sin(phase), *detunings])
 
         register = System(
             as_scipy(held(system, "drift")) - laser,
@@ -139,11 +152,23 @@ class Atoms:
             dims=system.dims,
         )
         ensemble = [self._member(member, system, laser) for member in problem.ensemble]
+        # The problem's tail counts from the last sample, and the light may ring on through it.
+        tail = max(0.0, problem.grid.tail - (grid.stop - playback.grid.stop))
+        terms = [
+            term for term in terms_of(problem.objective) if not isinstance(term[1], PulseFunction)
+        ]
         with warnings.catch_warnings(action="ignore", category=Notice):
-            played = problem.replace(
-                system=register, ensemble=ensemble, constraints=(), names=problem.names
+            lit = Problem(
+                system=register,
+                grid=with_options(grid, "auto" if np.ptp(light.phase) else None, tail),
+                objective=WeightedSum(tuple(terms)) if terms else lambda u: 0 * u.sum(),
+                guess=waves,
+                ensemble=ensemble,
+                worst_case=problem.worst_case,
             )
-            return Regridded(played, grid).evaluate(pulse)
+        found, doubts = played(lit, waves)
+        own = np.array([resampled(row, playback.grid, problem.grid) for row in playback.pulse])
+        return Played(raised_by(found, cost_of_samples(problem, own)), doubts)
 
     def _total(self, sizes: list[complex], controls_only: bool) -> ComplexWave:
         total = np.zeros(len(self.parts[0].term.coefficient), complex)
@@ -194,13 +219,11 @@ def _are_whole(values: Float[np.ndarray, "..."]) -> bool:
     return bool((abs(values - nearest) <= 10 * ROUND_OFF * nearest).all())
 
 
-def _terms(problem: Problem, pulse: Pulse, filters: bool) -> list[Term]:
+def _terms(problem: Problem, playback: Playback, filters: bool) -> list[Term]:
     """The controls', the drift's that change in time, and its constant one."""
-    system = problem.system
+    stated, rows = _coefficients(playback, filters)
+    system = stated.system
     assert system is not None
-    controls = control_map_of(system, problem.grid)
-    if not filters:
-        controls = replace(controls, time_constants=(None,) * len(controls.time_constants))
     names = [f"the control {name!r}" for name in problem.names]
     if system.coefficients is not None:
         names = [f"controls[{k}]" for k in range(len(system.controls))]
@@ -210,12 +233,35 @@ def _terms(problem: Problem, pulse: Pulse, filters: bool) -> list[Term]:
     changing = varying_terms(system)
     labelled = [*sources, *(("the drift's change in time", h, None) for h, _ in changing)]
     labelled.append(("the drift", held(system, "drift"), None))
-    coefficients = [*np.asarray(controls(pulse)).T, np.ones(len(problem.grid))]
+    coefficients = [*rows, np.ones(len(playback.grid))]
     rate = units.factor("us", problem.units.time or "")
     return [
         Term(label, rate * _hermitian_part(as_scipy(h)), coefficient, k)
         for (label, h, k), coefficient in zip(labelled, coefficients, strict=True)
     ]
+
+
+def _coefficients(playback: Playback, filters: bool) -> tuple[Problem, Pulse]:
+    """Each operator's on the playback's samples, and the problem whose operators they are."""
+    regridded = playback.on_samples
+    if regridded.keeps_slots:
+        problem = playback.problem
+        signal = held_signal(problem.system, problem.grid, len(problem.names))
+        rows = np.asarray(signal(playback.solved)).T[:, : len(problem.grid)]
+        return problem, np.array(
+            [resampled(row, problem.grid, playback.grid, True) for row in rows]
+        )
+    problem = regridded.moved or playback.problem
+    assert problem.system is not None
+    grid = problem.grid
+    pulse = playback.pulse
+    signal = held_signal(problem.system, grid, len(pulse))
+    is_measured = any(drive.response is not None for drive in problem.system.controls)
+    if filters and is_measured:
+        pulse = arriving(problem, pulse, grid.times)
+    if is_measured or not filters:
+        signal = signal.unfiltered()
+    return problem, np.asarray(signal(pulse)).T[:, : len(grid)]
 
 
 def _hermitian_part(operator: csr_array) -> csr_array:

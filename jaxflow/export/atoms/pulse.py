@@ -15,13 +15,14 @@ from jaxflow import resources
 from jaxflow.display import Report, Rows, parts_of
 from jaxflow.errors import InputError, Notice
 from jaxflow.export.atoms.device import Laser
-from jaxflow.export.atoms.hamiltonian import Atoms, Wave
+from jaxflow.export.atoms.hamiltonian import Atoms, Light, Wave
 from jaxflow.export.atoms.levels import ORDERS
 from jaxflow.export.atoms.waves import Given, Waves, controls_by_role, matched_waves, stated_waves
 from jaxflow.export.playback import Playback
 from jaxflow.files import units
 from jaxflow.inputs import as_choice, as_count
 from jaxflow.model.grid import Grid
+from jaxflow.model.played import Played
 from jaxflow.model.problem import Problem
 from jaxflow.model.resampling import resampled
 from jaxflow.model.values import ConstraintValue, Evaluation
@@ -97,8 +98,8 @@ def pulser_report(
     notices: list[str] = []
     if problem.system is not None:
         atoms = Atoms.of(
-            playback.on_samples.moved or problem,
-            playback.pulse,
+            problem,
+            playback,
             order=level_order,
             detuning_control=None if problem.system.coefficients else roles.get("detuning"),
             rabi=float(abs(stated.amplitude).max()),
@@ -150,7 +151,7 @@ def _playback(
 
 def _notify(notices: list[str]) -> None:
     for notice in notices:
-        warnings.warn(notice, Notice, 5)
+        warnings.warn(notice, Notice, 6)
 
 
 def _phase_edges(waves: Waves, laser: Laser | None) -> Edges:
@@ -200,17 +201,14 @@ def _samples(pulse: pulser.Pulse) -> tuple[Wave, Wave]:
 
 def _at_atoms(
     atoms: Atoms, playback: Playback, edges: Edges, amplitude: Wave, detuning: Wave
-) -> Evaluation:
+) -> Played:
     """J under the light that reaches the atoms, in the problem's frame, where the phase turns."""
     own = playback.grid
     tail = len(amplitude) - len(own)
     grid = Grid.slots(own.start, own.stop + tail * playback.period, len(amplitude))
     edges = np.pad(edges, (0, tail), "edge")
-    middles = (edges[:-1] + edges[1:]) / 2
-    mean_turn = np.exp(-1j * middles) * np.sinc(np.diff(edges) / (2 * np.pi))  # of exp(−iφ)
-    controls = np.pad(playback.pulse, ((0, 0), (0, tail)))
-    detuning = detuning + _turning(edges)
-    return atoms.evaluate(playback.problem, grid, controls, amplitude * mean_turn, detuning)
+    light = Light(grid, amplitude, detuning + _turning(edges), edges)
+    return atoms.evaluate(playback, light)
 
 
 def _cure(laser: Laser | None) -> str:

@@ -13,12 +13,14 @@ from jaxflow.files.problems import schema
 from jaxflow.files.problems.constraints import ConstraintReader
 from jaxflow.files.problems.curves import Curves, amplitudes
 from jaxflow.files.problems.ensembles import read_members
+from jaxflow.files.problems.lines import read_function, read_response
 from jaxflow.files.problems.objectives import read_objective
 from jaxflow.files.problems.operators import Operators
 from jaxflow.files.problems.shapers import read_shaper
 from jaxflow.files.problems.subsystems import Subsystems
 from jaxflow.files.problems.variables import FileVariables
 from jaxflow.files.quantities import Scale, Scales, first_unit
+from jaxflow.files.units import as_rate, with_inverse_time
 from jaxflow.inputs import as_matrix
 from jaxflow.model.drives import Drive
 from jaxflow.model.grid import Grid
@@ -26,6 +28,19 @@ from jaxflow.model.problem import Problem, ProblemFile, note_file
 from jaxflow.model.samples import as_names
 from jaxflow.model.system import System
 from jaxflow.model.values import Units
+
+# For each kind of grid, the keys of [time] that it does not take, and why.
+_ONLY_NODES = {"interpolation": "only nodes are interpolated"}
+_ONLY_SAMPLES = {"rate": "it belongs to `samples`"}
+_KEYS_OF_GRIDS = {
+    "slots": _ONLY_NODES | _ONLY_SAMPLES,
+    "nodes": _ONLY_SAMPLES,
+    "edges": _ONLY_NODES
+    | _ONLY_SAMPLES
+    | dict.fromkeys(["start", "stop"], "the edges already say it"),
+    "samples": _ONLY_NODES
+    | dict.fromkeys(["start", "stop"], "a clock starts at 0, and counts samples"),
+}
 
 
 class Builder:
@@ -36,7 +51,7 @@ class Builder:
         time = schema.parse(schema.Time, document.time, "time")
         ends = [("time.stop", time.stop), ("time.start", time.start)]
         edges = [*amplitudes(time.edges, "time.edges")]
-        self.scales = Scales.find(time.unit, ends + edges[::-1])
+        self.scales = Scales.find(time.unit, [*ends, *edges[::-1], *_of_a_clock(time)])
         self.grid = _grid(time, self.scales.time)
         self.curves = Curves(folder, self.grid, self.scales)
         subsystems = Subsystems(document.subsystems)
@@ -170,6 +185,11 @@ class Builder:
         }
         if (constant := control.time_constant) is not None:
             terms["time_constant"] = self.scales.time.number(constant, f"{key}.time_constant")
+        if control.response is not None:
+            where = f"{key}.response", self.curves.folder, self.scales.time
+            terms["response"] = read_response(control.response, *where)
+        if control.function is not None:
+            terms["function"] = read_function(control.function, f"{key}.function", scale)
         with schema.inside(key):
             return Drive(**terms)
 
@@ -187,23 +207,43 @@ def _dimension(document: schema.Document, subsystems: Subsystems) -> int | None:
     return next((len(matrix) for matrix in matrices if isinstance(matrix, list)), None)
 
 
+def _of_a_clock(time: schema.Time) -> list[tuple[str, Any]]:
+    """A clock has no stop. Its tail or its rate may show the unit of time: ns for GS/s."""
+    inverse = with_inverse_time(time.rate) if isinstance(time.rate, str) else ""
+    _, slash, unit = inverse.rpartition("1/")
+    found = [("time.tail", time.tail), ("time.rate", f"1 {unit}" if slash else None)]
+    return [] if time.samples is None else found
+
+
 def _grid(time: schema.Time, scale: Scale) -> Grid:
-    kinds = [kind for kind in ("slots", "nodes", "edges") if getattr(time, kind) is not None]
+    kinds = [kind for kind in _KEYS_OF_GRIDS if getattr(time, kind) is not None]
     if len(kinds) != 1:
         found = f", not {' and '.join(kinds)}" if kinds else ""
-        raise InputError(f"time: give one of slots, nodes and edges{found}.")
+        raise InputError(f"time: give one of slots, nodes, edges and samples{found}.")
+    (kind,) = kinds
+    for name, reason in _KEYS_OF_GRIDS[kind].items():
+        if getattr(time, name) is not None:
+            raise InputError(f"time.{name}: {reason}. Remove it.")
+    options = {"substeps": time.substeps, "tail": scale.number(time.tail, "time.tail")}
     if time.edges is not None:
-        for name in ("start", "stop"):
-            if getattr(time, name) is not None:
-                raise InputError(f"time.{name}: the edges already say it. Remove it.")
-        return Grid(
-            [scale.number(edge, key) for key, edge in schema.keyed(time.edges, "time.edges")]
-        )
-    if time.stop is None:
-        raise InputError("time.stop: it is missing. Add it.")
+        edges = [scale.number(edge, key) for key, edge in schema.keyed(time.edges, "time.edges")]
+        return Grid(edges, **options)
+    needed = "rate" if kind == "samples" else "stop"
+    if getattr(time, needed) is None:
+        raise InputError(f"time.{needed}: it is missing. Add it.")
+    if kind == "samples":
+        return Grid.samples(_rate(time.rate, scale), time.samples, **options)
+    if time.interpolation is not None:
+        options["interpolation"] = time.interpolation
     start = scale.number(0 if time.start is None else time.start, "time.start")
     stop = scale.number(time.stop, "time.stop")
-    return getattr(Grid, kinds[0])(start, stop, getattr(time, kinds[0]))
+    return getattr(Grid, kind)(start, stop, getattr(time, kind), **options)
+
+
+def _rate(rate: Any, scale: Scale) -> float:
+    if not (isinstance(rate, str) or scale.bare):
+        raise InputError('time.rate: the file has units, so give it one, as in "2.4 GS/s".')
+    return as_rate(rate, scale.unit or None, "time.rate")
 
 
 def _guess_scale(control: schema.Control, scale: Scale) -> Scale:

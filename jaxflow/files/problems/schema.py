@@ -67,6 +67,11 @@ class Time(Table):
     slots: Any = None
     nodes: Any = None
     edges: list[Any] | None = None
+    samples: Any = None
+    rate: Any = None
+    interpolation: str | None = None
+    substeps: Any = None
+    tail: Any = 0
 
 
 class Control(Table):
@@ -77,9 +82,38 @@ class Control(Table):
     cos: Any = None
     sin: Any = None
     time_constant: Any = None
+    response: Any = None
+    function: Any = None
     guess: Any
     envelope: Any = 1
     bounds: list[Any] | None = None
+
+
+class Response(Table):
+    times: list[Any]
+    values: list[float]
+
+
+class ResponseFile(Table):
+    file: str
+    columns: Any = None
+    time_unit: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    entry: str | None = None
+
+
+class Polynomial(Table):
+    coefficients: list[float]
+
+
+class Saturation(Table):
+    limit: Any
+
+
+class Squid(Table):
+    bias: float = 0
+    asymmetry: float = 0
 
 
 class Variable(Table):
@@ -283,6 +317,11 @@ class Basis(Constraint):
 
 
 SUBSYSTEMS: dict[str, type[Table]] = {"qubit": Table, "oscillator": Oscillator, "spin": Spin}
+FUNCTIONS: dict[str, type[Table]] = {
+    "polynomial": Polynomial,
+    "saturation": Saturation,
+    "squid": Squid,
+}
 SHAPES: dict[str, type[Shape]] = {
     "constant": Shape,
     "gaussian": Peak,

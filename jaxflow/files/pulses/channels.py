@@ -12,7 +12,7 @@ from jaxflow.errors import InputError
 from jaxflow.files.pulses.formats.waveforms import Channel
 from jaxflow.inputs import as_list
 from jaxflow.model.constraints.base import chosen
-from jaxflow.model.drives import drive_terms
+from jaxflow.model.drives import drive_terms, is_direct
 from jaxflow.model.problem import Problem
 
 # Two operators turn one way if the transitions that do so outweigh the others by this share of all.
@@ -39,7 +39,7 @@ def is_phase(problem: Problem, k: int) -> bool:
     """Whether a control enters by its cosine and sine alone."""
     if problem.system is None or set(terms_of(problem, k)) != {"cos", "sin"}:
         return False
-    return problem.system.controls[k].time_constant is None
+    return is_direct(problem.system.controls[k])
 
 
 def control_units(problem: Problem) -> list[str | None]:

@@ -110,6 +110,37 @@ def read_pulse(
     return np.ascontiguousarray(pulse)
 
 
+def read_curve(
+    path: FilePath,
+    name: str,
+    *,
+    columns: Choice | None,
+    decimal: str | None,
+    encoding: str | None,
+    entry: str | None,
+) -> tuple[Times, str | None, Times]:
+    """The times of a curve's points, the unit that the file states for those, and its values."""
+    content = read_file(path, decimal, encoding, entry)
+    chosen = [*map(str, np.array(() if columns is None else columns, object).ravel())]
+    notices: list[str] = []
+    if not isinstance(content, Table):
+        content = as_table(content, path, entry, [name], chosen, 0)
+    elif not content.headings:
+        content, notices = without_numbering(content, lambda rows: False)
+        content = with_headings(content, [name], chosen, path)
+    check_finite(content, path)
+    found = Columns(path, content, [name], [None])
+    found.assign(columns, timed=True)
+    if list(found.clock) != ["times"]:
+        raise InputError(f"{path}: give one column of times, and one of the {name} at each.")
+    unit = found.clock["times"].heading.unit or None
+    clock, (values,) = _in_units(found, unit, [None], None)
+    _check_rising(clock["times"], content.rows, path)
+    notices += [*content.notices, *found.notices]
+    notify(path, [*notices, *unread_notice([*content.above, *content.unread])])
+    return clock["times"], unit, values
+
+
 def _refuse(path: FilePath, reason: str, **options: object) -> None:
     for key, value in options.items():
         if value is not None:

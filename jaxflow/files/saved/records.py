@@ -5,8 +5,8 @@ classes in `_CLASSES` must stay, public or not. A user's function is described b
 never stored. A function of time is an argument by its samples.
 
 Beside the arguments stands what they do not show, and what two runs may differ in: the `sources` of
-functions of time that are data, the `definition` of a problem file that names subsystems, and a
-system's origin.
+functions of time that are data, the names of those that are `unsaved`, the `definition` of a
+problem file that names subsystems, and a system's origin.
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ import numpy as np
 
 from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.methods import METHODS
-from jaxflow.model import gates, objectives, system
+from jaxflow.model import gates, objectives, system, transfers
 from jaxflow.model.constraints import integrals, robust, samplewise, subspaces
-from jaxflow.model.curves import Curve
+from jaxflow.model.curves import Curve, unsaved
 from jaxflow.model.drives import Drive
 from jaxflow.model.forms.ansatz import Ansatz
 from jaxflow.model.forms.shaper import Shaper
-from jaxflow.model.grid import Grid
+from jaxflow.model.grid import Grid, options_of
 from jaxflow.model.problem import Problem, ProblemFile, file_of, note_file
 from jaxflow.model.shapes import FreeShapes, Link, Shape, ShapeSum
 from jaxflow.model.values import ConstraintValue, Durations, Units
@@ -45,6 +45,7 @@ _CLASSES: dict[str, Any] = {
         *(integrals.Area, integrals.Fluence, integrals.CarrierArea),
         *(integrals.SpectralNull, integrals.Integral, integrals.Constraint),
         *(Shape, ShapeSum, Link, FreeShapes, Ansatz, Shaper),
+        *(transfers.Polynomial, transfers.Saturation, transfers.Squid),
     )
 }
 _FACTORIES = {
@@ -52,7 +53,10 @@ _FACTORIES = {
     "Grid.edges": Grid,
     "Grid.slots": Grid.slots,
     "Grid.nodes": Grid.nodes,
+    "Grid.samples": Grid.samples,
 }
+# Arguments that change J, and that a description has only where they were given.
+_NONE_IF_ABSENT = {"interpolation", "substeps", "tail", "response", "function"}
 
 
 class Record:
@@ -79,9 +83,7 @@ def describe(value: Any) -> Any:
         entries = {"rows": value.rows, "columns": value.columns, "values": value.values}
         return {"type": "Sparse", "arguments": _each(entries | {"size": value.size})}
     if isinstance(value, Grid):
-        span = {"start": value.start, "stop": value.stop, "count": len(value)}
-        arguments = {"edges": value.edges} if value.kind == "edges" else span
-        return {"type": f"Grid.{value.kind}", "arguments": arguments}
+        return {"type": f"Grid.{value.kind}", "arguments": _arguments_of_grid(value)}
     if _CLASSES.get(type(value).__name__) is type(value):
         described = {"type": type(value).__name__, "arguments": _each(arguments_of(value))}
         return described | _beside_arguments(value)
@@ -114,6 +116,15 @@ def rebuild(description: Any) -> Any:
     return _completed(value, description)
 
 
+def _arguments_of_grid(grid: Grid) -> dict[str, Any]:
+    times: dict[str, Any] = {"start": grid.start, "stop": grid.stop, "count": len(grid)}
+    if grid.kind == "edges":
+        times = {"edges": grid.edges}
+    if grid.kind == "samples":
+        times = {"rate": grid.rate, "count": len(grid)}
+    return times | options_of(grid)
+
+
 def _beside_arguments(value: object) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if isinstance(value, Problem):
@@ -125,11 +136,12 @@ def _beside_arguments(value: object) -> dict[str, Any]:
         found["restricted_modes"] = describe(origin.restricted_modes)
     if isinstance(value, Module):
         kept = {field.name: held(value, field.name) for field in fields(value)}
-        found["sources"] = {
-            name: describe(curve.source.value)
-            for name, curve in kept.items()
-            if isinstance(curve, Curve) and _is_data(curve.source.value)
-        }
+        curves = {name: curve for name, curve in kept.items() if isinstance(curve, Curve)}
+        sources = {name: c.source.value for name, c in curves.items() if _is_data(c.source.value)}
+        found["sources"] = _each(sources)
+        found["unsaved"] = [name for name in curves if name not in sources]
+    if isinstance(value, system.System):
+        found["sampled"] = bool(system.varying_terms(value)) and not curves
     return {key: entry for key, entry in found.items() if entry}
 
 
@@ -138,6 +150,12 @@ def _completed(new: Any, description: dict[str, Any]) -> Any:
     # The saved samples stay. Another processor might round them differently.
     for name, source in description.get("sources", {}).items():
         set_fields(new, **{name: Curve(held(new, name), Aside(rebuild(source)))})
+    missing = description.get("unsaved", [])
+    # Formats 1 and 2 do not say whether the samples of a drift were taken from a function.
+    if isinstance(new, system.System) and not description.keys() & {"sources", "sampled"}:
+        missing = ["_terms"] if system.varying_terms(new) else []
+    for name in missing:
+        set_fields(new, **{name: unsaved(held(new, name))})
     if "definition" in description:
         return note_file(new, ProblemFile(description["definition"]))
     if isinstance(new, system.System):
@@ -174,8 +192,8 @@ def holds_function(description: Any) -> bool:
 def difference(old: Any, new: Any, key: str, tolerance: float = 0) -> str | None:
     """The key of the first thing that differs between two descriptions, if any does.
 
-    Arguments that the old one lacks were added by a later release, and do not count. Numbers may
-    differ by `tolerance` of the largest in their array.
+    Most arguments that the old one lacks were added by a later release, and do not count. Numbers
+    may differ by `tolerance` of the largest in their array.
     """
     if isinstance(old, np.ndarray) and isinstance(new, dict) and new["type"] == "Sparse":
         new = dense(rebuild(new))  # Format 1 has dense matrices only.
@@ -183,7 +201,8 @@ def difference(old: Any, new: Any, key: str, tolerance: float = 0) -> str | None
         if old["type"] == "function":
             return None
         given = new["arguments"]
-        parts = [(v, given.get(k), f"{key}.{k}") for k, v in old["arguments"].items()]
+        added = dict.fromkeys(given.keys() & _NONE_IF_ABSENT)
+        parts = [(v, given.get(k), f"{key}.{k}") for k, v in (added | old["arguments"]).items()]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         parts = [(a, b, f"{key}[{i}]") for i, (a, b) in enumerate(zip(old, new, strict=True))]
     elif isinstance(old, dict | list) or isinstance(new, dict | list):

@@ -91,6 +91,10 @@ class AbstractConstraint(Module):
         """With its functions traced or sampled, for a pulse of this shape."""
         return self
 
+    def _with_samples(self, moved: Callable[[Samples], Samples]) -> Self:
+        """With whatever was given by samples moved to another grid."""
+        return self
+
     def _label(self, names: Names) -> str:
         return self.name or f"{self.kind}({', '.join(names[k] for k in self._chosen(names))})"
 
@@ -108,6 +112,10 @@ def lines_of(constraint: AbstractConstraint, setting: Setting) -> list[Line]:
 
 def placed(constraint: AbstractConstraint, grid: Grid, names: Names, shape: Shape) -> Any:
     return constraint._placed(grid, names, shape)
+
+
+def with_samples(constraint: AbstractConstraint, moved: Callable[[Samples], Samples]) -> Any:
+    return constraint._with_samples(moved)
 
 
 def label_of(constraint: AbstractConstraint, names: Names) -> str:

@@ -28,9 +28,11 @@ from jaxflow.model.constraints.base import (
     target_of,
 )
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
-from jaxflow.model.grid import Grid, Samples
+from jaxflow.model.grid import Grid, Samples, is_smooth
 from jaxflow.model.objectives import Objective
+from jaxflow.model.signals.quadrature import Quadrature
 from jaxflow.module import Module, checks_keywords
+from jaxflow.solvers.program.blocks import Dense
 from jaxflow.solvers.shapes import Column, Vector
 
 # A wave whose samples are all below this was sampled at its zeros.
@@ -60,7 +62,7 @@ class Area(ScalarConstraint):
     kind: ClassVar[str] = "area"
 
     def _lines(self, setting: Setting) -> list[Line]:
-        return self._linear_lines(setting, setting.grid.widths)
+        return self._linear_lines(setting, Quadrature.of(setting.grid).weights_of_samples(1.0))
 
 
 @checks_keywords
@@ -78,15 +80,23 @@ class Fluence(ScalarConstraint):
     def _lines(self, setting: Setting) -> list[Line]:
         lines = []
         for name, controls in self._groups(setting.names):
-            area = linear_row(setting, controls, setting.grid.widths)
-            square = replace(area, linear=area.quadratic, quadratic=area.linear, affine=())
-            lines.append(Line(name, self._held(name, square, setting), controls))
+            lines.append(
+                Line(name, self._held(name, _square(setting, controls), setting), controls)
+            )
         return lines
+
+
+def _square(setting: Setting, controls: Indices) -> Dense:
+    """∫u² dt. Interpolation mixes the samples, so only a held pulse has a sum of their squares."""
+    if is_smooth(setting.grid):
+        return function_rows(_Fluence(Quadrature.of(setting.grid), controls))
+    area = linear_row(setting, controls, setting.grid.widths)
+    return replace(area, linear=area.quadratic, quadratic=area.linear, affine=())
 
 
 @checks_keywords
 class CarrierArea(ScalarConstraint):
-    """factor · ∫u cos(frequency · t) dt, with the cosine taken at each slot's sample time.
+    """factor · ∫u cos(frequency · t) dt. For a held pulse the cosine is taken at the sample times.
 
     It is one number. The other arguments are those of `Area`.
 
@@ -104,9 +114,10 @@ class CarrierArea(ScalarConstraint):
     factor: Scalar = eqx.field(default=1.0, kw_only=True, converter=real("factor"))
 
     def _lines(self, setting: Setting) -> list[Line]:
-        angles = self.frequency * setting.grid.times
+        rule = Quadrature.of(setting.grid, self.frequency)
+        angles = self.frequency * rule.times
         wave = _cleaned(namespace(angles).cos(angles))
-        return self._linear_lines(setting, self.factor * setting.grid.widths * wave)
+        return self._linear_lines(setting, rule.weights_of_samples(self.factor * wave))
 
 
 @checks_keywords
@@ -133,9 +144,7 @@ class Integral(ScalarConstraint):
         self.integrand.check_returns()
         lines = []
         for name, controls in self._groups(setting.names):
-            integral = _Quadrature(
-                self.integrand, setting.grid.times, setting.grid.widths, controls
-            )
+            integral = _Integral(self.integrand, Quadrature.of(setting.grid, 0.0), controls)
             lines.append(Line(name, self._held(name, function_rows(integral), setting), controls))
         return lines
 
@@ -216,7 +225,7 @@ class Constraint(ScalarConstraint):
 
 @checks_keywords
 class SpectralNull(AbstractConstraint):
-    """∫u exp(i · frequency · t) dt = 0 for each chosen control, integrated exactly over slots.
+    """∫u exp(i · frequency · t) dt = 0 for each chosen control, integrated exactly over the pulse.
 
     That is two numbers for each control: the parts with the cosine and with the sine.
 
@@ -232,32 +241,43 @@ class SpectralNull(AbstractConstraint):
 
     def _lines(self, setting: Setting) -> list[Line]:
         grid = setting.grid
-        angles = self.frequency * (grid.edges[:-1] + grid.widths / 2)
-        xp = namespace(angles)
-        hold = xp.sinc(self.frequency * grid.widths / (2 * np.pi))
-        waves = {"cos": xp.cos(angles), "sin": xp.sin(angles)}
+        rule = Quadrature.of(grid, self.frequency)
+        xp = namespace(grid, self.frequency)
+        times = rule.times
+        hold = 1.0
+        if not is_smooth(grid):  # A wave's mean over a slot is known in closed form.
+            times = grid.edges[:-1] + grid.widths / 2
+            hold = xp.sinc(self.frequency * grid.widths / (2 * np.pi))
+        waves = {"cos": xp.cos(self.frequency * times), "sin": xp.sin(self.frequency * times)}
         if certainly(self.frequency == 0):
             del waves["sin"]
         return [
             Line(
                 f"{self.name or self.kind}({setting.names[k]}).{part}",
-                linear_row(setting, (k,), grid.widths * _cleaned(hold * wave)),
+                linear_row(setting, (k,), rule.weights_of_samples(_cleaned(hold * wave))),
             )
             for k in self._chosen(setting.names)
             for part, wave in waves.items()
         ]
 
 
-class _Quadrature(Module):
+class _Integral(Module):
     integrand: UserFunction
-    times: Samples
-    widths: Samples
+    rule: Quadrature
     controls: Indices = eqx.field(static=True)
 
     def __call__(self, samples: Vector) -> Scalar:
-        rows = samples.reshape(-1, len(self.times))[np.array(self.controls)]
+        rows = self.rule.values(samples, self.controls)
         at_each_time = rows[0] if len(rows) == 1 else rows.T
-        return jax.vmap(self.integrand.__call__)(at_each_time, self.times) @ self.widths
+        return jax.vmap(self.integrand.__call__)(at_each_time, self.rule.times) @ self.rule.weights
+
+
+class _Fluence(Module):
+    rule: Quadrature
+    controls: Indices = eqx.field(static=True)
+
+    def __call__(self, samples: Vector) -> Scalar:
+        return (self.rule.values(samples, self.controls) ** 2).sum(0) @ self.rule.weights
 
 
 class _OfWholePulse(Module):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -22,7 +23,7 @@ from jaxflow.model.constraints.base import (
     check_finite,
     ordered,
 )
-from jaxflow.model.curves import Curve, gives_samples, on_grid, samples_of
+from jaxflow.model.curves import Curve, gives_samples, is_unsaved, on_grid, samples_of
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.samples import sample
@@ -39,7 +40,7 @@ def _curve(key: str, **options: Any) -> Any:
     """A field for a number, for one value at each sample, or for a function of time."""
 
     def converted(value: Any) -> Any:
-        if value is None or callable(value):
+        if value is None or callable(value) or isinstance(value, Curve):
             return value
         values = as_real(value, key)
         return frozen(values) if values.ndim else as_number(values, key)
@@ -57,11 +58,15 @@ class HasCurves(Grouped):
         """A copy of a built limit gets the functions back whose samples it has kept."""
         for key, curve in (self._curves.value or {}).items():
             if held(self, key) is curve.samples:
-                setattr(self, key, curve.source.value)
+                setattr(self, key, curve if is_unsaved(curve) else curve.source.value)
         self._curves = NOTHING
 
     def _restated(self) -> dict[str, Any]:
         return {key: samples_of(value) for key, value in curves_of(self).items()}
+
+    def _with_samples(self, moved: Callable[[Samples], Samples]) -> Self:
+        given = {key: value for key, value in curves_of(self).items() if _is_row(value)}
+        return with_fields(self, **{key: frozen(moved(row)) for key, row in given.items()})
 
     def _placed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         curves = {
@@ -75,6 +80,10 @@ class HasCurves(Grouped):
 def curves_of(limit: HasCurves) -> dict[str, Any]:
     """Its `equals`, `at_least` and `at_most` as they are kept, as far as it has them."""
     return {key: held(limit, key) for key in _CURVES if hasattr(limit, key)}
+
+
+def _is_row(value: object) -> bool:
+    return getattr(value, "ndim", 0) == 1
 
 
 def _sampled(function: object, grid: Grid, key: str) -> Samples:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -24,7 +25,7 @@ from jaxflow.arrays import (
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_count, as_list, as_number, as_real
 from jaxflow.model.constraints.base import AbstractConstraint, Line, Names, Setting, real
-from jaxflow.model.curves import Curve, on_grid, samples_of, source_of
+from jaxflow.model.curves import Curve, is_unsaved, on_grid, samples_of, source_of
 from jaxflow.model.functions import Shape
 from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.samples import sample
@@ -129,6 +130,12 @@ class Basis(Span):
 
     def _restated(self) -> dict[str, Any]:
         return {"functions": samples_of(held(self, "functions"))}
+
+    def _with_samples(self, moved: Callable[[Samples], Samples]) -> Self:
+        if is_unsaved(held(self, "functions")):
+            return self
+        rows = (f if callable(f) or not f.ndim else moved(f) for f in self.functions)
+        return with_fields(self, functions=tuple(rows))
 
     def _placed(self, grid: Grid, names: Names, shape: Shape) -> Self:
         given = held(self, "functions")

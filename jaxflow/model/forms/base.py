@@ -8,7 +8,8 @@ from typing import Self
 from jaxflow.compiling import Compiled
 from jaxflow.model.forms.variables import Variables
 from jaxflow.model.grid import Grid
-from jaxflow.module import Module, on_host
+from jaxflow.model.resampling import Solved
+from jaxflow.module import Module, on_host, with_fields
 from jaxflow.solvers.program.maps import Parametrised
 from jaxflow.solvers.run import Noise
 from jaxflow.solvers.shapes import Pulse, Vector
@@ -51,6 +52,16 @@ def placed_form(form: Form, grid: Grid, controls: int | None) -> Form:
 
 def start_of(form: Form) -> Variables:
     return form._start
+
+
+def started_at(form: Form, solution: Solved) -> Form | None:
+    """With a solution's variables as its start, if the solution has such variables."""
+    if solution.variables is solution.pulse:
+        return None
+    flat = Variables.of(solution.variables).flat
+    if flat.shape != form._start.flat.shape:
+        return None
+    return with_fields(form, _start=form._start.at(flat))
 
 
 def first_pulse_of(form: Form, grid: Grid) -> Pulse:

@@ -1,0 +1,172 @@
+"""The search for the number of substeps at which a pulse's figures no longer change."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxflow.arrays import constant, is_traced, joined
+from jaxflow.compiling import Compiled
+from jaxflow.errors import Notice
+from jaxflow.inputs import State
+from jaxflow.model.formulation import Formulation
+from jaxflow.model.functional import each_member, value_of
+from jaxflow.solvers.program.blocks import Function
+from jaxflow.solvers.shapes import Pulse
+
+# Figures of a pulse, each in units of its own range.
+Figures = Float[np.ndarray, " figures"]
+
+# With "auto", J is within this share of its range of the continuous-time one.
+TOLERANCE = 1e-9
+# Near a perfect pulse 1 − J is the square of the states' error, so a search may start with this.
+_ROUGH = TOLERANCE**0.5
+# States settle to this.
+_OF_STATES = 1e-8
+# The rows of `Robust` enter J squared, so they may be so many times less certain.
+_OF_ROBUST = 1e3
+# So many substeps are taken under a transformation that hides how many are needed.
+_IF_UNKNOWN = 16
+_MOST = 512
+_ORDER = 4
+# Doubling the substeps shows 15/16 of the error at the rule's order, but less of it at a kink.
+_SAFETY = 4
+# The count grows by at most so many doublings at once.
+_MOST_DOUBLINGS = 3
+
+_values_of = Compiled(Function.values)
+
+
+class Settled(NamedTuple):
+    """A number of substeps, and the error that doubling it shows, as a share of the range."""
+
+    substeps: int
+    error: float
+    tolerance: float
+
+    def doubts(self, what: str = "J") -> list[str]:
+        """A notice, if the count is not enough."""
+        if not _SAFETY * self.error > self.tolerance:
+            return []
+        return [
+            f"substeps: {what} does not settle. With {self.substeps} it is still uncertain by about "
+            f"{self.error:.0e} of its range. The Hamiltonian has a jump or a kink within a slot, "
+            "or changes very fast there. Smooth that, put it on the edge of a slot, or give the "
+            "grid a number of substeps."
+        ]
+
+
+def settle(figures: Callable[[int], Figures], count: int, tolerance: float) -> Settled:
+    """The first count, from this one up, whose figures stay as they are when it is doubled."""
+    coarse = figures(count)
+    while True:
+        fine = figures(2 * count)
+        error = float(abs(fine - coarse).max())
+        excess = _SAFETY * error / tolerance
+        if not 1 < excess < math.inf or count >= _MOST:
+            return Settled(count, error, tolerance)
+        doublings = min(max(1, int(math.log2(excess) / _ORDER)), _MOST_DOUBLINGS)
+        following = min(count << doublings, _MOST)
+        coarse = fine if following == 2 * count else figures(following)
+        count = following
+
+
+class Ladder:
+    """One problem at every number of substeps.
+
+    Args:
+        stated: gives it at one.
+        numbers: the problem's own, which JAX may be following.
+    """
+
+    def __init__(self, stated: Callable[[int], Formulation], least: int, numbers: object) -> None:
+        self.stated = stated
+        self.least = least
+        self.is_traced = is_traced(numbers)
+        self.is_hidden = self.is_traced and is_traced(jax.tree.map(constant, numbers))
+
+    def settled(self, pulse: Pulse, first: int = 0, tolerance: float = TOLERANCE) -> Settled:
+        """For J, each member's J, and the constraints on the states, from the `first` count up."""
+        first = first or self.least
+        with self._now():
+            scale = _range_of(self.stated(first), pulse)
+            return settle(lambda n: _figures(self.stated(n), pulse, scale), first, tolerance)
+
+    def count_for(self, pulse: Pulse) -> int:
+        """That which J needs or, if JAX hides the pulse, that which is fixed beforehand."""
+        pulse = constant(pulse)
+        if self.is_hidden or is_traced(pulse):
+            return self.beforehand
+        return _noticed(self.settled(pulse), "J")
+
+    def count_for_states(self, pulse: Pulse, initial: State, member: int) -> int:
+        """The same for a path of states. It is even, so that every slot ends on a substep."""
+        pulse = constant(pulse)
+        initial = constant(initial)
+        if self.is_hidden or is_traced(pulse, initial):
+            return max(2, self.beforehand)
+
+        def path(count: int) -> Figures:
+            evolution = self.stated(count).objective.evolution
+            assert evolution is not None
+            return constant(evolution.states(pulse, initial, member))
+
+        with self._now():
+            return _noticed(settle(path, 2, _OF_STATES), "the state")
+
+    @cached_property
+    def rough(self) -> int:
+        """The count with which a search for an optimum begins."""
+        return self.settled(self.stated(self.least).setting.guess, tolerance=_ROUGH).substeps
+
+    @cached_property
+    def beforehand(self) -> int:
+        """The count for pulses that are not known yet: that of the guess with a ripple on it."""
+        if self.is_hidden:
+            notice = (
+                f"substeps: JAX hides the problem's numbers, so {_IF_UNKNOWN} are taken, and J is "
+                "not checked. Give the grid a number: a solution's `substeps` shows what it needed."
+            )
+            warnings.warn(notice, Notice, 2)
+            return _IF_UNKNOWN
+        with self._now():
+            return _noticed(self.settled(self.stated(self.least).probe()), "J")
+
+    def _now(self) -> AbstractContextManager[object]:
+        """Under `jit`, known numbers would otherwise give tracers too."""
+        return nullcontext() if self.is_traced else jax.core.eval_context()
+
+
+def _noticed(settled: Settled, what: str) -> int:
+    for notice in settled.doubts(what):
+        warnings.warn(notice, Notice, 5)
+    return settled.substeps
+
+
+def _range_of(stated: Formulation, pulse: Pulse) -> float:
+    """That of J or, if it is not known, the size of J at the pulse and at the guess."""
+    span = float(constant(stated.objective.span))
+    if span:
+        return span
+    pulses = pulse, stated.setting.guess
+    return max(abs(float(constant(value_of(stated.objective, u.ravel())))) for u in pulses) or 1.0
+
+
+def _figures(stated: Formulation, pulse: Pulse, scale: float) -> Figures:
+    samples = pulse.ravel()
+    measure = each_member if stated.setting.physics.ensemble else value_of
+    found = [np.ravel(constant(measure(stated.objective, samples))) / scale]
+    for block in stated.blocks:
+        if isinstance(block, Function) and block.costly:
+            values = constant(_values_of(block, samples))
+            unit = float(constant(block.unit)) or scale
+            found.append(values / unit / (1 if block.scalar else _OF_ROBUST))
+    return joined(*found)

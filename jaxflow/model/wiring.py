@@ -1,0 +1,192 @@
+"""How a system's controls and functions of time become a signal on a grid."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxflow.arrays import constant, is_traced, joined
+from jaxflow.dynamics.base import Dynamics
+from jaxflow.errors import InputError
+from jaxflow.model import hamiltonians
+from jaxflow.model.drives import Drive, drive_terms, response_of
+from jaxflow.model.grid import Grid, Samples, is_even
+from jaxflow.model.hamiltonians import SampledTerm
+from jaxflow.model.signals import magnus
+from jaxflow.model.signals.base import Signal
+from jaxflow.model.signals.continuous import (
+    ContinuousSignal,
+    Driving,
+    MapAtNodes,
+    MapInSlots,
+    Substeps,
+    ThroughLines,
+)
+from jaxflow.model.signals.held import HeldSignal
+from jaxflow.model.signals.lines import Convolution, Line, Relaxation
+from jaxflow.model.signals.pieces import (
+    Layout,
+    Pieces,
+    slots_and_tail,
+    tail_lengths,
+    width_of_a_piece,
+)
+from jaxflow.model.signals.terms import DriveTerms
+from jaxflow.model.system import System, given_terms, varying_terms
+from jaxflow.solvers.shapes import Pulse
+
+# A coefficient map gives the same values if they agree to this share of the largest.
+_SAME = 1e-12
+
+
+class Resolution(NamedTuple):
+    """How finely a problem is integrated.
+
+    Attributes:
+        substeps: those of the Magnus rule in each piece. With 0, each slot is one constant step.
+        settles: whether that is only the least, and a pulse gets as many as its J needs.
+        refines_map: whether the user has asked for a coefficient map to be taken within the slots.
+    """
+
+    substeps: int = 0
+    settles: bool = False
+    refines_map: bool = False
+
+
+class Wiring(NamedTuple):
+    """A signal, and the drift's terms whose coefficients it gives after the controls'."""
+
+    signal: Signal
+    varying: tuple[SampledTerm, ...]
+
+
+class MapTraits(NamedTuple):
+    """What a coefficient map was seen to read, beside the samples of its own slot."""
+
+    other_slots: bool = False
+    time: bool = False
+
+    @property
+    def depends_on_slots(self) -> bool:
+        """Whether it could give another Hamiltonian for the same waveform on other slots."""
+        return self.other_slots or self.time
+
+
+def wiring_of(
+    system: System | Dynamics | None, grid: Grid, controls: int, resolution: Resolution
+) -> Wiring:
+    if not resolution.substeps or system is None:
+        varying = varying_terms(system) if isinstance(system, System) else ()
+        return Wiring(held_signal(system, grid, controls), varying)
+    substeps = Substeps(Layout.of(grid), resolution.substeps)
+    pieces = Pieces.of(grid)
+    driving: Driving = ThroughLines((None,) * controls, DriveTerms.plain(controls))
+    varying = ()
+    if isinstance(system, System):
+        times = pieces.times(magnus.fractions(substeps.count)).ravel()
+        varying = _at_nodes(system, substeps, times)
+        if system.coefficients is None:
+            lines = (_line(drive, k, grid, substeps) for k, drive in enumerate(system.controls))
+            driving = ThroughLines(tuple(lines), _terms(system))
+        elif resolution.refines_map:
+            driving = MapAtNodes(system.coefficients, times)
+        else:
+            driving = MapInSlots(replace(held_signal(system, grid, controls), known=()))
+    known = tuple(samples for _, samples in varying)
+    steps = magnus.HALVES * substeps.count
+    widths = (pieces.widths / steps).repeat(steps)
+    return Wiring(ContinuousSignal(widths, substeps, driving, known), varying)
+
+
+def held_signal(system: System | Dynamics | None, grid: Grid, controls: int) -> HeldSignal:
+    """With all that changes within a slot frozen over it, and without any measured response."""
+    if not isinstance(system, System):
+        return HeldSignal.plain(grid, controls)
+    widths, times = slots_and_tail(grid)
+    function = system.coefficients
+    if function is not None:
+        function = function.at((controls, len(times)), times.shape)
+        function.check_returns((len(system.controls), len(times)))
+    time_constants = tuple(drive.time_constant for drive in system.controls)
+    known = tuple(_lasting(samples, len(times)) for _, samples in varying_terms(system))
+    return HeldSignal(widths, function, time_constants, times, _terms(system), known)
+
+
+def map_traits(system: System | Dynamics | None, grid: Grid, guess: Pulse) -> MapTraits:
+    """By trying the map on shuffled slots, and at other times. JAX may hide the answer."""
+    if not isinstance(system, System) or system.coefficients is None:
+        return MapTraits()
+    random = np.random.default_rng(0)
+    rows = constant(guess).reshape(-1, len(grid))
+    size = abs(rows).max(1, keepdims=True)
+    probe = rows + (size + (size == 0)) * random.uniform(0.05, 0.1, rows.shape)
+    order = np.roll(np.arange(len(grid))[::-1], len(grid) // 3)
+    times = constant(grid.times)
+    later = times + constant(grid.widths) * random.uniform(0.1, 0.4)
+    terms = DriveTerms.plain(len(rows))
+
+    def mapped(pulse: Pulse, times: Samples) -> Pulse:
+        return constant(HeldSignal(times, system.coefficients, (), times, terms, ())(pulse))
+
+    def differ(one: Pulse, other: Pulse) -> bool:
+        largest = np.nan_to_num(abs(one), posinf=0).max()
+        return not np.allclose(one, other, rtol=0, atol=_SAME * largest, equal_nan=True)
+
+    plain = mapped(probe, times)
+    if is_traced(plain):
+        return MapTraits()
+    shuffled = mapped(probe[:, order], times[order])
+    return MapTraits(differ(plain[order], shuffled), differ(plain, mapped(probe, later)))
+
+
+def _terms(system: System) -> DriveTerms:
+    drives = system.controls
+    kinds = tuple((k, name) for k, drive in enumerate(drives) for name, _ in drive_terms(drive))
+    return DriveTerms(tuple(drive.function for drive in drives), kinds)
+
+
+def _line(drive: Drive, control: int, grid: Grid, substeps: Substeps) -> Line | None:
+    key = f"controls[{control}].response"
+    response = response_of(drive, key)
+    if response is None:
+        return None
+    if not is_even(grid):
+        if drive.time_constant is None:
+            raise InputError(
+                f"{key} with slots of different widths is not supported: a line is a convolution "
+                "over equal ones. Use Grid.samples, Grid.slots or Grid.nodes."
+            )
+        return Relaxation(Pieces.of(grid).widths / drive.time_constant)
+    layout = substeps.layout
+    width = width_of_a_piece(grid)
+    return Convolution.of(
+        response,
+        powers=layout.powers,
+        width=width,
+        pieces=layout.in_pulse,
+        tail=tail_lengths(grid.tail / width, layout.in_tail),
+        substeps=substeps.count,
+    )
+
+
+def _at_nodes(system: System, substeps: Substeps, times: Samples) -> tuple[SampledTerm, ...]:
+    """The drift's terms. One that is given by samples follows them as the pulse does."""
+
+    def spread(samples: Samples) -> Samples:
+        if np.iscomplexobj(samples):
+            return spread(samples.real) + 1j * spread(samples.imag)
+        return _lasting(substeps.at_nodes(samples[None])[0], len(times))
+
+    terms = tuple(
+        (term[0], spread(term[1])) if hamiltonians.is_sampled(term) else term
+        for term in given_terms(system)
+    )
+    return hamiltonians.sampled(terms, times, system.dimension)[0]
+
+
+def _lasting(values: Samples, count: int) -> Samples:
+    """Through a tail, samples of the drift stay at their last value."""
+    missing = count - len(values)
+    return joined(values, values[-1:].repeat(missing)) if missing else values
