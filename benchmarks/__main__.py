@@ -21,6 +21,7 @@ MODULES = {
     "sizes": ["gradient", "scale"],
     "solvers": ["methods", "random"],
     "projection": ["projection"],
+    "smooth": ["smooth", "swaps"],
     "endurance": ["memory", "growth", "stopping"],
     "combinations": ["combinations"],
 }

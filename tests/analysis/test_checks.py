@@ -26,7 +26,7 @@ def reported(problem, **unusual):
     """The report, having checked that each finding not named is "ok"; None allows any status."""
     report = check(problem)
     summary = json.loads(json.dumps(report.summary(), allow_nan=False))
-    assert len(summary["findings"]) == 7
+    assert len(summary["findings"]) == 8
     unusual["truncation"] = None  # It has tests of its own.
     for finding in summary["findings"]:
         status, words = unusual.get(finding["name"], ("ok", "")) or (finding["status"], "")

@@ -26,12 +26,16 @@ SHORTEST_SECONDS = 120
 SECONDS_IF_INFEASIBLE = 1
 # Every problem's J and pulse are of the order of 1.
 TOLERANCE = 1e-10
+# In continuous time J is right to 1e-9 of its range, which is up to 2.6 here.
+IN_CONTINUOUS_TIME = 2.6e-9
 # `shortest` may let a pulse grow beyond this, and J's round-off then grows with it.
 HUGE = 1e3
 ROUND_OFF = 1e-13
 # A central difference over this step is good to the second number.
 DIFFERENCE = 1e-5
 SLOPE_TOLERANCE = 1e-7
+# The same from an ODE solver, whose choice of steps adds noise.
+SLOPE_BY_ODE = 1e-6
 # At an optimum, J rises no faster than this in any allowed direction.
 LEVEL = 1e-3
 # The ways in which a run on a smooth problem may end, with no target.
@@ -154,7 +158,8 @@ class Trial:
         if "user's function" in self.draft.tags:
             assert loaded.problem is None
         else:
-            check_numbers(self.model, pulse, loaded.problem.evaluate(pulse))
+            model = replace(self.model, lacks_function=True)
+            check_numbers(model, pulse, loaded.problem.evaluate(pulse))
 
     def export(self):
         draft = self.draft
@@ -174,7 +179,8 @@ class Trial:
         if "bits" in draft.export:
             precision += 0.5 / (2 ** (draft.export["bits"] - 1) - 1)
         assert_allclose(played, meant, atol=precision * max(1, written.full_scale), rtol=0)
-        model = replace(self.model, slots=slots)
+        varies = self.model.varies or "coefficient map" in draft.tags
+        model = replace(self.model, slots=slots, is_refined=True, varies=varies)
         check_grid(model, written.grid)
         check_numbers(model, played, written.evaluation)
 
@@ -214,6 +220,7 @@ def on_instrument(slots, pulse, draft):
     granularity = draft.export.get("granularity", 1)
     count = granularity * math.ceil(round(slots.duration * rate / granularity, 6))
     samples = Slots.between(slots.edges[0] + np.arange(count + 1) / rate)
+    samples = replace(samples, tail=slots.tail)
     means = slots.means(pulse, samples)
     is_resampled = count != len(slots.times) or not np.allclose(samples.edges, slots.edges)
     for k in draft.phases:
@@ -235,9 +242,9 @@ def check_close(reported, true, what, tolerance=TOLERANCE, floor=0.0):
 def check_numbers(model, pulse, result):
     """J and every constraint are as reported. Returns the names of what the pulse violates."""
     members = model.each_member(pulse)
-    floor = 0.0
+    floor = IN_CONTINUOUS_TIME if model.is_continuous else 0.0
     if abs(pulse).max() > HUGE:
-        floor = ROUND_OFF * model.size(Model.each_member, pulse)
+        floor += ROUND_OFF * model.size(Model.each_member, pulse)
     check_close(result.objective, model.total(members), "J", floor=floor)
     if model.members:
         check_close(result.members, members, "the members' J", floor=floor)
@@ -257,6 +264,8 @@ def check_line(model, pulse, reported):
         candidates = np.atleast_2d(values)[:, reported.worst]
         true = candidates[abs(candidates - reported.value).argmin()]
     tolerance = max(line.tolerance, ROUND_OFF * model.size(line.measure, pulse))
+    if model.is_continuous:
+        tolerance += line.of_substeps
     check_close(reported.value, true, reported.name, line.tolerance, floor=tolerance)
     excess = line.excess(model, values)
     holds = excess <= tolerance
@@ -274,8 +283,9 @@ def slope(model, pulse, direction):
 
 
 def check_gradient(model, pulse, gradient, direction):
+    tolerance = SLOPE_BY_ODE if model.is_continuous else SLOPE_TOLERANCE
     reported = np.sum(gradient * model.slots.widths * direction)
-    check_close(reported, slope(model, pulse, direction), "the gradient", SLOPE_TOLERANCE)
+    check_close(reported, slope(model, pulse, direction), "the gradient", tolerance)
 
 
 def is_convex(model):
@@ -299,7 +309,7 @@ def check_run(model, run, max_steps):
     assert run.status in ENDINGS, run.message
     assert run.steps == max_steps if run.status == "max_steps" else run.steps <= max_steps
     assert run.history.objective[-1] == run.objective
-    assert (np.diff(run.history.objective) >= 0).all(), "J fell in a step"
+    assert run.substeps > 1 or (np.diff(run.history.objective) >= 0).all(), "J fell in a step"
     if run.status == "infeasible" and model.is_witnessed:
         assert not is_convex(model), f"convex constraints can be met, yet: {run.message}"
     if run.status == "converged" and model.spectrum is None:
@@ -314,7 +324,7 @@ def check_optimum(model, run):
     for step in (DIFFERENCE, -DIFFERENCE):
         nearby = run.pulse + step * (model.witness - run.pulse)
         if model.allows(nearby, 100 * ROUND_OFF):
-            rise = (model.objective(nearby) - run.objective) / DIFFERENCE
+            rise = (model.objective(nearby) - model.objective(run.pulse)) / DIFFERENCE
             assert rise <= LEVEL, f"J still rises at the rate {rise:.1e}, yet: {run.message}"
 
 

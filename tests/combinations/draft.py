@@ -16,7 +16,7 @@ class Draft:
 
     Attributes:
         model: the reference. Constraints take their limits from its witness, so they can be met.
-        system, problem, export, sweep: the keywords of `jf.System`, `jf.Problem` and those calls.
+        system, problem, grid_options, export, sweep: the keywords of those objects and calls.
         starts: the projectors on the states that the objective starts from.
         phases: the controls that are a phase.
     """
@@ -26,6 +26,7 @@ class Draft:
         self.model = Model()
         self.system = {}
         self.problem = {"constraints": []}
+        self.grid_options = {}
         self.export = {}
         self.sweep = {}
         self.method = None

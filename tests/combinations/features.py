@@ -5,7 +5,7 @@ applied in the order in which they stand here. Tags tie features to the lists at
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +15,16 @@ from scipy.interpolate import BSpline
 from scipy.linalg import null_space
 
 import jaxflow as jf
-from tests.combinations.reference import Line, Member, Slots, Term, low_pass, moving_part
+from tests.combinations.reference import (
+    Line,
+    Member,
+    Slots,
+    Term,
+    low_pass,
+    moving_part,
+    relaxed,
+    through_ramps,
+)
 
 DURATION = 5.0
 # A pulse of a smaller norm is zero but for round-off, and lies in every subspace.
@@ -97,8 +106,28 @@ def slots(draft, count):
 # Grids
 
 
-def lay_out(draft, grid, slots):
-    draft.problem["grid"] = grid
+absent("tail", tier=2)
+
+
+@feature("tail", "tail", "timed", cost=2, tier=2)
+def tail(draft):
+    draft.grid_options["tail"] = 0.8
+    draft.model.is_refined = True
+
+
+absent("substeps", tier=2)
+
+
+@feature("substeps", "auto substeps", "timed", "refined by request", cost=2, tier=2)
+def auto_substeps(draft):
+    draft.grid_options["substeps"] = "auto"
+    draft.model.is_refined = True
+
+
+def lay_out(draft, make, slots):
+    """`make` takes the grid's options."""
+    slots = replace(slots, tail=draft.grid_options.get("tail", 0.0))
+    draft.problem["grid"] = make(**draft.grid_options)
     draft.model.slots = slots
     draft.model.own_slots = slots
     draft.model.witness = draft.wave()
@@ -110,20 +139,40 @@ def lay_out(draft, grid, slots):
 def equal_slots(draft, start):
     span = start, start + DURATION
     edges = np.linspace(*span, draft.count + 1)
-    lay_out(draft, jf.Grid.slots(*span, draft.count), Slots.between(edges))
+    lay_out(draft, partial(jf.Grid.slots, *span, draft.count), Slots.between(edges))
 
 
 @feature("grid", "nodes", "timed")
-def nodes(draft):
-    times = np.linspace(0, DURATION, draft.count)
-    lay_out(draft, jf.Grid.nodes(0, DURATION, draft.count), Slots.around(times))
+def nodes(draft, interpolation="hold"):
+    slots = replace(
+        Slots.around(np.linspace(0, DURATION, draft.count)), interpolation=interpolation
+    )
+    lay_out(draft, partial(jf.Grid.nodes, 0, DURATION, draft.count, interpolation), slots)
 
 
 @feature("grid", "uneven slots", "timed")
 def uneven_slots(draft):
     ends = np.r_[0, draft.random.uniform(0.6, 1.4, draft.count).cumsum()]
     edges = DURATION * ends / ends[-1]
-    lay_out(draft, jf.Grid(edges), Slots.between(edges))
+    lay_out(draft, partial(jf.Grid, edges), Slots.between(edges))
+
+
+SMOOTH = "timed", "refined by request"
+
+
+@feature("grid", "cubic nodes", *SMOOTH, cost=2, tier=2, interpolation="cubic")
+@feature("grid", "linear nodes", *SMOOTH, cost=2, tier=2, interpolation="linear")
+def smooth_nodes(draft, interpolation):
+    nodes(draft, interpolation)
+    draft.model.is_refined = True
+
+
+@feature("grid", "clock", "timed", cost=2, tier=2)
+def clock(draft):
+    rate = draft.count / DURATION
+    slots = replace(Slots.between(np.arange(draft.count + 1) / rate), rate=rate)
+    lay_out(draft, partial(jf.Grid.samples, rate, draft.count), slots)
+    draft.model.is_refined = True
 
 
 # Systems
@@ -164,7 +213,7 @@ def no_system(draft):
 @feature("system", "no grid", "classical")
 def no_grid(draft):
     no_system(draft)
-    lay_out(draft, None, Slots.between(np.arange(draft.count + 1.0)))
+    lay_out(draft, lambda: None, Slots.between(np.arange(draft.count + 1.0)))
 
 
 # Drifts
@@ -178,10 +227,21 @@ def constant_drift(draft, factor):
     draft.system["drift"] = draft.given(draft.model.drift)
 
 
-@feature("drift", "drift with a term in time", "quantum")
+def vary(draft, coefficient_in, operator):
+    """`coefficient_in(model)` is a function of time."""
+
+    def varying(model):
+        coefficient = coefficient_in(model)
+        return lambda t: coefficient(t) * operator
+
+    draft.model.varying = varying
+    draft.model.varies = True
+
+
+@feature("drift", "drift with a term in time", "quantum", "function in the drift")
 def drift_with_a_term(draft):
     operator = draft.operator(0.5)
-    draft.model.varying = lambda model: np.multiply.outer(np.sin(model.slots.times), operator)
+    vary(draft, lambda model: model.of_time(np.sin), operator)
     draft.system["drift"] = [draft.given(draft.model.drift), [draft.given(operator), np.sin]]
 
 
@@ -190,15 +250,17 @@ def drift_with_samples(draft):
     operator = draft.operator(0.5)
     samples = draft.wave()[0]
 
-    def varying(model):
+    def coefficient_in(model):
+        if model.slots is model.own_slots or "coefficient map" in draft.tags:
+            return model.own_slots.waveform(samples, hold=True)
         played = model.own_slots.means(samples, model.slots, hold=True)
-        return np.multiply.outer(played, operator)
+        return model.slots.waveform(played, hold=True)
 
-    draft.model.varying = varying
+    vary(draft, coefficient_in, operator)
     draft.system["drift"] = [draft.given(draft.model.drift), [draft.given(operator), samples]]
 
 
-@feature("drift", "drift as a function", "quantum")
+@feature("drift", "drift as a function", "quantum", "function in the drift")
 def drift_as_a_function(draft):
     constant = draft.model.drift
     operator = draft.operator(0.5)
@@ -206,8 +268,7 @@ def drift_as_a_function(draft):
     def drift(t):
         return constant + np.cos(t) * operator
 
-    draft.model.drift = 0 * constant
-    draft.model.varying = lambda model: np.array([drift(t) for t in model.slots.times])
+    vary(draft, lambda model: model.of_time(np.cos), operator)
     draft.system["drift"] = drift
 
 
@@ -216,26 +277,50 @@ def drift_as_a_function(draft):
 DRIVE_TERMS = {"operator": lambda y: y, "squared": np.square, "cos": np.cos, "sin": np.sin}
 
 
-def add_drive(draft, control, parts, time_constant=None):
-    def coefficient(part, model, pulse):
-        seen = pulse[control]
-        if time_constant:
-            seen = low_pass(seen, model.slots.widths, time_constant)
-        return DRIVE_TERMS[part](seen)
+STEP_RESPONSE = np.array([0, 0.15, 0.4, 0.7]), np.array([0, 0.8, 1.15, 0.9])
 
+
+def sent(model, samples):
+    return model.slots.waveform(samples)
+
+
+def behind_a_filter(model, samples):
+    if model.is_continuous:
+        return relaxed(sent(model, samples), 0.4)
+    return sent(model, low_pass(samples, model.slots.widths, 0.4))
+
+
+def behind_a_measured_line(model, samples):
+    return through_ramps(sent(model, samples), *STEP_RESPONSE)
+
+
+def saturated(model, samples):
+    arriving = behind_a_filter(model, samples)
+    return lambda t: np.tanh(arriving(t))
+
+
+def add_drive(draft, control, parts, arriving=sent, **line):
+    def coefficient(part, model, pulse):
+        seen = arriving(model, pulse[control])
+        return lambda t: DRIVE_TERMS[part](seen(t))
+
+    draft.model.varies |= bool(line)
     operators = {part: draft.operator() for part in parts}
     for part, operator in operators.items():
         power = 2 if part == "squared" else 1
         draft.model.terms.append(Term(operator, partial(coefficient, part), control, power))
     given = {part: draft.given(operator) for part, operator in operators.items()}
-    draft.system.setdefault("controls", []).append(jf.Drive(**given, time_constant=time_constant))
+    draft.system.setdefault("controls", []).append(jf.Drive(**given, **line))
 
 
-@feature("drive", "filtered square", "quantum", parts=["operator", "squared"], time_constant=0.4)
-@feature("drive", "filter", "quantum", parts=["operator"], time_constant=0.4)
+FILTER = {"arriving": behind_a_filter, "time_constant": 0.4}
+
+
+@feature("drive", "filtered square", "quantum", parts=["operator", "squared"], **FILTER)
+@feature("drive", "filter", "quantum", parts=["operator"], **FILTER)
 @feature("drive", "plain drive", parts=["operator"])
-def drive(draft, parts, time_constant=None):
-    add_drive(draft, 0, parts, time_constant)
+def drive(draft, parts, **line):
+    add_drive(draft, 0, parts, **line)
     for control in range(1, draft.controls):
         add_drive(draft, control, ["operator"])
 
@@ -254,11 +339,29 @@ def coefficient_map(draft):
         return xp.stack([u[0] * xp.cos(1.3 * t), xp.tanh(u.sum(0) + 0.3 * echo)])
 
     def coefficient(row, model, pulse):
-        return coefficients(pulse, model.slots.times, np)[row]
+        """The map keeps to the problem's own slots, and any after them."""
+        slots = model.own_slots.with_tail_slots(model.slots.end)
+        samples = model.samples(pulse)
+        padded = np.pad(samples, [(0, 0), (0, len(slots.times) - samples.shape[1])])
+        return slots.waveform(coefficients(padded, slots.times, np)[row])
 
     draft.model.terms = [Term(draft.operator(), partial(coefficient, k), k) for k in range(2)]
     draft.system["controls"] = [draft.given(term.operator) for term in draft.model.terms]
     draft.system["coefficients"] = coefficients
+
+
+@feature("drive", "measured line", "quantum", "response", cost=2, tier=2)
+def measured_line(draft):
+    drive(draft, ["operator"], arriving=behind_a_measured_line, response=STEP_RESPONSE)
+    draft.model.kinks = STEP_RESPONSE[0]
+    draft.model.is_refined = True
+
+
+@feature("drive", "saturating line", "quantum", "response", "user's function", cost=2, tier=2)
+def saturating_line(draft):
+    line = {"response": lambda t: 1 - jnp.exp(-t / 0.4), "function": jnp.tanh}
+    drive(draft, ["operator"], arriving=saturated, **line)
+    draft.model.is_refined = True
 
 
 # Ensembles. Eight qubits are propagated as rotations, and the worst of 13 has over 12 inequalities.
@@ -301,8 +404,7 @@ def expectations(evolution, initial, operator):
 
 
 def running_mean(evolution, initial, operator):
-    slots = evolution.model.slots
-    return np.trapezoid(expectations(evolution, initial, operator), slots.edges) / slots.duration
+    return evolution.time_average(expectations(evolution, initial, operator))
 
 
 def start_from_a_ket(draft):
@@ -385,6 +487,7 @@ def less_a_running_cost(draft):
     initial = state_transfer(draft)
     operator = draft.operator()
     draft.problem["objective"] -= 0.3 * jf.RunningCost(initial, draft.given(operator))
+    draft.model.varies = True
     draft.model.of_states.append(lambda each: -0.3 * running_mean(each, initial, operator))
 
 
@@ -423,7 +526,7 @@ def maximise_without_states(draft, objective, of_pulse):
         draft.system = None
 
 
-@feature("objective", "sum of squares", "stateless", "user's function")
+@feature("objective", "sum of squares", "stateless", "user's function", "fixed size")
 def sum_of_squares(draft):
     aim = draft.wave()
 
@@ -434,7 +537,14 @@ def sum_of_squares(draft):
     maximise_without_states(draft, squares, lambda u: -np.sum(residuals(u) ** 2))
 
 
-@feature("objective", "function of the pulse", "stateless", "user's function", "bare function")
+@feature(
+    "objective",
+    "function of the pulse",
+    "stateless",
+    "user's function",
+    "bare function",
+    "fixed size",
+)
 def function_of_the_pulse(draft):
     force = draft.wave()
 
@@ -464,11 +574,11 @@ def add_subspace(draft, constraint, columns):
 
 @feature("subspace", "band limit", "timed", "span")
 def band_limit(draft, high=4.0):
-    is_nodes = "nodes" in draft.tags
-
     def columns(slots):
-        period = draft.count * np.diff(slots.times)[0] if is_nodes else slots.duration
-        frequencies = 2 * np.pi * np.arange(draft.count // 2 + 1) / period
+        count = len(slots.times)
+        on_nodes = slots.times[0] == slots.edges[0]
+        period = count * np.diff(slots.times)[0] if on_nodes else slots.duration
+        frequencies = 2 * np.pi * np.arange(count // 2 + 1) / period
         angles = np.outer(slots.times, frequencies[frequencies <= high])
         return np.hstack([np.cos(angles), np.sin(angles)])
 
@@ -486,7 +596,7 @@ def basis(draft):
     add_subspace(
         draft,
         partial(jf.Basis, [chirp, *rows]),
-        lambda slots: np.vstack([chirp(slots.times), rows]).T,
+        lambda slots: np.vstack([chirp(slots.times), slots.refitted(rows)]).T,
     )
 
 
@@ -546,7 +656,11 @@ absent("integral")
 
 
 def integral_of(integrand):
-    return lambda model, pulse: np.sum(integrand(pulse, model.slots.times) * model.slots.widths)
+    def measure(model, pulse):
+        values, times, weights = model.slots.quadrature(pulse)
+        return np.sum(integrand(values, times) * weights)
+
+    return measure
 
 
 @feature("integral", "area and carrier area", "timed")
@@ -581,6 +695,9 @@ def cap_on_each_fluence(draft):
 @feature("integral", "spectral null", "timed")
 def spectral_null(draft, frequency=2.2):
     def weights(slots):
+        if slots.is_smooth:
+            values, times, shares = slots.quadrature(np.eye(len(slots.times)))
+            return values @ (shares * np.exp(1j * frequency * times))
         return np.diff(np.exp(1j * frequency * slots.edges)) / (1j * frequency)
 
     def line(part):
@@ -601,8 +718,8 @@ def own_integrand(draft):
 
 
 # The active-set method takes up to 12 inequalities, and the interior-point method any more.
-@feature("integral", "13 inequalities", "inequality", "user's function", count=13)
-@feature("integral", "12 inequalities", "inequality", "user's function", count=12)
+@feature("integral", "13 inequalities", "inequality", "user's function", "fixed size", count=13)
+@feature("integral", "12 inequalities", "inequality", "user's function", "fixed size", count=12)
 def many_inequalities(draft, count):
     rows = np.array([draft.wave().ravel() for _ in range(count)]) / draft.count
 
@@ -630,8 +747,10 @@ def held_objective(draft):
     def measure(model, pulse):
         return model.mean([running_mean(e, initial, operator) for e in model.evolutions(pulse)])
 
+    draft.model.varies = True
     kind = partial(jf.Constraint, jf.RunningCost(initial, draft.given(operator)))
     draft.hold_below(kind, "leakage", measure, convex=False)
+    draft.model.lines["leakage"] = replace(draft.model.lines["leakage"], of_substeps=2e-9)
 
 
 def add_robust(draft, constraint, exponents):
@@ -645,7 +764,10 @@ def add_robust(draft, constraint, exponents):
         ]
         return np.linalg.norm(np.ravel(parts))
 
-    draft.hold(constraint, {"robust": Line(measure, 0.0, 0.0, convex=False, tolerance=1e-7)})
+    draft.hold(
+        constraint,
+        {"robust": Line(measure, 0.0, 0.0, convex=False, tolerance=1e-7, of_substeps=1e-5)},
+    )
 
 
 @feature("constraint on states", "robust to the drift", "quantum", "robust", cost=4)
@@ -654,7 +776,9 @@ def robust_to_the_drift(draft):
     traceless = error - np.eye(draft.levels) * error.trace() / draft.levels
 
     def exponents(evolution):
-        size = np.linalg.norm(traceless) * evolution.model.slots.duration
+        model = evolution.model
+        slots = model.own_slots if "coefficient map" in draft.tags else model.slots
+        size = np.linalg.norm(traceless) * slots.duration
         return evolution.error_exponents(drift=traceless / size)[:1]
 
     add_robust(draft, jf.Robust(drift=draft.given(error), name="robust"), exponents)
@@ -742,7 +866,7 @@ def one_floor(draft):
 absent("form", tier=1)
 
 
-@feature("form", "ansatz", "timed", "user's function", "mapped", cost=2, tier=1)
+@feature("form", "ansatz", "timed", "user's function", "mapped", "fixed size", cost=2, tier=1)
 def ansatz(draft):
     """A curved map onto all pulses, so that all that holds of free samples still does."""
     turn = np.linalg.qr(draft.random.normal(size=(draft.count, draft.count)))[0]
@@ -750,6 +874,7 @@ def ansatz(draft):
     start = np.arcsinh(draft.model.guess) @ turn.T * units
     draft.problem["guess"] = jf.Ansatz(lambda v, t: jnp.sinh(v["v"] / units @ turn), {"v": start})
     draft.model.is_mapped = True
+    draft.model.is_refined = True
 
 
 @feature("form", "shaper", "timed", "mapped", cost=2, tier=1)
@@ -762,6 +887,7 @@ def shaper(draft, pixels=4, band=(0.5, 5.6)):
     model.guess = np.fft.irfft(np.fft.rfft(model.witness) * mask, draft.count)
     model.spectrum = abs(np.fft.rfft(model.witness))
     model.is_mapped = True
+    model.is_refined = True
     draft.problem["guess"] = jf.Shaper(model.witness, band, pixels, phase=phases)
 
 
@@ -794,6 +920,12 @@ def method(draft, make):
 @feature("sweep", "sweep of a seed", seed=[3])
 def sweep(draft, **arguments):
     draft.sweep = arguments
+    if "clock" in draft.tags and "duration" in arguments:  # One sample more, or fewer.
+        period = DURATION / draft.count
+        whole = [
+            DURATION + np.sign(duration - DURATION) * period for duration in arguments["duration"]
+        ]
+        draft.sweep = arguments | {"duration": whole}
 
 
 # Exports. Slots that are not equal are always resampled.
@@ -860,6 +992,13 @@ REFUSALS = [
     refusal("flow", steps=("shortest",), names="flow.*shortest"),
     refusal("drift with samples", steps=("shortest",), names="drift.*samples"),
     refusal("no grid", steps=("shortest",), names="grid"),
+    # docs/waveforms.md
+    refusal("response", "uneven slots", steps=("build",), names="response.*different widths"),
+    refusal(
+        "coefficient map", "refined by request", steps=("build",), names="coefficients.*other slots"
+    ),
+    refusal("clock", "fixed size", "stretches", steps=("sweep",), names="cannot trace"),
+    refusal("clock", "drift with samples", "stretches", steps=("sweep",), names="drift.*samples"),
     # docs/export.md
     refusal("no grid", steps=("export",), names="grid"),
 ]

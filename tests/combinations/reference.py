@@ -5,10 +5,12 @@ It is NumPy and SciPy alone, and imports nothing of jaxflow. A pulse is shaped (
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline, PPoly
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -19,14 +21,20 @@ CIRCLE_POINTS = 8
 CIRCLE_RADIUS = 0.03
 # A relative change of the samples, by which a quantity's sensitivity is measured.
 NUDGE = 1e-6
+# Integrals over continuous time take Gauss's rule between any two breaks.
+GAUSS_POINTS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(20)
+ODE = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-13}
 
 
 @dataclass(frozen=True)
 class Slots:
-    """A time grid: its edges, and the times at which functions are sampled."""
+    """A time grid: its edges, the times at which functions are sampled, and its options."""
 
     edges: np.ndarray
     times: np.ndarray
+    interpolation: str = "hold"
+    tail: float = 0.0
+    rate: float | None = None
 
     @classmethod
     def between(cls, edges):
@@ -49,21 +57,80 @@ class Slots:
     def fractions(self):
         return (self.times - self.edges[0]) / self.duration
 
+    @property
+    def is_smooth(self):
+        return self.interpolation != "hold"
+
+    @property
+    def end(self):
+        return self.edges[-1] + self.tail
+
     def stretched(self, duration):
+        if self.rate:
+            edges = np.arange(max(1, round(duration * self.rate)) + 1) / self.rate
+            return replace(Slots.between(edges), tail=self.tail, rate=self.rate)
         factor = duration / self.duration
-        return Slots(self.edges * factor, self.times * factor)
+        return replace(self, edges=self.edges * factor, times=self.times * factor)
+
+    def refitted(self, samples):
+        """Samples of other equal slots, stretched onto these."""
+        if samples.shape[-1] == len(self.times):
+            return samples
+        old = Slots.between(np.linspace(*self.edges[[0, -1]], samples.shape[-1] + 1))
+        return old.means(samples, self)
+
+    def with_tail_slots(self, end):
+        """Held slots up to that time. The new ones last the mean time between samples."""
+        on_nodes = self.times[0] == self.edges[0]
+        period = self.duration / (len(self.times) - on_nodes)
+        stop = self.edges[-1]
+        later = (stop + period * np.arange(1, np.ceil((end - stop) / period - 1e-9) + 1)).clip(
+            0, end
+        )
+        edges = np.r_[self.edges, later]
+        return Slots(edges, np.r_[self.times, Slots.between(edges).times[len(self.times) :]])
+
+    def waveform(self, samples, hold=False):
+        """A piecewise polynomial in time. Before the start it is zero, and after the end too."""
+        samples = samples.T
+        knots = self.times if self.is_smooth else self.edges
+        pieces = samples[None]
+        if self.interpolation == "linear":
+            pieces = np.stack([(np.diff(samples, axis=0).T / np.diff(knots)).T, samples[:-1]])
+        if self.interpolation == "cubic":
+            pieces = CubicSpline(knots, samples).c
+        outside = np.zeros_like(pieces[:, :1])
+        after = outside.copy()
+        after[-1] = samples[-1] * hold
+        knots = np.r_[knots[0] - 1, knots, knots[-1] + 1]
+        return PPoly(np.concatenate([outside, pieces, after], axis=1), knots)
 
     def means(self, samples, over, hold=False):
-        """A stepped curve's means over other slots. After its end it is zero, or else held."""
-        stops = np.r_[self.edges[1:-1], np.inf if hold else self.edges[-1]]
-        overlaps = np.minimum.outer(stops, over.edges[1:])
-        overlaps -= np.maximum.outer(self.edges[:-1], over.edges[:-1])
-        return samples @ overlaps.clip(0) / over.widths
+        """A curve's means over other slots. After its end it is zero, or else held."""
+        areas = self.waveform(samples, hold).antiderivative()(over.edges)
+        return np.diff(areas.T) / over.widths
+
+    def quadrature(self, samples):
+        """The pulse's values, their times and their weights."""
+        if not self.is_smooth:
+            return samples, self.times, self.widths
+        times, weights = gauss_rule(self.times)
+        return self.waveform(samples)(times).T, times, weights
+
+
+def gauss_rule(breaks):
+    halves = np.diff(breaks)[:, None] / 2
+    return (breaks[:-1, None] + halves * (1 + GAUSS_POINTS)).ravel(), (
+        halves * GAUSS_WEIGHTS
+    ).ravel()
 
 
 @dataclass(frozen=True)
 class Term:
-    """coefficient(model, pulse) · operator, which a control's scale multiplies `power` times."""
+    """coefficient(model, pulse) · operator, which a control's scale multiplies `power` times.
+
+    The coefficient is a function of time. Where the slots are frozen, it is read at their samples.
+    """
 
     operator: np.ndarray
     coefficient: Callable
@@ -85,6 +152,7 @@ class Line:
     """One line of a result's constraints: low ≤ measure(model, pulse) ≤ high.
 
     A limit is a number, an array or a function of time. With none, the guess's value is kept.
+    One that reads the states may be off by `of_substeps` more in continuous time.
     """
 
     measure: Callable
@@ -92,6 +160,7 @@ class Line:
     high: object = None
     convex: bool = True
     tolerance: float = 1e-9
+    of_substeps: float = 0.0
 
     def excess(self, model, values):
         """How far the worst of the values is beyond its limits."""
@@ -107,7 +176,11 @@ class Model:
     Attributes:
         slots: those on which a pulse is played.
         own_slots: those on which it was solved. They differ in an export.
-        varying: gives the drift's part that depends on time, for each slot, from the model.
+        varying: gives the drift's part that depends on time, as a function, from the model.
+        varies: something changes within a slot, which continuous time would follow.
+        is_refined: time is continuous wherever that matters, and not frozen over each slot.
+        kinks: the delays after each edge or sample at which a line's output bends.
+        lacks_function: the drift is known by its samples alone, as after loading.
         of_states: J's terms, each a function of one member's `Evolution`.
         of_pulse: its other terms, each a function of the samples.
         frozen: the samples that keep the guess's value.
@@ -119,7 +192,11 @@ class Model:
     slots: Slots = None
     own_slots: Slots = None
     drift: np.ndarray = None
-    varying: Callable = lambda model: 0
+    varying: Callable = lambda model: lambda t: 0
+    varies: bool = False
+    is_refined: bool = False
+    kinks: tuple = (0.0,)
+    lacks_function: bool = False
     terms: list[Term] = field(default_factory=list)
     jumps: list[np.ndarray] = field(default_factory=list)
     members: list[Member] = field(default_factory=list)
@@ -134,6 +211,26 @@ class Model:
     is_witnessed: bool = True
     is_mapped: bool = False
     spectrum: np.ndarray = None
+
+    @property
+    def is_continuous(self):
+        return (self.is_refined and self.varies) or self.slots.is_smooth or self.slots.tail > 0
+
+    @property
+    def breaks(self):
+        """The times between which the Hamiltonian is smooth."""
+        slots = self.slots
+        knots = slots.times if slots.is_smooth else slots.edges
+        own = self.own_slots.with_tail_slots(slots.end)
+        times = np.r_[np.add.outer(knots, self.kinks).ravel(), own.edges, own.times, slots.end]
+        times = np.sort(times.clip(max=slots.end))
+        return times[np.diff(times, prepend=-np.inf) > 1e-11 * slots.duration]
+
+    def of_time(self, function):
+        """A function of time in the drift, as the problem knows it."""
+        if not self.lacks_function:
+            return function
+        return self.slots.waveform(function(self.slots.times), hold=True)
 
     def evolutions(self, pulse):
         nominal = Member(np.ones(len(self.terms)))
@@ -184,32 +281,44 @@ class Model:
 
     def stretched(self, duration):
         slots = self.slots.stretched(duration)
-        return replace(self, slots=slots, own_slots=slots, is_witnessed=False)
+        frozen = self.frozen if len(slots.times) == len(self.slots.times) else []
+        pulses = {"guess": slots.refitted(self.guess), "witness": slots.refitted(self.witness)}
+        return replace(
+            self, slots=slots, own_slots=slots, is_witnessed=False, frozen=frozen, **pulses
+        )
 
 
 class Evolution:
-    """One member under one pulse. A path has the state at every edge along its first axis."""
+    """One member under one pulse.
+
+    A path has states along its first axis: at every edge or, in continuous time, at Gauss's points.
+    The final state comes last.
+    """
 
     def __init__(self, model, member, pulse):
         self.model = model
-        self.driven = [
-            (term, self._driven(term, member.scales[term.control], pulse)) for term in model.terms
-        ]
+        self.scales = member.scales
+        self.coefficients = [term.coefficient(model, pulse) for term in model.terms]
+        self.varying = model.varying(model)
         self.drift = model.drift if member.drift is None else member.drift
 
-    def _driven(self, term, scale, pulse):
-        return scale**term.power * term.coefficient(self.model, pulse)
-
-    def hamiltonians(self, scale=1.0):
+    def hamiltonian(self, t, scale=1.0):
         parts = (
-            np.multiply.outer(scale**term.power * coefficient, term.operator)
-            for term, coefficient in self.driven
+            (scale * self.scales[term.control]) ** term.power * coefficient(t) * term.operator
+            for term, coefficient in zip(self.model.terms, self.coefficients, strict=True)
         )
-        return self.drift + self.model.varying(self.model) + sum(parts)
+        return self.drift + self.varying(t) + sum(parts)
+
+    def time_average(self, values):
+        """Of values along a path."""
+        slots = self.model.slots
+        if self.model.is_continuous:
+            return np.average(values[:-1], weights=gauss_rule(self.model.breaks)[1])
+        return np.trapezoid(values, slots.edges) / slots.duration
 
     def kets(self, initial):
         """The path of a ket, or of several as columns."""
-        return self._path(-1j * self.hamiltonians(), initial)
+        return self._kets(self.hamiltonian, initial)
 
     def densities(self, initial):
         """The path of a density matrix."""
@@ -236,17 +345,54 @@ class Evolution:
         """K₁ and K₂ of W = W₀ exp(εK₁ + ε²K₂), for H + ε·drift and controls times 1 + ε·scale."""
         identity = np.eye(len(self.drift))
         circle = CIRCLE_RADIUS * np.exp(2j * np.pi * np.arange(CIRCLE_POINTS) / CIRCLE_POINTS)
-        erring = (self.hamiltonians(1 + error * scale) + error * drift for error in circle)
-        wholes = [self._path(-1j * hamiltonians, identity)[-1] for hamiltonians in erring]
+
+        def erring(error):
+            return lambda t: self.hamiltonian(t, 1 + error * scale) + error * drift
+
+        wholes = [self._kets(erring(error), identity)[-1] for error in circle]
         series = np.fft.fft(wholes, axis=0) / CIRCLE_POINTS
         back = self.kets(identity)[-1].conj().T
         first = back @ series[1] / CIRCLE_RADIUS
         second = back @ series[2] / CIRCLE_RADIUS**2
         return first, second - first @ first / 2
 
+    def _kets(self, hamiltonian, initial):
+        if self.model.is_continuous:
+            return self._integrated(lambda t, kets: -1j * hamiltonian(t) @ kets, initial)
+        return self._path((-1j * hamiltonian(t) for t in self._inside_slots), initial)
+
     def _images(self, matrix):
-        generators = (liouvillian(h, self.model.jumps) for h in self.hamiltonians())
-        return self._path(generators, matrix.ravel()).reshape(-1, *matrix.shape)
+        jumps = self.model.jumps
+        if not self.model.is_continuous:
+            generators = (liouvillian(self.hamiltonian(t), jumps) for t in self._inside_slots)
+            return self._path(generators, matrix.ravel()).reshape(-1, *matrix.shape)
+        damping = sum(jump.conj().T @ jump for jump in jumps) / 2
+
+        def lindblad(t, rho):
+            decaying = -1j * self.hamiltonian(t) - damping
+            return (
+                decaying @ rho + rho @ decaying.conj().T + sum(c @ rho @ c.conj().T for c in jumps)
+            )
+
+        return self._integrated(lindblad, matrix)
+
+    @property
+    def _inside_slots(self):
+        """The sample times, of which the last node alone lies on the far edge of its slot."""
+        slots = self.model.slots
+        return slots.times.clip(max=np.nextafter(slots.edges[-1], -np.inf))
+
+    def _integrated(self, derivative, initial):
+        path = [initial.astype(complex).ravel()]
+        for first, last in pairwise(self.model.breaks):
+            margin = 1e-10 * (last - first)
+
+            def flat(t, y, inside=(first + margin, last - margin)):
+                return derivative(np.clip(t, *inside), y.reshape(initial.shape)).ravel()
+
+            times = np.r_[gauss_rule(np.array([first, last]))[0], last]
+            path += [*solve_ivp(flat, (first, last), path.pop(), t_eval=times, **ODE).y.T]
+        return np.reshape(path, (-1, *initial.shape))
 
     def _path(self, generators, initial):
         path = [initial.astype(complex)]
@@ -280,6 +426,30 @@ def low_pass(samples, widths, time_constant):
         means.append(u - time_constant * change / width)
         entering += change
     return np.array(means)
+
+
+def relaxed(waveform, time_constant):
+    """The same y in continuous time. In each piece it is Σ (−τ)ᵏ u⁽ᵏ⁾ and a rest that decays."""
+    knots = waveform.x
+    pieces = [np.poly1d(column) for column in waveform.c.T]
+    steady = [sum((-time_constant) ** k * p.deriv(k) for k in range(4)) for p in pieces]
+    rests = [0.0]
+    for k, width in enumerate(np.diff(knots)[:-1]):
+        leaving = steady[k](width) + rests[k] * np.exp(-width / time_constant)
+        rests.append(leaving - steady[k + 1](0))
+
+    def output(t):
+        k = np.searchsorted(knots[:-1], t, "right") - 1
+        return steady[k](t - knots[k]) + rests[k] * np.exp((knots[k] - t) / time_constant)
+
+    return output
+
+
+def through_ramps(waveform, times, values):
+    """A step response that starts at 0 is a sum of ramps, and a ramp answers with ∫u dt."""
+    bends = np.diff(np.r_[0, np.diff(values) / np.diff(times), 0])
+    area = waveform.antiderivative()
+    return lambda t: bends @ area(t - times)
 
 
 def moving_part(exponent, projectors):

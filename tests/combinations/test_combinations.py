@@ -21,6 +21,7 @@ THROUGH_EVERY_STEP = [
     "4: weak jumps, uneven slots, mixed states, basis, spectral null, flow",
     "5: no system, sum of squares, zero ends, slew, Adam",
     "6: ends with values, area and carrier area, box, ansatz, project, L-BFGS",
+    "8: tail, cubic nodes, measured line, kept fluence, L-BFGS",
 ]
 
 

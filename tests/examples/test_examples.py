@@ -6,11 +6,13 @@ from functools import reduce
 import numpy as np
 import pytest
 from scipy import constants, special
+from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
 import jaxflow as jf
 from jaxflow import examples
 from jaxflow.files.problems.loading import read_problem_file
+from tests import replay
 from tests.reference import propagator, read_csv
 
 X, Y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
@@ -81,6 +83,46 @@ def test_bell(solved, name, tau, gap):
     assert abs(widths @ pulse[0]) < 1e-11 * (widths @ abs(pulse[0]))
     assert widths @ pulse[0] ** 2 == pytest.approx(widths @ guess**2, rel=1e-10, abs=0)
     assert (widths * carrier) @ pulse[0] == pytest.approx((widths * carrier) @ guess, rel=1e-9)
+
+
+@pytest.mark.optimised
+def test_bell_smooth(solved):
+    solution, _, pulse = solved("bell-smooth")
+    drift = WAVENUMBER * np.diag([-12578.95 / 2, 12.35, 12578.95 / 2])
+    dipole = DIPOLE * (np.eye(3, k=1) + np.eye(3, k=-1))
+    times = np.linspace(-4, 4, 4000) * 250 * FEMTOSECOND
+    field = CubicSpline(times, pulse[0])
+    final = replay.kets(lambda t: drift - field(t) * dipole, [1, 0, 0], times)[-1]
+    assert 1 - abs(final[1]) ** 2 < 1e-9
+    assert abs(field.integrate(*times[[0, -1]])) < 1e-11 * np.trapezoid(abs(pulse[0]), times)
+    assert solution.steps <= 10
+
+
+@pytest.mark.optimised
+def test_coupler_cz(solved):
+    _, _, (flux,) = solved("coupler-cz")
+    lower = np.diag(np.sqrt([1, 2]), 1)
+    q1, q2, c = (reduce(np.kron, [np.eye(3**k), lower, np.eye(3 ** (2 - k))]) for k in range(3))
+    modes = [(q1, 0.22, -0.22), (q2, 0, -0.21), (c, 1.1, -0.12)]
+    drift = sum(f * a.T @ a + alpha / 2 * a.T @ a.T @ a @ a for a, f, alpha in modes)
+    coupling = 0.07 * (q1 + q2).T @ c + 0.005 * q1.T @ q2
+    table = tomllib.loads(examples.text("coupler-cz"))["controls"][0]["response"]
+    edges = np.arange(85) / 2.4
+    steps = np.diff(np.r_[0, flux, 0])
+
+    def gigahertz(flux):
+        return 6 * (1 - (1 - 0.2**2) * np.sin(np.pi * (0.2 + flux)) ** 2) ** 0.25
+
+    def hamiltonian(t):
+        arriving = np.interp(t - edges, table["times"], table["values"]) @ steps
+        shift = (gigahertz(arriving) - gigahertz(0)) * c.T @ c
+        return 2 * np.pi * (drift + coupling + coupling.T + shift)
+
+    levels = [0, 3, 9, 12]
+    breaks = replay.breaks_of(np.add.outer(edges, table["times"]), 37.5)
+    diagonal = replay.kets(hamiltonian, np.eye(27)[:, levels], breaks)[-1, levels].diagonal()
+    conditional = np.angle(-diagonal[0] * diagonal[3] / (diagonal[1] * diagonal[2]))
+    assert 1 - (abs(diagonal).mean() * np.cos(conditional / 4)) ** 2 < 1e-9
 
 
 def test_two_level(solved):
