@@ -10,7 +10,7 @@ from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import span_of, value_at
 from jaxflow.errors import InputError
 from jaxflow.model.objectives import initial_states, terms_of
-from jaxflow.model.problem import Problem
+from jaxflow.model.problem import Problem, path_of
 from jaxflow.model.subsystems import labels, marginals
 from jaxflow.solvers.shapes import Pulse
 
@@ -82,7 +82,7 @@ def _top_populations(problem: Problem, pulse: Pulse, tops: list[tuple[int, ...]]
         raise InputError("The objective has no initial state.")
     count = len(problem.ensemble) or 1
     members = np.linspace(0, count - 1, min(count, _MOST_MEMBERS)).round().astype(int)
-    paths = (problem.states(pulse, start, member) for start in starts for member in members)
+    paths = (path_of(problem, pulse, start, member) for start in starts for member in members)
     peaks = []
     for path in paths:
         pairs = zip(marginals(path, system.dims), tops, strict=True)

@@ -175,3 +175,12 @@ def _scattered(values: Any, index: Indices, count: int) -> Any:
         return total.at[..., index].add(values)
     np.add.at(total.T, index, values.T)
     return total
+
+
+def as_scipy(h: Operator) -> Any:
+    """As SciPy's sparse matrix, whether it is sparse or not."""
+    from scipy.sparse import csr_array
+
+    return (
+        csr_array((h.values, h.pattern.arrays), h.shape) if isinstance(h, Sparse) else csr_array(h)
+    )

@@ -21,7 +21,7 @@ from jaxflow.model.played import played as in_time
 from jaxflow.model.problem import Problem, functional_of
 from jaxflow.model.regrid import Regridded
 from jaxflow.model.resampling import resampled, same_slots
-from jaxflow.model.values import Evaluation
+from jaxflow.model.values import Evaluation, against_target
 from jaxflow.solvers.shapes import Pulse
 
 # A loss of J, as a share of its span, and a drift of a constraint, that count as worse. Rounding to
@@ -134,11 +134,7 @@ def faults_of(problem: Problem, before: Evaluation, after: Evaluation, pulse: Pu
     if loss > _margin(problem, before):
         faults.append(f"J is {after.objective:.9g}, which is {loss:.1e} below the solution's")
     errors = {c.name: c.error for c in before.constraints}
-    faults += [
-        f"{c.name} is {c.value:.6g} against {c.target:.6g}"
-        for c in after.constraints
-        if c.error > errors[c.name] + _DRIFT
-    ]
+    faults += [against_target(c) for c in after.constraints if c.error > errors[c.name] + _DRIFT]
     for name, row, (low, high) in zip(problem.names, pulse, problem.bounds, strict=True):
         if abs(row - row.clip(low, high)).max() > _DRIFT * abs(pulse).max():
             faults.append(f"{name} leaves its bounds [{low:g}, {high:g}]")

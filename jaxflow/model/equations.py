@@ -12,12 +12,11 @@ from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.sparse import Operator, Sparse, dense
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import check_dimension
-from jaxflow.model.drives import drive_terms
 from jaxflow.model.factors import check_factors, factors_of
 from jaxflow.model.hamiltonians import SampledTerm
 from jaxflow.model.liouvillians import could_be_a_trace
 from jaxflow.model.operators import compact, held
-from jaxflow.model.system import Member, System, as_drift, has_loss, origin_of
+from jaxflow.model.system import Member, System, as_drift, control_terms, has_loss, origin_of
 
 # The memory that building the equation takes, for each entry of each member's operators.
 _BYTES_PER_ENTRY = 100.0
@@ -31,11 +30,7 @@ def equation_of(
     own_drift = compact(held(system, "drift"))
     jumps = tuple(map(compact, held(system, "jumps")))
     varying = [compact(operator) for operator, _ in terms]
-    driven = [
-        (k, name, compact(operator))
-        for k, drive in enumerate(system.controls)
-        for name, operator in drive_terms(drive)
-    ]
+    driven = [(k, name, compact(operator)) for k, name, operator in control_terms(system)]
     shared = [*jumps, *varying, *(operator for _, _, operator in driven)]
     _check_memory(own_drift, shared, members)
 

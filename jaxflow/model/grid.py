@@ -240,7 +240,9 @@ class Grid(Module):
         If not they are doubled, so that few durations need code of their own.
         """
         needed = _slots_in(other.tail, self)
-        while needed is not None and tail_slots < needed:
+        if needed is None:
+            needed = tail_slots = max(tail_slots, len(self))
+        while tail_slots < needed:
             tail_slots *= 2
         resources.check_count(tail_slots, resources.MAX_SLOTS, "time.tail: its slots")
         options = {"interpolation": other.interpolation, "substeps": other.substeps}

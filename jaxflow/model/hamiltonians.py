@@ -92,7 +92,7 @@ def sampled(
             hermitian.append((operator * half + adjoint * np.conj(half), samples))
             anti_hermitian.append((operator * half + adjoint * -np.conj(half), samples))
     _check_cancelled(anti_hermitian, hermitian, d)
-    present = ((h, frozen(f)) for h, f in hermitian if not certainly(_size(h) == 0))
+    present = ((h, frozen(f)) for h, f in hermitian if not certainly(largest_entry(h) == 0))
     return tuple(present), factors
 
 
@@ -166,7 +166,7 @@ def _values(
         values = {f"system.drift({t!r})": at(t) for t in known}
     except InputError:
         raise
-    except (TypeError, ValueError, ArithmeticError) as error:
+    except (TypeError, ValueError, ArithmeticError, LookupError) as error:
         raise InputError(
             "system.drift: give a matrix, or a function of time alone that gives one at every "
             f"sample time ({error})."
@@ -197,7 +197,7 @@ def _expanded(matrices: Matrices) -> list[SampledTerm]:
     return list(zip(operators, basis @ flat.T, strict=True))
 
 
-def _size(operator: Operator) -> Scalar:
+def largest_entry(operator: Operator) -> Scalar:
     return abs(operator.values if isinstance(operator, Sparse) else operator).max(initial=0)
 
 
@@ -217,7 +217,7 @@ def _check_cancelled(rest: list[SampledTerm], terms: list[SampledTerm], d: int) 
     if total is None or is_traced(terms):
         return
     left = abs(total).max()
-    largest = max(_size(h) * abs(f).max() for h, f in terms + rest)
+    largest = max(largest_entry(h) * abs(f).max() for h, f in terms + rest)
     if left > _HERMITIAN_TOLERANCE * d * largest:
         raise InputError(
             "system.drift: it is not Hermitian at every time. Beside [A, f], give the term with A† "

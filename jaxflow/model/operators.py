@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxflow.arrays import Scalar, is_traced, namespace
-from jaxflow.dynamics.sparse import Operator, Sparse, dense
+from jaxflow.dynamics.sparse import Operator, Sparse, as_scipy, dense
 from jaxflow.inputs import SPARSE_FROM
 from jaxflow.model.factors import StatesFactors
 from jaxflow.module import Class, set_fields, shown_as
@@ -81,7 +81,7 @@ def spectrum_ends(matrix: Operator) -> tuple[Scalar, Scalar]:
 
     # ARPACK's tolerance is relative, so neither end may be near zero.
     shift = 2 * max(-low, high)
-    entries = sparse.csr_array((matrix.values, matrix.pattern.arrays), matrix.shape)
+    entries = as_scipy(matrix)
     shifted = entries + shift * sparse.eye_array(matrix.size)
     start = np.random.default_rng(0).normal(size=matrix.size)
 

@@ -26,7 +26,7 @@ from jaxflow.model.problem import (
     resolution_in,
     traits_of_map,
 )
-from jaxflow.model.settling import TOLERANCE
+from jaxflow.model.settling import MOST, NOT_IN_CONTINUOUS_TIME, TOLERANCE
 from jaxflow.model.signals.lines import Convolution
 from jaxflow.model.signals.pieces import (
     Layout,
@@ -67,19 +67,21 @@ class Played(NamedTuple):
     doubts: list[str]
 
 
-def played(problem: Problem, pulse: Pulse, tolerance: float = TOLERANCE) -> Played:
+def played(
+    problem: Problem, pulse: Pulse, tolerance: float = TOLERANCE, most: int = MOST
+) -> Played:
     """Whatever the grid's own substeps. If that cannot be had, by those, with the reason."""
     doubts = reservations(problem)
     with warnings.catch_warnings(action="ignore", category=Notice):
         try:
             finest = in_continuous_time(problem)
             if resolution_in(finest).settles:
-                settled = ladder_of(finest).settled(pulse, tolerance=tolerance)
+                settled = ladder_of(finest).settled(pulse, tolerance=tolerance, most=most)
                 finest = at_substeps(finest, 2 * settled.substeps)
                 doubts += settled.doubts()
             return Played(finest.evaluate(pulse), doubts)
         except InputError as error:
-            doubts.append(f"substeps: J could not be found in continuous time. {error}")
+            doubts.append(NOT_IN_CONTINUOUS_TIME.format(error))
             return Played(problem.evaluate(pulse), doubts)
 
 
@@ -157,7 +159,7 @@ def edges_with_tail(grid: Grid) -> Samples:
 
 
 def _check_drift_goes_on(system: System) -> None:
-    if isinstance(system, System) and has_samples(system):
+    if has_samples(system):
         raise InputError(
             "until: the samples of the drift's term that depends on time say nothing of later "
             "times. Give it as a function of time."

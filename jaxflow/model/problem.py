@@ -275,8 +275,7 @@ class Problem(Module):
         asked = self if substeps is None else self._asking(as_substeps(substeps, "substeps"))
         problem = resolved(asked, values)
         stated = formulation(problem)
-        if lacks_its_function(self.system):
-            warnings.warn(LACKS_ITS_FUNCTION, Notice, 2)
+        notice_lacking_function(self)
         objective = number(value_of(stated.objective, values.ravel()))
         if not is_traced(objective) and not np.isfinite(objective):
             self._checked(values)
@@ -311,6 +310,7 @@ class Problem(Module):
 
         `initial` is by default the objective's; for a gate, the first level of its subspace.
         """
+        notice_lacking_function(self)
         return path_of(self, pulse, initial, member)[: len(self.grid) + 1]
 
     def project(self, pulse: Float[ArrayLike, "controls slots"]) -> Pulse:
@@ -429,7 +429,7 @@ class Problem(Module):
 
         if self._form is not None:
             forms.check_stretchable(self._form)
-        if isinstance(self.system, System) and has_samples(self.system):
+        if has_samples(self.system):
             raise InputError(SAMPLES_OF_THE_DRIFT)
         return self.replace(
             grid=grid,
@@ -562,6 +562,11 @@ def at_substeps(problem: Problem, count: int) -> Problem:
 def in_continuous_time(problem: Problem) -> Problem:
     """With "auto". A coefficient map is refined only if the grid has asked for that."""
     return problem._asking("auto" if problem._resolution.refines_map else None, is_auto=True)
+
+
+def notice_lacking_function(problem: Problem) -> None:
+    if lacks_its_function(problem.system):
+        warnings.warn(LACKS_ITS_FUNCTION, Notice, 3)
 
 
 def resolution_in(problem: Problem) -> Resolution:

@@ -61,8 +61,8 @@ def carried_over(solution: Solved, grid: Grid) -> Pulse:
 
 
 def stretched_row(row: Samples, count: int) -> Samples:
-    """Equal slots' samples as so many, which fill the same share of the time."""
-    return resampled(row, Grid.slots(0, 1, len(row)), Grid.slots(0, 1, count))
+    """As so many samples, by straight lines. The first and the last stay, and so any pin there."""
+    return np.interp(np.linspace(0, len(row) - 1, count), np.arange(len(row)), row)
 
 
 def slot_means(edges: Float[np.ndarray, " rows+1"], left: Rows, right: Rows, grid: Grid) -> Samples:

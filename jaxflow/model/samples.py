@@ -144,7 +144,7 @@ def at_times(function: Callable[[Any], object], times: Samples, key: str) -> Any
             return values
     except InputError:
         raise
-    except (TypeError, ValueError):  # It uses `math` or `if`.
+    except (TypeError, ValueError, LookupError):  # It uses `math` or `if`.
         pass
     try:
         if is_traced(times):
@@ -155,7 +155,7 @@ def at_times(function: Callable[[Any], object], times: Samples, key: str) -> Any
             f"{key}: JAX is tracing the grid or a value that this function reads. Write it with "
             "jax.numpy, and use jnp.where in place of `if`."
         ) from error
-    except (TypeError, ValueError, ArithmeticError) as error:
+    except (TypeError, ValueError, ArithmeticError, LookupError) as error:
         raise InputError(
             f"{key}: give a function of time alone that holds at every sample time ({error})."
         ) from error

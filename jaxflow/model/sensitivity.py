@@ -19,11 +19,10 @@ from jaxflow.dynamics.series import Coefficients
 from jaxflow.dynamics.sparse import Operator, dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import State, check_dimension
-from jaxflow.model.drives import drive_terms
 from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective, initial_states, terms_of
 from jaxflow.model.signals.base import Signal
-from jaxflow.model.system import System
+from jaxflow.model.system import System, control_terms
 from jaxflow.module import Module
 
 Vector = Float[Array, " values"]
@@ -127,11 +126,8 @@ def _with_shifted_drift(terms: Terms, operator: Operator, duration: Scalar) -> l
 def _with_scaled_controls(terms: Terms, system: System, error: Error) -> list[Terms]:
     """H, H₁ and H₂, where an operator gains the factor 1 + ε, and a `squared` one twice."""
     scaled = error.operators(system)
-    driven = [
-        (k, name) for k, drive in enumerate(system.controls) for name, _ in drive_terms(drive)
-    ]
     powers = np.zeros((terms.shape[1], 1, 1))
-    for i, (control, name) in enumerate(driven, start=1):
+    for i, (control, name, _) in enumerate(control_terms(system), start=1):
         if control in scaled:
             powers[i] = 2 if name == "squared" else 1
     return [terms, powers * terms, (powers == 2) * terms]

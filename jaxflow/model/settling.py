@@ -35,12 +35,15 @@ _OF_STATES = 1e-8
 _OF_ROBUST = 1e3
 # So many substeps are taken under a transformation that hides how many are needed.
 _IF_UNKNOWN = 16
-_MOST = 512
+MOST = 512
 _ORDER = 4
 # Doubling the substeps shows 15/16 of the error at the rule's order, but less of it at a kink.
 _SAFETY = 4
 # The count grows by at most so many doublings at once.
 _MOST_DOUBLINGS = 3
+
+
+NOT_IN_CONTINUOUS_TIME = "substeps: J could not be found in continuous time. {}"
 
 _values_of = Compiled(Function.values)
 
@@ -64,17 +67,20 @@ class Settled(NamedTuple):
         ]
 
 
-def settle(figures: Callable[[int], Figures], count: int, tolerance: float) -> Settled:
+def settle(
+    figures: Callable[[int], Figures], count: int, tolerance: float, most: int = MOST
+) -> Settled:
     """The first count, from this one up, whose figures stay as they are when it is doubled."""
+    most = min(most, MOST)
     coarse = figures(count)
     while True:
         fine = figures(2 * count)
         error = float(abs(fine - coarse).max())
         excess = _SAFETY * error / tolerance
-        if not 1 < excess < math.inf or count >= _MOST:
+        if not 1 < excess < math.inf or 2 * count > most:
             return Settled(count, error, tolerance)
         doublings = min(max(1, int(math.log2(excess) / _ORDER)), _MOST_DOUBLINGS)
-        following = min(count << doublings, _MOST)
+        following = count << min(doublings, (most // count).bit_length() - 1)
         coarse = fine if following == 2 * count else figures(following)
         count = following
 
@@ -93,12 +99,14 @@ class Ladder:
         self.is_traced = is_traced(numbers)
         self.is_hidden = self.is_traced and is_traced(jax.tree.map(constant, numbers))
 
-    def settled(self, pulse: Pulse, first: int = 0, tolerance: float = TOLERANCE) -> Settled:
+    def settled(
+        self, pulse: Pulse, first: int = 0, tolerance: float = TOLERANCE, most: int = MOST
+    ) -> Settled:
         """For J, each member's J, and the constraints on the states, from the `first` count up."""
         first = first or self.least
         with self._now():
             scale = _range_of(self.stated(first), pulse)
-            return settle(lambda n: _figures(self.stated(n), pulse, scale), first, tolerance)
+            return settle(lambda n: _figures(self.stated(n), pulse, scale), first, tolerance, most)
 
     def count_for(self, pulse: Pulse) -> int:
         """That which J needs or, if JAX hides the pulse, that which is fixed beforehand."""

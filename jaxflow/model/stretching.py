@@ -36,7 +36,7 @@ def stretchable(problem: Problem) -> Problem:
     """The problem in a form that means the same at any duration."""
     if not has_grid(problem):
         raise InputError("grid: the problem has none, so it has no duration to shorten.")
-    if problem.system is not None and has_samples(problem.system):
+    if has_samples(problem.system):
         raise InputError(SAMPLES_OF_THE_DRIFT)
     for i, constraint in enumerate(problem.constraints):
         for curve in filter(is_unsaved, jax.tree.leaves(constraint, is_unsaved)):

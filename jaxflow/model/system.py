@@ -46,7 +46,7 @@ from jaxflow.model.factors import (
 )
 from jaxflow.model.functions import Shape, UserFunction
 from jaxflow.model.grid import Grid
-from jaxflow.model.hamiltonians import Term
+from jaxflow.model.hamiltonians import Term, largest_entry
 from jaxflow.model.operators import (
     HoldsOperators,
     added,
@@ -225,8 +225,16 @@ def varying_terms(system: System) -> tuple[Term, ...]:
     return samples_of(system._terms)
 
 
-def has_samples(system: System) -> bool:
+def control_terms(system: System) -> list[tuple[int, str, Matrix]]:
+    """The control, the name and the operator of each driven term, in the equation's order."""
+    drives = enumerate(system.controls)
+    return [(k, name, operator) for k, drive in drives for name, operator in drive_terms(drive)]
+
+
+def has_samples(system: System | Dynamics | None) -> bool:
     """Whether a term of the drift was given by its samples."""
+    if not isinstance(system, System):
+        return False
     terms = system._terms
     given = function_of(terms, "system.drift") if isinstance(terms, Curve) else terms
     return any(map(hamiltonians.is_sampled, given))
@@ -312,13 +320,13 @@ def as_drift(value: object, lossy: bool, key: str) -> Matrix:
             "the rate γ is written −iγ/2."
         )
 
-    is_passive = gain <= _RATE_TOLERANCE * _largest_entry(known)
+    is_passive = gain <= _RATE_TOLERANCE * largest_entry(known)
     return jax.tree.map(frozen, drift * checked(1, is_passive, fault))
 
 
 def has_loss(drift: Matrix) -> bool:
     """Whether its anti-Hermitian part is more than round-off. It must not be traced."""
-    return bool(_largest_entry(_anti_hermitian(drift)) > _RATE_TOLERANCE * _largest_entry(drift))
+    return bool(largest_entry(_anti_hermitian(drift)) > _RATE_TOLERANCE * largest_entry(drift))
 
 
 def shares(ensemble: tuple[Member, ...]) -> Float[AnyArray, " members"]:
@@ -350,10 +358,6 @@ def member_index(ensemble: tuple[Member, ...], member: int) -> int:
 def _anti_hermitian(drift: Matrix) -> Matrix:
     """The Hermitian B of drift = A + iB."""
     return (drift + drift.conj().mT * -1) * -0.5j
-
-
-def _largest_entry(matrix: Matrix) -> Scalar:
-    return abs(jax.tree.leaves(matrix)[0]).max(initial=0)
 
 
 def _by_key(

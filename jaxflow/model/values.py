@@ -145,6 +145,10 @@ class Evaluation(Report):
         return [head, *members_line(self.members), *constraint_table(self.constraints)]
 
 
+def against_target(constraint: ConstraintValue) -> str:
+    return f"{constraint.name} is {constraint.value:.6g} against {constraint.target:.6g}"
+
+
 def raised_by(evaluation: Evaluation, term: Scalar) -> Evaluation:
     """With a term added to J, and to each member's."""
     members = None if evaluation.members is None else evaluation.members + term

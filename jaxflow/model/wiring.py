@@ -11,7 +11,7 @@ from jaxflow.arrays import constant, is_traced, joined
 from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError
 from jaxflow.model import hamiltonians
-from jaxflow.model.drives import Drive, drive_terms, response_of
+from jaxflow.model.drives import Drive, response_of
 from jaxflow.model.grid import Grid, Samples, is_even
 from jaxflow.model.hamiltonians import SampledTerm
 from jaxflow.model.signals import magnus
@@ -24,7 +24,7 @@ from jaxflow.model.signals.continuous import (
     Substeps,
     ThroughLines,
 )
-from jaxflow.model.signals.held import HeldSignal
+from jaxflow.model.signals.held import HeldSignal, SlotMap
 from jaxflow.model.signals.lines import Convolution, Line, Relaxation
 from jaxflow.model.signals.pieces import (
     Layout,
@@ -34,7 +34,7 @@ from jaxflow.model.signals.pieces import (
     width_of_a_piece,
 )
 from jaxflow.model.signals.terms import DriveTerms
-from jaxflow.model.system import System, given_terms, varying_terms
+from jaxflow.model.system import System, control_terms, given_terms, varying_terms
 from jaxflow.solvers.shapes import Pulse
 
 # A coefficient map gives the same values if they agree to this share of the largest.
@@ -105,30 +105,39 @@ def held_signal(system: System | Dynamics | None, grid: Grid, controls: int) -> 
     if not isinstance(system, System):
         return HeldSignal.plain(grid, controls)
     widths, times = slots_and_tail(grid)
-    function = system.coefficients
-    if function is not None:
-        function = function.at((controls, len(times)), times.shape)
-        function.check_returns((len(system.controls), len(times)))
+    slot_map = None
+    if system.coefficients is not None:
+        system.coefficients.check_returns((len(system.controls), len(grid)))
+        slot_map = SlotMap(system.coefficients)
+        if len(times) > len(grid):
+            in_tail = system.coefficients.at((controls, len(times)), times.shape)
+            in_tail.check_returns((len(system.controls), len(times)))
+            slot_map = SlotMap(system.coefficients, in_tail, len(times) - len(grid))
     time_constants = tuple(drive.time_constant for drive in system.controls)
     known = tuple(_lasting(samples, len(times)) for _, samples in varying_terms(system))
-    return HeldSignal(widths, function, time_constants, times, _terms(system), known)
+    return HeldSignal(widths, slot_map, time_constants, times, _terms(system), known)
 
 
 def map_traits(system: System | Dynamics | None, grid: Grid, guess: Pulse) -> MapTraits:
-    """By trying the map on shuffled slots, and at other times. JAX may hide the answer."""
+    """By trying the map on changed and on shuffled slots, and at other times. JAX may hide it."""
     if not isinstance(system, System) or system.coefficients is None:
         return MapTraits()
+    function = system.coefficients
     random = np.random.default_rng(0)
     rows = constant(guess).reshape(-1, len(grid))
+    if is_traced(rows):
+        return MapTraits()
     size = abs(rows).max(1, keepdims=True)
     probe = rows + (size + (size == 0)) * random.uniform(0.05, 0.1, rows.shape)
-    order = np.roll(np.arange(len(grid))[::-1], len(grid) // 3)
+    order = random.permutation(len(grid))
+    is_kept = order % 2 == 0
+    changed = np.where(is_kept, probe, (probe + rows) / 2)
     times = constant(grid.times)
     later = times + constant(grid.widths) * random.uniform(0.1, 0.4)
     terms = DriveTerms.plain(len(rows))
 
     def mapped(pulse: Pulse, times: Samples) -> Pulse:
-        return constant(HeldSignal(times, system.coefficients, (), times, terms, ())(pulse))
+        return constant(HeldSignal(times, SlotMap(function), (), times, terms, ())(pulse))
 
     def differ(one: Pulse, other: Pulse) -> bool:
         largest = np.nan_to_num(abs(one), posinf=0).max()
@@ -137,13 +146,14 @@ def map_traits(system: System | Dynamics | None, grid: Grid, guess: Pulse) -> Ma
     plain = mapped(probe, times)
     if is_traced(plain):
         return MapTraits()
-    shuffled = mapped(probe[:, order], times[order])
-    return MapTraits(differ(plain[order], shuffled), differ(plain, mapped(probe, later)))
+    reads_others = differ(plain[is_kept], mapped(changed, times)[is_kept])
+    reads_its_place = differ(plain[order], mapped(probe[:, order], times[order]))
+    return MapTraits(reads_others or reads_its_place, differ(plain, mapped(probe, later)))
 
 
 def _terms(system: System) -> DriveTerms:
     drives = system.controls
-    kinds = tuple((k, name) for k, drive in enumerate(drives) for name, _ in drive_terms(drive))
+    kinds = tuple((k, name) for k, name, _ in control_terms(system))
     return DriveTerms(tuple(drive.function for drive in drives), kinds)
 
 

@@ -22,7 +22,14 @@ from jaxflow.runs import batches
 from jaxflow.runs.notices import about_the_limits, about_the_pulse, is_about_the_waveform
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import WORDS, Solution, flat_variables, from_stored, stored
+from jaxflow.runs.solution import (
+    WORDS,
+    Solution,
+    checkpoint_of,
+    flat_variables,
+    from_stored,
+    stored,
+)
 from jaxflow.solvers.duration.bracketing import BEATEN, LANES, SHORTEST, Bracketing
 from jaxflow.solvers.duration.goal import Goal, Probe
 from jaxflow.solvers.duration.lane import Lane
@@ -132,7 +139,7 @@ class SearchForDuration(abc.ABC):
             settings=self.settings,
             parameters=self.parameters,
             durations=durations,
-            _checkpoint=(stored(found)["checkpoint"] or {"version": None}) | {"search": search},
+            _checkpoint=(checkpoint_of(found) or {"version": None}) | {"search": search},
         )
 
     def comparable(self, duration: float) -> Run:
@@ -322,7 +329,7 @@ class DurationSearch(SearchForDuration):
     def _found(self) -> tuple[float, ...]:
         best = self.search.best
         distinct = []
-        if best.objective >= self.goal.target:
+        if self.goal.is_reached_by(best):
             distinct = [float(best.duration)]
             for duration in np.sort(self.search.found).tolist():
                 if duration * (1 - BEATEN) > distinct[-1]:

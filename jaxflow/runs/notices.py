@@ -12,7 +12,7 @@ from jaxflow.model.played import MISLEADING, arriving, played, reservations
 from jaxflow.model.problem import Problem, functional_of, resolution_in, resolved, traits_of_map
 from jaxflow.model.substeps import changes_within_slots
 from jaxflow.model.system import System, lacks_its_function
-from jaxflow.model.values import ConstraintValue
+from jaxflow.model.values import ConstraintValue, against_target
 from jaxflow.runs.run import Run
 from jaxflow.solvers.shapes import Pulse
 
@@ -26,8 +26,10 @@ _STRONG_PULSE = 0.1
 # Phases for each member flatter J if they gain this share of its span, and this share of the gap.
 _FLATTERING_OF_SPAN = 1e-9
 _FLATTERING_OF_GAP = 0.01
-# The check in continuous time settles to this share of J's span.
+# The check in continuous time settles to this share of J's span, or ends near so many
+# substeps in all.
 _CHECKED = 4e-7
+_CHECKED_SUBSTEPS = 2**15
 # A line has not rung down while this share of the pulse's peak arrives.
 _RINGING = 0.02
 
@@ -78,7 +80,9 @@ def about_the_waveform(run: Run, pulse: Pulse, objective: float) -> Iterator[str
     yield from run.doubts
     if traits_of_map(problem).time or lacks_its_function(problem.system):
         yield from reservations(problem)
-    if changes_within_slots(problem.system, problem.grid) and not resolution_in(problem).settles:
+    resolution = resolution_in(problem)
+    changes = changes_within_slots(problem.system, problem.grid) or resolution.refines_map
+    if changes and not resolution.settles:
         yield from _other_in_continuous_time(run, pulse, objective)
     passed = overshoots(problem, pulse)
     if passed:
@@ -104,7 +108,7 @@ def about_the_limits(constraints: Sequence[ConstraintValue]) -> Iterator[str]:
 
 
 def listed(constraints: Sequence[ConstraintValue]) -> str:
-    return ", ".join(f"{c.name} is {c.value:.6g} against {c.target:.6g}" for c in constraints)
+    return ", ".join(map(against_target, constraints))
 
 
 def _is_visibly_passed(constraint: ConstraintValue) -> bool:
@@ -118,7 +122,7 @@ def _is_visibly_passed(constraint: ConstraintValue) -> bool:
 def _other_in_continuous_time(run: Run, pulse: Pulse, objective: float) -> Iterator[str]:
     if not np.isfinite(objective):
         return
-    true, doubts = played(run.problem, pulse, _CHECKED)
+    true, doubts = played(run.problem, pulse, _CHECKED, _CHECKED_SUBSTEPS // len(run.problem.grid))
     change = true.objective - objective
     if abs(change) > MISLEADING * (run.program.objective.span or abs(objective)):
         yield (
@@ -126,7 +130,7 @@ def _other_in_continuous_time(run: Run, pulse: Pulse, objective: float) -> Itera
             f"{'higher' if change > 0 else 'lower'}. The Hamiltonian changes within a slot, and "
             f"the run had substeps = {run.substeps}. Solve with substeps = 'auto' on the grid."
         )
-    yield from (doubt for doubt in doubts if doubt.startswith("substeps:"))
+    yield from (doubt for doubt in doubts if doubt not in reservations(run.problem))
 
 
 def _still_ringing(problem: Problem, pulse: Pulse) -> Iterator[str]:

@@ -10,7 +10,7 @@ from jaxflow.model.problem import at_substeps, formulation
 from jaxflow.module import derived
 from jaxflow.runs.durations import SearchForDuration
 from jaxflow.runs.run import Run
-from jaxflow.runs.solution import Solution, flat_variables, stored
+from jaxflow.runs.solution import Solution, checkpoint_of, descriptions_of, flat_variables
 
 Work = Run | SearchForDuration
 
@@ -21,7 +21,7 @@ _UNCHANGED = 1e-10
 def resume(work: Work, earlier: Solution) -> None:
     """After checking that it is the same run."""
     run = work.comparable(earlier.grid.duration)
-    problem, method, checkpoint = map(stored(earlier).get, ("problem", "method", "checkpoint"))
+    problem, method = descriptions_of(earlier)
     changed = (
         difference(problem, derived(run.problem, "record", Record).description, "problem")
         or difference(method, describe(run.method), "method")
@@ -37,7 +37,7 @@ def resume(work: Work, earlier: Solution) -> None:
             f"max_steps: it counts all steps, and the saved run has taken {earlier.steps} already. "
             "Give at least that."
         )
-    work.resume(earlier, checkpoint)
+    work.resume(earlier, checkpoint_of(earlier))
 
 
 def _changed_function(run: Run, earlier: Solution) -> str | None:

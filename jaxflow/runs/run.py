@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxflow.errors import Notice
+from jaxflow.errors import InputError, Notice
 from jaxflow.methods import Method, algorithm_of
 from jaxflow.model.grid import is_smooth
 from jaxflow.model.problem import (
@@ -25,6 +25,7 @@ from jaxflow.model.problem import (
     resolution_in,
     resolved,
 )
+from jaxflow.model.settling import NOT_IN_CONTINUOUS_TIME
 from jaxflow.runs.solution import Solution, flat_variables
 from jaxflow.solvers.history import COLUMNS, Table, as_stated, table_of
 from jaxflow.solvers.methods.algorithm import Algorithm
@@ -172,9 +173,13 @@ class Run:
         """Once the search has ended, take it up again if its pulse needs more substeps."""
         best = self.state.best
         pulse = self.pulse_at(best.variables)
-        settled = ladder_of(self.problem).settled(pulse, self.substeps)
-        self.doubts = settled.doubts()
         self.is_settled = True
+        try:
+            settled = ladder_of(self.problem).settled(pulse, self.substeps)
+        except InputError as error:  # The result must not be lost for want of room to check it.
+            self.doubts = [NOT_IN_CONTINUOUS_TIME.format(error)]
+            return
+        self.doubts = settled.doubts()
         if settled.substeps > self.substeps:
             self._work_on(at_substeps(self.problem, settled.substeps))
             self._retake_last_step()

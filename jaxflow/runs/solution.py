@@ -25,7 +25,13 @@ from jaxflow.methods import Method
 from jaxflow.model.forms.variables import Variables
 from jaxflow.model.grid import Grid, Samples, is_smooth
 from jaxflow.model.played import arriving, expectation
-from jaxflow.model.problem import Problem, at_substeps, functional_of, has_grid
+from jaxflow.model.problem import (
+    Problem,
+    at_substeps,
+    functional_of,
+    has_grid,
+    notice_lacking_function,
+)
 from jaxflow.model.signals.pieces import Times, waveform
 from jaxflow.model.values import (
     ConstraintValue,
@@ -89,7 +95,7 @@ class Solution(Report):
         moved: whether the guess had to be moved onto the constraints or into the bounds.
         parameters: in a sweep, this run's place in it.
         durations: from `shortest`, what was tried and found.
-        substeps: how many J was found with. Give that number to a grid to fix it.
+        substeps: how many J was found with.
 
     Examples:
         >>> solution = jf.solve(jf.load_problem("two-level"))
@@ -267,6 +273,7 @@ class Solution(Report):
         problem = self.problem
         if problem is None or functional_of(problem).evolution is None:
             raise InputError("robustness: this needs the problem, and one with a system.")
+        notice_lacking_function(problem)
         return robustness(problem, self.pulse, drift, control_scale, control, strengths)
 
     def to_qutip(self, member: int = 0) -> Any:
@@ -274,6 +281,7 @@ class Solution(Report):
         problem = self.problem
         if problem is None or problem.system is None:
             raise InputError("to_qutip: this needs the problem, and one with a system.")
+        notice_lacking_function(problem)
         return to_qutip(at_substeps(problem, self.substeps), self.pulse, member)
 
     def export(
@@ -482,6 +490,15 @@ jax.tree_util.register_pytree_with_keys(
     ),
     from_numbers,
 )
+
+
+def checkpoint_of(solution: Solution) -> dict[str, Any] | None:
+    return solution._checkpoint
+
+
+def descriptions_of(solution: Solution) -> tuple[Any, Any]:
+    """Its problem and its method, as plain data."""
+    return solution._problem.description, solution._method.description
 
 
 def stored(solution: Solution) -> dict[str, Any]:

@@ -134,10 +134,12 @@ class Supervisor:
 
     def _save(self, result: Solution | Sweep, category: type[Warning]) -> None:
         """A folder that has become unwritable must not cost the result that is in memory."""
+        if self.folder is None:
+            return
         try:
-            if self.folder is not None and isinstance(result, Sweep):
+            if isinstance(result, Sweep):
                 write_sweep(self.folder, result)
-            elif self.folder is not None and isinstance(result, Solution):
+            else:
                 write_run(self.folder, result)
         except InputError as error:
             what = "The result" if category is NotSaved else "A checkpoint"

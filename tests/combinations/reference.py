@@ -10,7 +10,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.interpolate import CubicSpline, PPoly
+from scipy.interpolate import CubicSpline, PPoly, make_interp_spline
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -74,10 +74,8 @@ class Slots:
 
     def refitted(self, samples):
         """Samples of other equal slots, stretched onto these."""
-        if samples.shape[-1] == len(self.times):
-            return samples
-        old = Slots.between(np.linspace(*self.edges[[0, -1]], samples.shape[-1] + 1))
-        return old.means(samples, self)
+        lines = make_interp_spline(np.linspace(0, 1, samples.shape[-1]), samples, 1, axis=-1)
+        return lines(np.linspace(0, 1, len(self.times)))
 
     def with_tail_slots(self, end):
         """Held slots up to that time. The new ones last the mean time between samples."""

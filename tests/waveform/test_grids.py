@@ -38,6 +38,8 @@ def test_a_clock_stays_when_the_duration_changes():
 @pytest.mark.quick
 def test_samples_are_stretched_onto_the_clock():
     limit = jf.Amplitude(at_most=[1.0, 2.0])
+    pinned = flip(jf.Grid.samples(1, 6), envelope=[0, 1, 1, 1, 1, 0]).stretched(4)
+    assert_array_equal(pinned.envelope, [[0, 1, 1, 0]])
     problem = flip(jf.Grid.samples(1, 2), guess=[[0.2, 0.6]], constraints=[limit]).stretched(3)
     assert_allclose(problem.guess, [[0.2, 0.4, 0.6]])
     assert_allclose(problem.constraints[0].at_most, [1, 1.5, 2])
@@ -105,6 +107,11 @@ def test_an_ansatz_starts_from_a_solutions_variables():
     other = jf.solve(problem.replace(guess=jf.Ansatz(ramp, {"slope": 0.7})), max_steps=0)
     finer = problem.replace(grid=slots().refined(2), guess=other)
     assert_allclose(finer.guess, [0.7 * finer.grid.times])
+    unlike = problem.replace(
+        guess=jf.Ansatz(lambda v, t: v["height"] + 0 * t[None], {"height": 1.0})
+    )
+    with pytest.warns(jf.Notice, match="has not the variables of this Ansatz"):
+        assert_allclose(unlike.replace(guess=other).guess, other.pulse)
 
 
 @pytest.mark.quick

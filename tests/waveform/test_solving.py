@@ -88,9 +88,27 @@ def test_a_coefficient_map_keeps_its_slots_unless_asked(tmp_path):
     assert written.objective == pytest.approx(solution.objective, abs=1e-12)
 
 
-@pytest.mark.quick
-def test_a_map_that_reads_other_slots_is_not_refined():
-    system = jf.System(DRIFT, [X / 2], coefficients=lambda u, t: jnp.cumsum(u, axis=1))
+def test_a_tail_leaves_a_maps_values_in_the_pulse_as_they_are():
+    system = jf.System(0 * Z, [X / 2], coefficients=lambda u, t: u * t / t[-1])
+    problem = jf.Problem(system=system, grid=slots(), objective=jf.Gate(X), guess=PULSE)
+    assert problem.replace(grid=slots(tail=2)).value(PULSE) == pytest.approx(
+        float(problem.value(PULSE)), abs=1e-14
+    )
+
+
+def test_a_check_that_fails_costs_no_result():
+    by_time = dict(zip(slots().times.tolist(), PULSE, strict=True))
+    system = jf.System([DRIFT, [Z, lambda t: by_time[t]]], [X / 2])
+    solution = kept(jf.Problem(system=system, grid=slots(), objective=jf.Gate(X), guess=PULSE))
+    assert "could not be found in continuous time" in solution.notices[0]
+
+
+@pytest.mark.parametrize(
+    "coefficients",
+    [lambda u, t: jnp.cumsum(u, axis=1), lambda u, t: u - u.mean(), lambda u, t: u * PULSE],
+)
+def test_a_map_that_reads_other_slots_is_not_refined(coefficients):
+    system = jf.System(DRIFT, [X / 2], coefficients=coefficients)
     problem = jf.Problem(system=system, grid=slots(), objective=jf.Gate(X), guess=PULSE)
     with pytest.raises(jf.InputError, match="reads other slots"):
         problem.evaluate(substeps="auto")

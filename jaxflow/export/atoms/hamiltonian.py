@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxflow.arrays import padded
+from jaxflow.dynamics.sparse import as_scipy
 from jaxflow.errors import InputError, Notice
 from jaxflow.export.atoms.levels import ROUND_OFF, Chosen, Ladders, find_ladders
 from jaxflow.export.playback import Playback
 from jaxflow.files import units
-from jaxflow.files.pulses.channels import as_scipy
-from jaxflow.model.drives import drive_terms
 from jaxflow.model.grid import Grid, with_options
 from jaxflow.model.objectives import PulseFunction, WeightedSum, initial_states, terms_of
 from jaxflow.model.operators import held
@@ -27,7 +26,7 @@ from jaxflow.model.played import Played, arriving, played
 from jaxflow.model.problem import Problem
 from jaxflow.model.regrid import cost_of_samples
 from jaxflow.model.resampling import resampled
-from jaxflow.model.system import Member, System, varying_terms
+from jaxflow.model.system import Member, System, control_terms, varying_terms
 from jaxflow.model.values import raised_by
 from jaxflow.model.wiring import held_signal
 from jaxflow.solvers.shapes import Pulse
@@ -227,9 +226,7 @@ def _terms(problem: Problem, playback: Playback, filters: bool) -> list[Term]:
     names = [f"the control {name!r}" for name in problem.names]
     if system.coefficients is not None:
         names = [f"controls[{k}]" for k in range(len(system.controls))]
-    sources = [
-        (names[k], h, k) for k, drive in enumerate(system.controls) for _, h in drive_terms(drive)
-    ]
+    sources = [(names[k], operator, k) for k, _, operator in control_terms(system)]
     changing = varying_terms(system)
     labelled = [*sources, *(("the drift's change in time", h, None) for h, _ in changing)]
     labelled.append(("the drift", held(system, "drift"), None))

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxflow.dynamics.sparse import as_scipy
 from jaxflow.errors import InputError
 from jaxflow.files.problems import schema
 from jaxflow.files.problems.build import Builder
-from jaxflow.files.pulses.channels import as_scipy
 from jaxflow.files.saved.records import describe, difference
 from jaxflow.model.gates import Gate
 from jaxflow.model.objectives import (

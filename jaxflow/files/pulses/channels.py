@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxflow.dynamics.sparse import Operator, Sparse
+from jaxflow.dynamics.sparse import as_scipy
 from jaxflow.errors import InputError
 from jaxflow.files.pulses.formats.waveforms import Channel
 from jaxflow.inputs import as_list
@@ -17,15 +17,6 @@ from jaxflow.model.problem import Problem
 
 # Two operators turn one way if the transitions that do so outweigh the others by this share of all.
 _CLEAR_SENSE = 0.9
-
-
-def as_scipy(h: Operator) -> Any:
-    """As SciPy's sparse matrix, whether it is sparse or not."""
-    from scipy.sparse import csr_array
-
-    return (
-        csr_array((h.values, h.pattern.arrays), h.shape) if isinstance(h, Sparse) else csr_array(h)
-    )
 
 
 def terms_of(problem: Problem, k: int) -> dict[str, Any]:

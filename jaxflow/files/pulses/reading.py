@@ -91,7 +91,7 @@ def read_pulse(
     notices: list[str] = []
     # Overflow ends as a value that is not finite, and that is refused below.
     with np.errstate(all="ignore"):
-        chosen = [*map(str, np.array(() if columns is None else columns, object).ravel())]
+        chosen = _as_texts(columns)
         if not isinstance(content, Table):
             content = as_table(content, path, entry, names, chosen, len(grid))
         elif not content.headings:
@@ -121,7 +121,7 @@ def read_curve(
 ) -> tuple[Times, str | None, Times]:
     """The times of a curve's points, the unit that the file states for those, and its values."""
     content = read_file(path, decimal, encoding, entry)
-    chosen = [*map(str, np.array(() if columns is None else columns, object).ravel())]
+    chosen = _as_texts(columns)
     notices: list[str] = []
     if not isinstance(content, Table):
         content = as_table(content, path, entry, [name], chosen, 0)
@@ -139,6 +139,10 @@ def read_curve(
     notices += [*content.notices, *found.notices]
     notify(path, [*notices, *unread_notice([*content.above, *content.unread])])
     return clock["times"], unit, values
+
+
+def _as_texts(columns: Choice | None) -> list[str]:
+    return [*map(str, np.array(() if columns is None else columns, object).ravel())]
 
 
 def _refuse(path: FilePath, reason: str, **options: object) -> None:

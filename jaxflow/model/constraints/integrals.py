@@ -142,9 +142,10 @@ class Integral(ScalarConstraint):
 
     def _lines(self, setting: Setting) -> list[Line]:
         self.integrand.check_returns()
+        rule = Quadrature.of(setting.grid, 0.0)
         lines = []
         for name, controls in self._groups(setting.names):
-            integral = _Integral(self.integrand, Quadrature.of(setting.grid, 0.0), controls)
+            integral = _Integral(self.integrand, rule, controls)
             lines.append(Line(name, self._held(name, function_rows(integral), setting), controls))
         return lines
 

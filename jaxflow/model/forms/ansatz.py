@@ -196,10 +196,10 @@ def _check_result(function: UserFunction, controls: int | None, slots: int) -> N
 
 
 def _groups(layout: Layout) -> Groups:
-    sizes = [entry.size for entry in layout.entries]
-    begins_group = np.ones(sum(sizes), int)
+    count = sum(entry.size for entry in layout.entries)
+    begins_group = np.ones(count, int)
     for entry in layout.entries:
-        is_long = sum(sizes) > _FEW_VARIABLES and entry.size > _LONG_ARRAY
+        is_long = count > _FEW_VARIABLES and entry.size > _LONG_ARRAY
         if is_long or entry.in_network:
             begins_group[entry.place][1:] = 0
     return begins_group.cumsum() - 1

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Self
 
 from jaxflow.compiling import Compiled
+from jaxflow.errors import Notice
 from jaxflow.model.forms.variables import Variables
 from jaxflow.model.grid import Grid
 from jaxflow.model.resampling import Solved
@@ -56,12 +58,20 @@ def start_of(form: Form) -> Variables:
 
 def started_at(form: Form, solution: Solved) -> Form | None:
     """With a solution's variables as its start, if the solution has such variables."""
-    if solution.variables is solution.pulse:
-        return None
-    flat = Variables.of(solution.variables).flat
-    if flat.shape != form._start.flat.shape:
-        return None
-    return with_fields(form, _start=form._start.at(flat))
+    if solution.variables is not solution.pulse:
+        found = Variables.of(solution.variables)
+        if _names_and_sizes(found) == _names_and_sizes(form._start):
+            return with_fields(form, _start=form._start.at(found.flat))
+    notice = (
+        f"guess: the solution has not the variables of this {type(form).__name__}, so the new "
+        "problem has free samples, which start from the solution's."
+    )
+    warnings.warn(notice, Notice, 3)
+    return None
+
+
+def _names_and_sizes(variables: Variables) -> list[tuple[str, int]]:
+    return [(entry.name, entry.size) for entry in variables.layout.entries]
 
 
 def first_pulse_of(form: Form, grid: Grid) -> Pulse:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,10 +19,29 @@ from jaxflow.model.grid import Grid, Samples
 from jaxflow.model.signals.base import AtSlots, AtSteps, Linearised, Scales, Signal
 from jaxflow.model.signals.pieces import slots_and_tail
 from jaxflow.model.signals.terms import UNBOUNDED_TERMS, DriveTerms
-from jaxflow.module import on_host
+from jaxflow.module import Module, on_host
 from jaxflow.solvers.shapes import Pulse
 
 Jumps = Float[AnyArray, "controls samples-1"]
+
+
+class SlotMap(Module):
+    """A user's coefficient map. Within the pulse it never sees the tail, which might change it.
+
+    Attributes:
+        with_tail: the same for the pulse and so many `zeros` after it.
+    """
+
+    function: UserFunction
+    with_tail: UserFunction | None = None
+    zeros: int = eqx.field(static=True, default=0)
+
+    def __call__(self, pulse: Pulse, times: Samples) -> Float[Array, "operators samples"]:
+        slots = len(times) - self.zeros
+        rows = self.function(pulse[:, :slots], times[:slots])
+        if self.with_tail is None:
+            return rows
+        return jnp.hstack([rows, self.with_tail(pulse, times)[:, slots:]])
 
 
 class HeldSignal(Signal):
@@ -35,7 +55,7 @@ class HeldSignal(Signal):
     """
 
     widths: Samples
-    function: UserFunction | None
+    function: SlotMap | None
     time_constants: tuple[Scalar | None, ...]
     times: Samples
     terms: DriveTerms

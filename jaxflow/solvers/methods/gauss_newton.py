@@ -92,9 +92,8 @@ class LevenbergMarquardt(Algorithm):
         else:
             point = super().evaluate(program, variables)._replace(residuals=residuals)
 
-        if costs.kept_rank(program) < len(
-            rows
-        ):  # A square triangle says the same as a tall matrix.
+        # A square triangle says the same as a tall matrix.
+        if costs.kept_rank(program) < len(rows):
             basis = Basis.of(rows if left is None else left @ rows)
             return point._replace(jacobian=basis.lower.T, basis=basis)
         if left is None:

@@ -33,7 +33,7 @@ def carrier(sign: int) -> str:
 def write(header: Header, samples: Samples) -> str:
     """With the seven digits that Bruker's own files have."""
     (row,) = samples
-    amplitudes, phases = 100 * abs(row), (np.angle(row, deg=True).round(4) + 360) % 360
+    amplitudes, phases = _PERCENT * abs(row), (np.angle(row, deg=True).round(4) + 360) % 360
     now = datetime.datetime.now()
     labels = {
         "TITLE": quote(" ".join(header.channels[0].names), safe=" ")[:70],
@@ -96,7 +96,7 @@ def read(text: str, path: FilePath) -> Table:
         )
     if header := Header.find(text, path):
         amplitudes, phases = np.pad(table.values, ((0, 0), (0, 2 - width))).T
-        return header.table(polar(amplitudes / 100, phases)[None], path, unread)
+        return header.table(polar(amplitudes / _PERCENT, phases)[None], path, unread)
     headings = [Heading("amplitude", "amplitude"), Heading("phase", "phase", "deg")][:width]
     table = Table(table.values, table.rows, headings, unread=unread, stretches=True)
     return _with_scale(table, labels)
