@@ -19,6 +19,14 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as a user's process does")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A module that sets `THOROUGH` has that mark on all its tests but the quick ones."""
+    for item in items:
+        if getattr(item.module, "THOROUGH", False) and "quick" not in item.keywords:
+            item.add_marker("thorough")
+
+
 def pytest_configure(config):
     """Compiling is most of the work, so workers and children share what has been compiled."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+THOROUGH = True
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 

@@ -10,22 +10,22 @@ from jaxtyping import Array
 from jaxflow.arrays import Scalar, constant, frozen
 from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, OperatorLike, as_hermitian, as_optional
-from jaxflow.model.curves import Curve, check_unchanged, function_of, on_grid, source_of
+from jaxflow.model.curves import Curve, check_unchanged, function_of, on_grid
 from jaxflow.model.factors import note_factors
 from jaxflow.model.functions import UserFunction
 from jaxflow.model.grid import Grid, Samples
-from jaxflow.model.operators import HoldsOperators, gives_arrays, held
+from jaxflow.model.operators import HoldsOperators, gives_arrays, gives_source, held
 from jaxflow.model.signals.responses import Formula, LowPass, Measured, Response, Table, as_table
 from jaxflow.model.signals.terms import TERM_FUNCTIONS
 from jaxflow.model.transfers import Transfer
-from jaxflow.module import checks_keywords, shown_as, with_fields
+from jaxflow.module import checks_keywords, with_fields
 
 StepResponse = Callable[[Samples], Samples] | Table
 
 
 @checks_keywords
 @gives_arrays("operator", "squared", "cos", "sin")
-@shown_as(lambda drive, kept: source_of(kept) if type(drive._ready) is tuple else kept, "response")
+@gives_source("response")
 class Drive(HoldsOperators):
     """One control u that adds u·operator + u²·squared + cos(u)·cos + sin(u)·sin to H.
 

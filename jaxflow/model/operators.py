@@ -11,6 +11,7 @@ import numpy as np
 from jaxflow.arrays import Scalar, is_traced, namespace
 from jaxflow.dynamics.sparse import Operator, Sparse, as_scipy, dense
 from jaxflow.inputs import SPARSE_FROM
+from jaxflow.model.curves import source_of
 from jaxflow.model.factors import StatesFactors
 from jaxflow.module import Class, set_fields, shown_as
 from jaxflow.module import held as held
@@ -45,8 +46,17 @@ def gives_arrays(*names: str) -> Callable[[Class], Class]:
     return shown_as(_filled_in, *names)
 
 
+def gives_source(name: str) -> Callable[[Class], Class]:
+    """Make this attribute give the function that was given, where its field keeps a curve."""
+    return shown_as(lambda owner, kept: source_of(kept) if _is_ready(owner) else kept, name)
+
+
+def _is_ready(owner: HoldsOperators) -> bool:
+    return type(owner._ready) is tuple
+
+
 def _filled_in(owner: HoldsOperators, kept: Any) -> Any:
-    if type(owner._ready) is not tuple:
+    if not _is_ready(owner):
         return kept
     if type(kept) is tuple and any(isinstance(entry, Sparse) for entry in kept):
         return tuple(map(dense, kept))

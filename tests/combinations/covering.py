@@ -129,5 +129,8 @@ def _grown(first, untried, dice):
 
     axes = [axis for axis in AXES if axis not in {feature.axis for feature in chosen}]
     for axis in dice.sample(axes, len(axes)):
-        chosen.append(max(filter(fits, AXES[axis]), key=gain))
+        fitting = list(filter(fits, AXES[axis]))
+        if not fitting:  # Those chosen so far leave only features that would be refused.
+            return _grown(first, untried, dice)
+        chosen.append(max(fitting, key=gain))
     return ordered(chosen)

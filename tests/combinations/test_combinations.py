@@ -21,7 +21,7 @@ THROUGH_EVERY_STEP = [
     "4: weak jumps, uneven slots, mixed states, basis, spectral null, flow",
     "5: no system, sum of squares, zero ends, slew, Adam",
     "6: ends with values, area and carrier area, box, ansatz, project, L-BFGS",
-    "8: tail, cubic nodes, measured line, kept fluence, L-BFGS",
+    "8: tail, clock, kept fluence, L-BFGS",
 ]
 
 
@@ -33,6 +33,7 @@ def endings(case, folder, steps=checks.STEPS):
 
 
 @pytest.mark.parametrize("case", covering(seed=0, size=1), ids=lambda case: str(case.seed))
+@pytest.mark.thorough
 def test_every_feature_is_evaluated_right(case, tmp_path):
     assert endings(case, tmp_path, ["build", "evaluate"]) == {"build": "right", "evaluate": "right"}
 
@@ -43,6 +44,7 @@ def test_a_worst_case_has_its_gradient_however_the_members_are_rounded(text, tmp
 
 
 @pytest.mark.parametrize("text", THROUGH_EVERY_STEP, ids=lambda text: text.partition(":")[0])
+@pytest.mark.thorough
 def test_every_step_is_right(text, tmp_path):
     found = endings(Case.parse(text), tmp_path)
     assert list(found) == [step for step in checks.STEPS if step != "project" or step in text]

@@ -33,6 +33,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("dynamics", "d", "plan"), CASES)
+@pytest.mark.thorough
 def test_both_modes_to_second_order(dynamics, d, plan, monkeypatch):
     monkeypatch.setattr(Plan, "choose", lambda *_: Plan(plan, degree=20))
     family = Family(dynamics, d)
@@ -81,6 +82,7 @@ def detuned(theta, d=2, xp=jnp):
         (40, jax.jacrev, jax.jacrev),
     ],
 )
+@pytest.mark.thorough
 def test_the_other_orders_of_the_modes(d, outer, inner):
     def value(theta):
         drift, operators, pulse, duration = detuned(theta, d)

@@ -22,6 +22,7 @@ METHODS = [jf.Auto(), jf.LBFGS(), jf.GaussNewton(), jf.Optax(optax.lbfgs()), FLO
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
+@pytest.mark.thorough
 def test_inside_jit_and_vmap_it_finds_what_it_finds_outside(method):
     fluences = np.array([0.3, 1.5])
     inside = jax.jit(jax.vmap(lambda f: jf.solve(limited(f), method, max_steps=300)))(fluences)
@@ -47,6 +48,7 @@ def test_the_flow_is_the_same_to_round_off():
         assert_allclose(inside.pulse[i], run.pulse, rtol=0, atol=1e-10 * np.abs(run.pulse).max())
 
 
+@pytest.mark.thorough
 def test_restarts_seeds_subspaces_and_bounds_with_the_problem_as_an_argument():
     problem = qubit(
         guess=0, constraints=[jf.BandLimit(4), jf.Fluence(at_most=0.3)], bounds=(-0.3, 0.3)
@@ -113,13 +115,14 @@ def test_the_flow_is_differentiated_through_its_steps():
         {"step": 0.1, "integrator": "heun", "scaled": True, "gradient": "sampled"},
     ],
 )
+@pytest.mark.thorough
 def test_so_are_its_options(options):
     def value(eps):
         return jf.solve(
             limited(0.3, guess=lambda t: t / 9), jf.Flow(eps=eps, **options), max_steps=3
         ).objective
 
-    assert jax.grad(value)(0.2) == pytest.approx(
+    assert jax.jit(jax.grad(value))(0.2) == pytest.approx(
         difference(lambda s: value(0.2 + s), 1e-4), rel=1e-5
     )
 
@@ -158,6 +161,7 @@ def optimum_by_scipy(theta, dynamics, d, start):
 @pytest.mark.parametrize(
     ("dynamics", "d"), [("closed", 2), ("lossy", 2), ("open", 2), ("closed", 30)]
 )
+@pytest.mark.thorough
 def test_an_optimum_moves_as_scipys_does(dynamics, d):
     def solved(theta):
         drift, operators, jumps = device(theta, dynamics, d, jnp)

@@ -99,6 +99,7 @@ def test_bell_smooth(solved):
 
 
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_coupler_cz(solved):
     _, _, (flux,) = solved("coupler-cz")
     lower = np.diag(np.sqrt([1, 2]), 1)

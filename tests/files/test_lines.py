@@ -102,7 +102,7 @@ def test_a_named_function_is_data(load, table, expected):
         ('stop = "3 ns"\nslots = 6\nrate = 2', "", "", "time.rate: it belongs to `samples`"),
         ('stop = "3 ns"\nslots = 6\ninterpolation = "cubic"', "", "", "only nodes"),
         ('rate = 2\nsamples = 6\ntail = "1 ns"', "", "", "time.rate: the file has units"),
-        (CLOCK, 'response = "step.csv"', "0,0\n1,1\n2,1\n", "say which unit"),
+        (CLOCK, 'response = "step.csv"', "0.0,0.0\n0.5,1.1\n2.0,1.0\n", "say which unit"),
         (CLOCK, 'response = "step.csv"', "0\n0.5\n1\n", "one column of times"),
         (CLOCK, 'response = "step.csv"', "t (ns),s\n0,0\n2,1\n1,1\n", "row 4"),
         (CLOCK, 'response = "none.csv"', "", "none.csv"),

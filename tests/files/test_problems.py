@@ -271,7 +271,7 @@ FAULTS = {
         ("guess", "gues", "controls[0].gues: unknown key. Did you mean 'guess'?"),
         ("guess = 0.3", "", "controls[0].guess: it is missing"),
         ("[[controls]]", "[controls]", "[[controls]]"),
-        ("slots = 4", "slots = 4\nnodes = 4", "time: give one of slots, nodes and edges"),
+        ("slots = 4", "slots = 4\nnodes = 4", "time: give one of slots, nodes, edges and samples"),
         ("slots = 4", "edges = [0, 1]", "time.stop: the edges already say it"),
         ("slots = 4", "slots = 4.5", "time.slots: give a whole number"),
         ("slots = 4", "slots = 1_000_000_000_000", "time.slots: 1,000,000,000,000 is beyond"),

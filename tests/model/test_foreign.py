@@ -41,7 +41,7 @@ def test_a_dissipator_is_not_counted_twice_in_qutip():
     from jaxflow.files.qobj import to_qutip
 
     problem = qubit(system=jf.System(H, [X / 2], jumps=[DISSIPATORS["displaced"]]))
-    assert to_qutip(problem.system, (), problem.grid, 0 * problem.guess, 0)(1) == H
+    assert to_qutip(problem, 0 * problem.guess, 0)(1) == H
 
 
 @pytest.mark.filterwarnings("error")
@@ -144,7 +144,7 @@ def test_qutip_gets_the_restricted_space_back(modes, excitations):
     drift = a.dag() * b + b.dag() * a - 0.1j * a.dag() * a
     system = jf.System(drift, [a + a.dag()], lossy=True)
     problem = saved(qubit(system=system, objective=jf.StateTransfer(start, start)))
-    hamiltonian = to_qutip(problem.system, (), problem.grid, problem.guess, 0)
+    hamiltonian = to_qutip(problem, problem.guess, 0)
     right = drift + 0.5 * (a + a.dag())
     assert hamiltonian(1) == right
     assert not hamiltonian(1).isherm

@@ -146,7 +146,7 @@ def test_a_limits_signature_has_only_the_users_arguments():
     ("cls", "names"),
     [
         (jf.System, "drift controls jumps lossy coefficients dims subsystems dimension"),
-        (jf.Drive, "operator squared cos sin time_constant"),
+        (jf.Drive, "operator squared cos sin time_constant response function"),
         (jf.Member, "control_scale drift weight"),
         (jf.Gate, "target subspace free_phases"),
         (jf.StateTransfer, "initial target"),

@@ -11,6 +11,8 @@ from tests import records, reference
 from tests.model.cases import Case, Channel, X, Y, Z, density, unitary
 from tests.reference import hermitian, ket
 
+THOROUGH = True
+
 
 @pytest.mark.parametrize(
     ("dynamics", "d"), [("closed", 5), ("ensemble", 3), ("mapped", 3), ("closed", 30)]

@@ -12,6 +12,7 @@ from jaxflow.solvers.qp import banded
 from tests import limited
 from tests.problems import X, Z, qubit, replayed
 
+THOROUGH = True
 Y = np.array([[0, -1j], [1j, 0]])
 
 

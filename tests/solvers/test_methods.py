@@ -11,6 +11,8 @@ from tests import reference
 from tests.problems import X, Z, limited, qubit, replayed
 from tests.random_problems import random_problem
 
+THOROUGH = True
+
 
 def by_slsqp(problem, solution, constraints):
     """The J that SciPy reaches from near a solution."""

@@ -11,6 +11,8 @@ from tests.combinations.draft import Draft
 from tests.records import X, Y, Z, infidelity, inversion, replayed, rydberg
 from tests.reference import hermitian, ket, propagator
 
+THOROUGH = True
+
 
 def qubit(**changes):
     arguments = {

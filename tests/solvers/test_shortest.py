@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 import jaxflow as jf
 from tests.records import X, Z, infidelity, landau_zener, rydberg
 
+THOROUGH = True
 # At J = 1 − 1e-8, a turn falls short by this angle.
 SHORT = 2 * np.arcsin(1e-4)
 

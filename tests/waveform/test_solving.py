@@ -18,6 +18,7 @@ from tests.waveform.sources import (
     PULSE,
     SOURCES,
     TABLE,
+    TARGET,
     cubic,
     measured,
     slots,
@@ -49,20 +50,21 @@ def test_a_run_refines_until_its_j_is_the_true_one():
 
 @pytest.fixture(scope="module")
 def frozen():
-    return kept(SOURCES["filter"].problem(None))
+    """Its target is at right angles to the usual one, so that its J flatters."""
+    return kept(SOURCES["filter"].problem(None, objective=jf.StateTransfer([1, 0], TARGET.conj())))
 
 
 def test_a_frozen_run_tells_its_true_j_and_the_cure(frozen):
     (notice,) = frozen.notices
     assert "substeps = 'auto'" in notice
     told = float(notice.partition("J is ")[2].partition(",")[0])
-    assert told == pytest.approx(SOURCES["filter"].objective(PULSE), abs=1e-7)
+    assert told == pytest.approx(1 - SOURCES["filter"].objective(PULSE), abs=1e-7)
 
 
 def test_an_export_is_judged_in_continuous_time_and_blames_the_substeps(frozen, tmp_path):
     with pytest.warns(jf.Notice, match="below the solution's"):
         written = frozen.export(tmp_path / "pulse.csv", rate=4)
-    assert written.objective == pytest.approx(SOURCES["filter"].objective(PULSE), abs=1e-9)
+    assert written.objective == pytest.approx(1 - SOURCES["filter"].objective(PULSE), abs=1e-9)
     (notice,) = written.notices
     assert "substeps = 'auto'" in notice and "own samples" not in notice
 
