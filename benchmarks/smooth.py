@@ -1,6 +1,7 @@
 """Smooth pulses in continuous time: their cost on `bell`, and four published swap gates."""
 
 import os
+import sys
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ NORM_ORDER = 64
 # The states are read at the slots' edges, and the population may be this much higher between them.
 ROOM = 1.03
 MAX_STEPS = 300
+# The first solve and the cap need no more. The J that is reported has as many as it needs.
+ROUGH_SUBSTEPS = 4
 
 
 class Swap(NamedTuple):
@@ -90,23 +93,24 @@ def swaps():
         row = [swap.d, solution.variables.size, *(f"{figure:.2e}" for figure in figures)]
         row += [f"{largest / CYCLE * 1e3:.2f} MHz", solution.steps, duration(seconds)]
         table.rows.append([*row, f"{swap.seconds:,} s"])
+        print(*table.rows[-1], sep=" | ", file=sys.stderr, flush=True)
     return table
 
 
 def solved(swap):
     """First without the cap, since a cap on the states is dear. Then with it, from there."""
-    free = stated(swap)
-    near = jf.solve(free, target=1 - 100 * swap.infidelity, max_steps=MAX_STEPS)
-    capped = free.replace(guess=near, constraints=[cap(swap, free, near.substeps)])
+    rough = stated(swap, ROUGH_SUBSTEPS)
+    near = jf.solve(rough, target=1 - 100 * swap.infidelity, max_steps=MAX_STEPS)
+    capped = stated(swap, "auto").replace(guess=near, constraints=[cap(swap, rough)])
     return jf.solve(capped, target=1 - swap.infidelity / 2, max_steps=MAX_STEPS)
 
 
-def stated(swap):
+def stated(swap, substeps):
     """p + iq has a complex spline on the frequency of each transition that the gate needs."""
     carriers = -KERR * np.arange(swap.d)
     count = swap.parameters // (2 * swap.d)
     nodes = round(NODES_PER_PERIOD * swap.nanoseconds * -carriers[-1] / CYCLE)
-    grid = jf.Grid.nodes(0, swap.nanoseconds, nodes, "cubic")
+    grid = jf.Grid.nodes(0, swap.nanoseconds, nodes, "cubic", substeps=substeps)
     knots = swap.nanoseconds / (count - 2) * np.arange(-2, count + 1)
     splines = BSpline.design_matrix(grid.times, knots, 2, extrapolate=True).toarray()
 
@@ -126,14 +130,12 @@ def stated(swap):
     )
 
 
-def cap(swap, problem, substeps):
+def cap(swap, problem):
     """On the top level's population, at any time and from any of the gate's levels."""
-    grid = problem.grid
-    fixed = problem.replace(grid=jf.Grid.nodes(0, grid.stop, len(grid), "cubic", substeps=substeps))
     starts = np.eye(swap.d + 2)[:-1]
 
     def peak(pulse):
-        top = jax.vmap(lambda start: fixed.states(pulse, start)[1:, -1])(starts)
+        top = jax.vmap(lambda start: problem.states(pulse, start)[1:, -1])(starts)
         logarithms = jnp.log(top.real**2 + top.imag**2 + 1e-30)
         return jax.nn.logsumexp(NORM_ORDER * logarithms) / NORM_ORDER
 

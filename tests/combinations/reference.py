@@ -252,7 +252,7 @@ class Model:
 
     def samples(self, pulse):
         """What a function of the bare samples, or a subspace, is given."""
-        return self.slots.means(pulse, self.own_slots)
+        return pulse if self.slots is self.own_slots else self.slots.means(pulse, self.own_slots)
 
     def size(self, measure, pulse):
         """About Σ |u ∂h/∂u| for h = measure(model, pulse), to which h's round-off is proportional.
