@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array
 
-from jaxflow.arrays import Scalar, constant, frozen
+from jaxflow.arrays import Scalar, constant, frozen, is_traced
 from jaxflow.errors import InputError
 from jaxflow.inputs import Matrix, OperatorLike, as_hermitian, as_optional
 from jaxflow.model.curves import Curve, check_unchanged, function_of, on_grid
@@ -127,10 +128,24 @@ def gain_of(drive: Drive) -> Scalar:
 def drive_on(drive: Drive, grid: Grid, key: str) -> Drive:
     """With any function for its response tried on a grid, which shows JAX what that reads."""
     response = held(drive, "response")
+    if isinstance(response, tuple):
+        _check_arrives(response, grid.duration + grid.tail, key)
     if response is None or isinstance(response, tuple):
         return drive
     curve = on_grid(response, grid, lambda function: _sampled(Formula(function, key), grid), key)
     return with_fields(drive, response=curve)
+
+
+def _check_arrives(table: Table, window: Scalar, key: str) -> None:
+    if is_traced(table, window):
+        return
+    times, values = table
+    delay = times[max(0, np.flatnonzero(values)[0] - 1)]
+    if delay >= window:
+        raise InputError(
+            f"{key}: it is zero until t = {delay:g}, and J is taken after {window:g}, so nothing "
+            "arrives. Check the unit of its times, or give the grid a longer tail."
+        )
 
 
 def _sampled(formula: Formula, grid: Grid) -> Samples:

@@ -244,7 +244,7 @@ class Grid(Module):
             needed = tail_slots = max(tail_slots, len(self))
         while tail_slots < needed:
             tail_slots *= 2
-        resources.check_count(tail_slots, resources.MAX_SLOTS, "time.tail: its slots")
+        _check_tail(tail_slots)
         options = {"interpolation": other.interpolation, "substeps": other.substeps}
         return set_fields(self, **options, _tail=other._tail, _tail_slots=tail_slots)
 
@@ -358,8 +358,16 @@ def _as_tail(tail: Scalar, grid: Grid) -> tuple[Scalar | None, int]:
         return None, 0
     needed = _slots_in(tail, grid)
     slots = len(grid) if needed is None else max(1, needed)
-    resources.check_count(slots, resources.MAX_SLOTS, "time.tail: its slots")
+    _check_tail(slots)
     return tail, slots
+
+
+def _check_tail(slots: int) -> None:
+    if slots > resources.MAX_SLOTS:
+        raise InputError(
+            f"time.tail: it lasts as long as over {resources.MAX_SLOTS:,} of the pulse's slots. "
+            "Check the units of the tail, the times and the rate."
+        )
 
 
 def _slots_in(time: Scalar, grid: Grid) -> int | None:

@@ -62,8 +62,8 @@ class Settled(NamedTuple):
         return [
             f"substeps: {what} does not settle. With {self.substeps} it is still uncertain by "
             f"about {self.error:.0e} of its range. The Hamiltonian has a jump or a kink within a "
-            "slot, or changes very fast there. Smooth that, put it on the edge of a slot, or give "
-            "the grid a number of substeps."
+            "slot, as behind a step response that jumps, or changes very fast there. Smooth that, "
+            "put it on the edge of a slot, or give the grid a number of substeps."
         ]
 
 

@@ -98,10 +98,14 @@ def _pulse(axes: Axes, solution: Solution) -> None:
 
 def _sent(grid: Grid, row: Samples) -> tuple[Samples, Samples]:
     """The points of one control's curve."""
-    if not is_smooth(grid):
-        return np.repeat(grid.edges, 2)[1:-1], np.repeat(row, 2)
-    times = grid.refined(-(-_POINTS // len(grid))).times
-    return times, waveform(grid, row[None], times)[0]
+    times = np.repeat(grid.edges, 2)[1:-1]
+    values = np.repeat(row, 2)
+    if is_smooth(grid):
+        times = grid.refined(-(-_POINTS // len(grid))).times
+        values = waveform(grid, row[None], times)[0]
+    if not grid.tail:
+        return times, values
+    return np.append(times, [grid.stop, grid.stop + grid.tail]), np.append(values, [0, 0])
 
 
 def _arrivals(solution: Solution) -> tuple[Samples, dict[int, Samples]]:

@@ -99,7 +99,7 @@ def test_a_named_function_is_data(load, table, expected):
     [
         ("samples = 6", "", "", "time.rate: it is missing"),
         (CLOCK + '\nstop = "3 ns"', "", "", "time.stop: a clock starts at 0"),
-        ('stop = "3 ns"\nslots = 6\nrate = 2', "", "", "time.rate: it belongs to `samples`"),
+        ('stop = "3 ns"\nslots = 6\nrate = 2', "", "", "time.rate: it belongs to a clock"),
         ('stop = "3 ns"\nslots = 6\ninterpolation = "cubic"', "", "", "only nodes"),
         ('rate = 2\nsamples = 6\ntail = "1 ns"', "", "", "time.rate: the file has units"),
         (CLOCK, 'response = "step.csv"', "0.0,0.0\n0.5,1.1\n2.0,1.0\n", "say which unit"),

@@ -14,6 +14,8 @@ from jaxflow.solvers.duration.counting import Counting
 from tests.replay import X, Z
 from tests.waveform.sources import DRIFT, PULSE, SOURCES, TABLE, modulation, slots
 
+LATE = [300, 550], [0, 1]
+
 
 def flip(grid, **changes):
     stated = {"objective": jf.StateTransfer([1, 0], [0, 1]), "guess": 0.5} | changes
@@ -210,7 +212,7 @@ def test_a_function_that_has_changed_or_stayed_behind_is_refused():
     [
         (lambda: jf.Grid.samples(0, 4), "time.rate: 0 must be greater than 0"),
         (lambda: jf.Grid.slots(0, 1, 4, tail=-1), "time.tail: -1 must be at least 0"),
-        (lambda: jf.Grid.slots(0, 1, 4, tail=1e12), "time.tail: its slots"),
+        (lambda: jf.Grid.slots(0, 1, 4, tail=1e12), "time.tail: it lasts as long as over"),
         (lambda: jf.Grid.slots(0, 1, 4, substeps="many"), "'auto' or a whole number"),
         (lambda: jf.Grid.slots(0, 1, 4, substeps=0), "time.substeps"),
         (lambda: jf.Grid.nodes(0, 1, 4, "qubic"), "cubic"),
@@ -218,6 +220,10 @@ def test_a_function_that_has_changed_or_stayed_behind_is_refused():
         (lambda: jf.Drive(X, response=([-1, 1], [0.1, 1])), "not zero before t = 0"),
         (lambda: jf.Drive(X, response=([0, 1], [1])), "two flat lists of one length"),
         (lambda: jf.Drive(X, response=([0, 1], [0, 0])), "nothing arrives"),
+        (
+            lambda: flip(slots()).replace(system=jf.System(Z, [jf.Drive(X, response=LATE)])),
+            "zero until t = 300, and J is taken after 3",
+        ),
         (lambda: jf.Drive(X, response=0.4), "a function of time, or"),
         (lambda: jf.Drive(X, response=TABLE, time_constant=1), "Leave out time_constant"),
         (lambda: jf.Drive(X, function=np.tanh), "function: JAX cannot trace"),

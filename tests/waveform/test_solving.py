@@ -218,4 +218,4 @@ def test_the_plot_shows_what_arrives_beside_what_is_sent(through_a_line):
     times, values = curves["u, as it arrives"].get_data()
     assert axes.get_xlim() == pytest.approx((0, 4.2))
     assert_allclose(values, through_a_line.waveform(times, line=True)[0])
-    assert set(curves["u"].get_ydata()) == set(PULSE)
+    assert set(curves["u"].get_ydata()) == {*PULSE, 0}

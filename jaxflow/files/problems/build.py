@@ -31,7 +31,7 @@ from jaxflow.model.values import Units
 
 # For each kind of grid, the keys of [time] that it does not take, and why.
 _ONLY_NODES = {"interpolation": "only nodes are interpolated"}
-_ONLY_SAMPLES = {"rate": "it belongs to `samples`"}
+_ONLY_SAMPLES = {"rate": "it belongs to a clock, which has `samples` in place of this grid's key"}
 _KEYS_OF_GRIDS = {
     "slots": _ONLY_NODES | _ONLY_SAMPLES,
     "nodes": _ONLY_SAMPLES,
@@ -223,7 +223,7 @@ def _grid(time: schema.Time, scale: Scale) -> Grid:
     (kind,) = kinds
     for name, reason in _KEYS_OF_GRIDS[kind].items():
         if getattr(time, name) is not None:
-            raise InputError(f"time.{name}: {reason}. Remove it.")
+            raise InputError(f"time.{name}: {reason}. Remove either.")
     options = {"substeps": time.substeps, "tail": scale.number(time.tail, "time.tail")}
     if time.edges is not None:
         edges = [scale.number(edge, key) for key, edge in schema.keyed(time.edges, "time.edges")]

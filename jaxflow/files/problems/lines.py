@@ -53,8 +53,6 @@ def _from_file(file: schema.ResponseFile, key: str, folder: Path, time: Scale) -
     unit = unit or file.time_unit
     if unit:
         return times * time.multiplier(unit, key), values
-    if not time.bare:
-        raise InputError(
-            f'{key}: say which unit the file\'s times are in, as in time_unit = "{time.unit}".'
-        )
+    if time.unit:  # A scope writes seconds, so the problem's own unit is no safe guess.
+        raise InputError(f'{key}: say which unit the file\'s times are in, as in time_unit = "s".')
     return times, values
