@@ -78,8 +78,8 @@ def sampled(
     for i, (operator, function) in enumerate(terms):
         if operator is None:
             values = _values(function, times, d)
-            factors |= factors_of(values)
-            hermitian += _expanded(_matrices(values, d))
+            factors |= factors_of(dict(values))
+            hermitian += _expanded(_matrices([matrix for _, matrix in values], d))
             continue
         coefficients = _coefficients(function, times, f"system.drift, term {i + 1}")
         adjoint = operator.conj().mT
@@ -156,14 +156,14 @@ def _coefficients(function: Any, times: Samples, key: str) -> AnyArray:
 
 def _values(
     function: Callable[..., OperatorLike], times: Samples, d: int
-) -> dict[str, OperatorLike]:
-    """What the function gives at each sample time, under a key that names the time."""
+) -> list[tuple[str, OperatorLike]]:
+    """What the function gives at each time, with a key that names it. A time may be repeated."""
     cure = "Write it as [H0, [H1, f]]."
     resources.check_memory(_BYTES_PER_ENTRY * len(times) * d * d, "system.drift: sampling it", cure)
     at = _of_time(function)
     known = [] if is_traced(times) else times.tolist()
     try:
-        values = {f"system.drift({t!r})": at(t) for t in known}
+        values = [(f"system.drift({t!r})", at(t)) for t in known]
     except InputError:
         raise
     except (TypeError, ValueError, ArithmeticError, LookupError) as error:
@@ -176,9 +176,9 @@ def _values(
     return values
 
 
-def _matrices(values: dict[str, OperatorLike], d: int) -> Matrices:
+def _matrices(values: list[OperatorLike], d: int) -> Matrices:
     key = "system.drift"
-    matrices = [as_matrix(as_hamiltonian(h, key), key) for h in values.values()]
+    matrices = [as_matrix(as_hamiltonian(h, key), key) for h in values]
     if {len(h) for h in matrices} != {d}:
         raise InputError(f"system.drift: its function must give a {d} × {d} matrix at every time.")
     return np.array([dense(h) for h in matrices])

@@ -1,5 +1,8 @@
 """J, its gradient and the states within the slots, against an ODE solver."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +66,14 @@ def test_a_tail_and_a_function_need_no_substeps():
     final = replay.kets(lambda t: DRIFT + np.cos(u(t)) * X / 2, [1, 0], breaks)[-1]
     assert functional_of(problem).evolution.steps == 8
     assert problem.value(PULSE) == pytest.approx(abs(TARGET.conj() @ final) ** 2, abs=1e-11)
+
+
+def test_a_stretched_tail_may_end_in_empty_slots():
+    source = SOURCES["drift as a function"]
+    fresh = replace(source, grid=lambda **options: jf.Grid.slots(0, 2, 6, tail=1, **options))
+    stretched = replace(source, grid=partial(slots, tail=1)).problem(4).stretched(2)
+    assert functional_of(stretched).evolution.signal.widths.min() == 0
+    assert stretched.value(PULSE) == pytest.approx(float(fresh.problem(4).value(PULSE)), abs=1e-13)
 
 
 def test_a_running_cost_is_the_true_time_average():
