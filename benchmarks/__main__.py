@@ -21,7 +21,7 @@ MODULES = {
     "sizes": ["gradient", "scale"],
     "solvers": ["methods", "random"],
     "projection": ["projection"],
-    "smooth": ["smooth", "swaps"],
+    "smooth": ["smooth", "line", "swaps"],
     "endurance": ["memory", "growth", "stopping"],
     "combinations": ["combinations"],
 }

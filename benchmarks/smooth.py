@@ -1,4 +1,4 @@
-"""Smooth pulses in continuous time: their cost on `bell`, and four published swap gates."""
+"""Pulses in continuous time: what a spline and a line cost, and four published swap gates."""
 
 import os
 import sys
@@ -156,3 +156,26 @@ def replayed(swap, solution):
     overlap = np.trace(swap.gate.T @ path[-1, :-1]) / (swap.d + 1)
     largest = abs(field(solution.grid.refined(16).times)).max()
     return 1 - abs(overlap) ** 2, (abs(path[:, -1]) ** 2).max(), largest
+
+
+def line():
+    """One gradient of a qubit behind a measured line, at two substeps, as the samples grow."""
+    response = np.linspace(0, 20, 201), 1 - np.exp(-np.linspace(0, 20, 201))
+    system = jf.System(replay.Z / 2, [jf.Drive(replay.X / 2, response=response)])
+    counts = 1_000, 10_000, 100_000
+    gradients = [
+        jf.Problem(
+            system=system,
+            grid=jf.Grid.samples(2.4, count, tail=5, substeps=2),
+            objective=jf.StateTransfer([1, 0], [0, 1]),
+            guess=0.1,
+        ).gradient
+        for count in counts
+    ]
+    each = [
+        warm / count for count, (_, warm, _) in zip(counts, in_turns(gradients, 3), strict=True)
+    ]
+    table = Table(["samples", "for each sample", "over that of 1,000"])
+    for count, seconds in zip(counts, each, strict=True):
+        table.rows.append([f"{count:,}", duration(seconds), f"{seconds / each[0]:.1f}"])
+    return table
