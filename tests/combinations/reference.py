@@ -23,6 +23,8 @@ CIRCLE_RADIUS = 0.03
 NUDGE = 1e-6
 # Integrals over continuous time take Gauss's rule between any two breaks.
 GAUSS_POINTS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(20)
+# A coefficient map is silent from so many slots after the pulse on.
+ECHO = 1
 ODE = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-13}
 
 
@@ -220,7 +222,9 @@ class Model:
         slots = self.slots
         knots = slots.times if slots.is_smooth else slots.edges
         own = self.own_slots.with_tail_slots(slots.end)
-        times = np.r_[np.add.outer(knots, self.kinks).ravel(), own.edges, own.times, slots.end]
+        echoing = own.edges[: len(self.own_slots.edges) + ECHO]
+        bends = np.add.outer(knots, self.kinks).ravel()
+        times = np.r_[bends, echoing, self.own_slots.times, slots.end]
         times = np.sort(times.clip(max=slots.end))
         return times[np.diff(times, prepend=-np.inf) > 1e-11 * slots.duration]
 
