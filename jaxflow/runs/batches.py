@@ -80,7 +80,12 @@ def iterate_many(shared: Any, runs: Any, trials: Any, *, mesh: Mesh, width: int)
         def one(run: Any) -> Any:
             return _iterate(eqx.combine(shared, run[0]), *run[1:], trials)
 
-        return jax.lax.map(one, runs, batch_size=width if width > 1 else None)
+        if width == 1:
+            return jax.lax.map(one, runs)
+        # `lax.map` with a `batch_size` fails on an empty array, such as that of no multipliers.
+        turns = jax.tree.map(lambda x: x.reshape(len(x) // width, width, *x.shape[1:]), runs)
+        found = jax.lax.map(jax.vmap(one), turns)
+        return jax.tree.map(lambda x: x.reshape(len(x) * width, *x.shape[2:]), found)
 
     whole = PartitionSpec()
     split = PartitionSpec("runs")

@@ -35,8 +35,8 @@ _RINGING = 0.02
 
 _BETWEEN = "Between its samples"
 _UNCHECKED = (
-    "substeps: the run was stopped before its J, by {} of them, was checked in continuous time. "
-    "problem.evaluate(solution.pulse) does that."
+    "substeps: the run was stopped early, so its J has substeps = {}, and is not checked in "
+    "continuous time. problem.evaluate(solution.pulse) does that."
 )
 
 _with_shared_phases = Compiled(Functional.value_with_shared_phases)

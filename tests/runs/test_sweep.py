@@ -191,3 +191,9 @@ def test_a_summary_keeps_an_axis_that_has_the_name_of_an_entry():
     table = jf.sweep(lambda moved, fluence: limited(fluence), moved=[7], fluence=[2], max_steps=0)
     (run,) = table.summary()["runs"]
     assert (run["axis_moved"], run["fluence"], run["moved"]) == (7, 2, table.runs[0].moved)
+
+
+def test_a_batch_needs_no_constraints():
+    problem = jf.Problem(objective=lambda u: -((u - 1) ** 2).sum(), guess=[0.0, 0.0])
+    runs = jf.sweep(problem, "lbfgs", seed=range(4), batch=2, devices=jax.devices()[:1])
+    np.testing.assert_allclose([run.pulse for run in runs], 1, atol=1e-7)
