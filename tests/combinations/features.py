@@ -997,7 +997,9 @@ REFUSALS = [
     refusal(
         "coefficient map", "refined by request", steps=("build",), names="coefficients.*other slots"
     ),
-    refusal("clock", "fixed size", "stretches", steps=("sweep",), names="cannot trace|samples of shape"),
+    refusal(
+        "clock", "fixed size", "stretches", steps=("sweep",), names="cannot trace|samples of shape"
+    ),
     refusal("clock", "drift with samples", "stretches", steps=("sweep",), names="drift.*samples"),
     # docs/export.md
     refusal("no grid", steps=("export",), names="grid"),

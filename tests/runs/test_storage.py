@@ -18,6 +18,7 @@ from jaxflow.files.saved.records import describe, difference
 from jaxflow.runs import batches, supervise
 from tests import reference
 from tests.problems import X, Z, assert_same_run, limited, qubit, replayed
+from tests.waveform.sources import SOURCES
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -258,6 +259,14 @@ def test_runs_saved_in_format_3_load_and_resume():
     wave = (height * np.exp(1j * frequency * saved.grid.times)).real
     np.testing.assert_allclose(saved.pulse[0], wave, atol=1e-14)
     assert saved.problem is None
+
+
+def test_a_line_saved_in_format_3_loads():
+    saved = jf.load(SAVED / "format-3-line.npz")
+    true = SOURCES["measured line and a function"].objective(saved.pulse[0])
+    assert (saved.substeps, saved.grid.rate, saved.grid.tail) == (32, 2, 1.2)
+    assert float(saved.problem.value(saved.pulse)) == pytest.approx(saved.objective, abs=1e-13)
+    assert saved.objective == pytest.approx(true, abs=1e-8)
 
 
 @pytest.mark.parametrize("method", [jf.Flow(step=2.0), jf.LBFGS()])
