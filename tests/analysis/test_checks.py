@@ -42,6 +42,7 @@ def no_costate(reason):
 
 
 NO_SYSTEM = {**no_costate("no system"), "grid": ("skipped", "samples alone")}
+NO_SYSTEM["waveform"] = "skipped", "no system"
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -128,7 +129,7 @@ def test_open_system():
 def test_running_cost_with_a_band_limit():
     cost = jf.StateTransfer([1, 0], [0, 1]) - 0.1 * jf.RunningCost([1, 0], Z)
     problem = qubit(objective=cost, constraints=[jf.BandLimit(3)], guess=0.3)
-    reported(problem, **no_costate("running cost"), grid=None)
+    reported(problem, **no_costate("running cost"), grid=None, waveform=("warning", "substeps"))
 
 
 def test_a_penalty_on_the_samples_is_left_out_of_the_finer_grid():

@@ -112,10 +112,12 @@ def test_every_number_may_be_traced():
             guess=0,
         ).value(np.stack([PULSE, DIRECTION]))
 
-    numbers = np.array([3, 0.8, 0.23, 0.4])
+    # At a tail of 0.8, a node would cross from one cell of the line into the next, where the cubics
+    # differ by their own error.
+    numbers = np.array([3, 0.83, 0.23, 0.4])
     direction = np.array([0.3, -1, 0.5, 0.7])
     found, slopes = jax.jit(jax.value_and_grad(lambda x: value(*x)))(numbers)
-    ahead, behind = (value(*(numbers + s * direction)) for s in (1e-5, -1e-5))
+    ahead, behind = (float(value(*(numbers + s * direction))) for s in (1e-5, -1e-5))
     assert found == pytest.approx(float(value(*numbers)), abs=1e-10)
     assert slopes @ direction == pytest.approx((ahead - behind) / 2e-5, abs=1e-7)
 
