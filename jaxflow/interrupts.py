@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -25,17 +25,34 @@ def interrupt(number: int, frame: FrameType | None) -> None:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
-    """A Ctrl-C takes effect after the block."""
-    handler = signal.getsignal(signal.SIGINT)
-    if handler is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+def noted(numbers: Iterable[int], received: set[int]) -> Iterator[None]:
+    """Within the block, these signals are only put in the set. A second Ctrl-C acts at once."""
+
+    def note(number: int, _: FrameType | None) -> None:
+        received.add(number)
+        if number == signal.SIGINT:
+            signal.signal(number, handlers[number])
+
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {
+        n: handler for n in numbers if is_main and (handler := signal.getsignal(n)) is not None
+    }
+    for number in handlers:
+        signal.signal(number, note)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
-        if caught:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """A Ctrl-C takes effect after the block."""
+    received: set[int] = set()
+    try:
+        with noted([signal.SIGINT], received):
+            yield
+    finally:
+        if received:
             signal.raise_signal(signal.SIGINT)

@@ -17,7 +17,7 @@ from jaxflow.lab.directions import Directions, Point
 from jaxflow.lab.journal import Entry, Journal
 from jaxflow.lab.planning import Plan, as_points
 from jaxflow.lab.surface import Data, Surface
-from jaxflow.lab.verdict import Verdict, at_the_start, calibrated, verdict
+from jaxflow.lab.verdict import at_the_start, calibrated, verdict
 from jaxflow.model.problem import at_substeps
 from jaxflow.runs.solution import Solution, flat_variables
 from jaxflow.solvers.shapes import Pulse
@@ -68,8 +68,7 @@ class Calibration:
         self._points = [self._directions.located(entry.variables, entry.step) for entry in entries]
         self._asked: list[Point] = []
         self._confirming = False
-        self._plan = self._planned()
-        self._note_estimate()
+        self._reconsider()
 
     def __len__(self) -> int:
         """How many measurements there are."""
@@ -78,14 +77,14 @@ class Calibration:
     @property
     def pulse(self) -> Pulse:
         """The best so far. It is the start until another is surely better."""
-        return self._directions.pulse(self._result.variables)
+        return self._directions.pulse(self._verdict.point.variables)
 
     @property
     def solution(self) -> Solution:
         """The same as a `Solution`, with the estimate of its J and the `measurements`."""
         directions = self._directions
         entries = self._journal.entries
-        return calibrated(self._origin, directions, entries, self._verdict(), self._notices)
+        return calibrated(self._origin, directions, entries, self._verdict, self._notices)
 
     def ask(self, count: int = 1, *, confirm: bool = False) -> Float[np.ndarray, "count *pulse"]:
         """The next pulses, along a first axis. Each keeps every constraint.
@@ -98,7 +97,7 @@ class Calibration:
         count = as_count(count, "count", 1)
         self._journal.save()
         self._confirming = as_flag(confirm, "confirm")
-        self._asked = [self._result] * count if confirm else self._trials(count)
+        self._asked = [self._verdict.point] * count if confirm else self._trials(count)
         return np.array([self._directions.pulse(point.variables) for point in self._asked])
 
     @uninterrupted()
@@ -120,8 +119,7 @@ class Calibration:
         try:
             self._journal.save()
         finally:
-            self._plan = self._planned()
-        self._note_estimate()
+            self._reconsider()
 
     def __repr__(self) -> str:
         return f"<Calibration: {len(self)} measurements in {len(self._directions.peak)} directions>"
@@ -134,16 +132,11 @@ class Calibration:
             return self._points[-1]
         return self._directions.start if self._plan is None else self._plan.trusted
 
-    @property
-    def _result(self) -> Point:
-        return self._verdict().point
-
-    def _verdict(self) -> Verdict:
-        return verdict(self._directions, self._plan, self._candidate, self._journal.entries)
-
-    def _note_estimate(self) -> None:
-        """In the entries that have none yet. They were saved before it was worked out."""
-        found = self._verdict()
+    def _reconsider(self) -> None:
+        """The plan and the verdict. The newest entries were saved without their estimate."""
+        self._plan = self._planned()
+        found = verdict(self._directions, self._plan, self._candidate, self._journal.entries)
+        self._verdict = found
         entries = self._journal.entries
         for n in reversed(range(len(entries))):
             if not np.isnan(entries[n].estimate):

@@ -17,7 +17,7 @@ from jaxflow.compiling import Compiled
 from jaxflow.errors import InputError
 from jaxflow.model.family import Family
 from jaxflow.model.merit import Merit
-from jaxflow.model.objectives import is_goal, only_terms, traced_objective
+from jaxflow.model.objectives import is_goal, only_terms
 from jaxflow.model.problem import Problem, formulation, map_of, physics_of, pulse_of
 from jaxflow.module import on_host
 from jaxflow.solvers.program.assembly import assemble
@@ -154,9 +154,7 @@ def _as_squares(problem: Problem) -> Merit:
     """What a device can measure of J, without decay or noise: those only lay a floor under it."""
 
     def goals(family: Family) -> Merit:
-        system = family.members[0].system or problem.system
-        kept = only_terms(family.objective(problem.objective), is_goal)
-        return family.closed.functional(traced_objective(kept, system, problem.guess.shape))
+        return family.closed.functional(only_terms(family.objective(problem.objective), is_goal))
 
     merit = physics_of(problem).mean_of(goals)
     if not merit.spanned:

@@ -80,8 +80,6 @@ def calibrated(
     assert origin.problem is not None
     run = Run(origin.problem, origin.method or LBFGS(), Settings(max_steps=0))
     modelled = solution_of(run.standing_at(found.point.variables, origin.substeps))
-    columns = (np.array([entry[k] for entry in entries]) for k in range(2, len(Entry._fields)))
-    pulses = np.reshape([directions.pulse(e.variables) for e in entries], (-1, *origin.pulse.shape))
     if not found.sees_the_model and len(entries) > len(directions.peak):
         notices = [
             *notices,
@@ -92,13 +90,25 @@ def calibrated(
         modelled,
         objective=float(found.value),
         standard_error=float(found.error),
-        measurements=Measurements(pulses, *columns),
+        measurements=_as_measurements(entries, directions),
         status="interrupted" if np.isnan(found.value) else "calibrated",
         message=f"{_message(found, entries, directions)} All other numbers are the model's.",
         moved=False,
         notices=(*notices, *modelled.notices),
         settings=origin.settings,
         _checkpoint=None,
+    )
+
+
+def _as_measurements(entries: Sequence[Entry], directions: Directions) -> Measurements:
+    pulses = [directions.pulse(entry.variables) for entry in entries]
+    return Measurements(
+        pulses=np.reshape(pulses, (-1, *directions.problem.guess.shape)),
+        values=np.array([entry.value for entry in entries]),
+        errors=np.array([entry.error for entry in entries]),
+        confirming=np.array([entry.confirming for entry in entries], bool),
+        estimates=np.array([entry.estimate for entry in entries]),
+        estimate_errors=np.array([entry.estimate_error for entry in entries]),
     )
 
 
@@ -126,7 +136,9 @@ def _message(found: Verdict, entries: Sequence[Entry], directions: Directions) -
         return "No measurement has a value yet, so this is the start."
     count = len(entries)
     effort = f"{count} measurement{'s' * (count != 1)} in {len(directions.peak)} directions"
-    outcome = f"The pulse was tuned by {effort}, from a measured {entries[0].value:.6g}."
+    before = [e.value for e in at_the_start(entries, directions) if not np.isnan(e.value)]
+    origin = f", from a measured {np.mean(before):.6g}" if before else ""
+    outcome = f"The pulse was tuned by {effort}{origin}."
     if _is_start(found.point.variables, directions):
         outcome = f"No pulse was surely better after {effort}, so this is the start."
     if found.confirmed:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxflow.arrays import Scalar, checked, constant, namespace
-from jaxflow.dynamics.base import Dynamics, Frequencies, Rates
+from jaxflow.dynamics.base import Dynamics, Frequencies, Rates, Shares
 from jaxflow.dynamics.costate import Costate
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.planner import Planner, Plans
@@ -29,7 +29,6 @@ from jaxflow.model.members import (
     for_each_control,
     is_variant,
     members_without_decay,
-    shares_within,
 )
 from jaxflow.model.noise import fourier
 from jaxflow.model.noise.couplings import Coupling, Disturbed, operators_of
@@ -67,6 +66,7 @@ class Family:
     system: System | Dynamics | None
     members: Members
     places: tuple[int, ...]
+    shares: Shares
     grid: Grid
     guess: Pulse
     resolution: Resolution
@@ -79,7 +79,7 @@ class Family:
 
     def objective(self, default: Objective) -> Objective:
         """Its members' own, if they have one."""
-        return self.members[0].objective or default
+        return self._placed(self.members[0].objective or default)
 
     @cached_property
     def wiring(self) -> Wiring:
@@ -132,7 +132,6 @@ class Family:
                 "Leave out the jumps or the loss, or use an ensemble."
             )
         signal = self.wiring.signal
-        objective = self._placed(objective)
         return Sensitivity.of(error, self.system, self.equation, objective, signal, self.grid)
 
     # Noise.
@@ -236,7 +235,7 @@ class Family:
         varying = [*(operator for operator, _ in self.wiring.varying), *more]
         members = dict(zip(self.places, self.members, strict=True))
         equation = equation_of(self.system, members, varying)
-        return Planner(equation, shares_within(self.members), self.plans, self.alike)
+        return Planner(equation, self.shares, self.plans, self.alike)
 
     def _disturbed(self, noises: Sequence[Noise], names: Names) -> Disturbed:
         assert isinstance(self.system, System)
@@ -260,16 +259,15 @@ class Family:
     def _terms(self, objective: Objective) -> Terms:
         system = self.system
         if system is None:
-            return Terms.of(objective, None)
+            return Terms.of(self._placed(objective), None)
         space = StateSpace(system.dims, has_jumps(system), is_closed(system), len(self.members))
         return Terms.of(self._placed(objective), space)
 
     def _placed(self, objective: Objective) -> Objective:
         """The problem has checked and traced it for its own system alone."""
-        if not isinstance(self.system, System) or is_variant(self.members[0]):
-            return objective
-        for _, part in terms_of(objective):
-            check_factors(noted_factors(part), self.system.dims)
+        if self.system is not None and not is_variant(self.members[0]):
+            for _, part in terms_of(objective):
+                check_factors(noted_factors(part), self.system.dims)
         return traced_objective(objective, self.system, self.guess.shape)
 
     def _evolution(

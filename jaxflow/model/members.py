@@ -133,11 +133,10 @@ def shares(ensemble: Members) -> Shares:
     return namespace(weights).array(weights) / total
 
 
-def shares_within(family: Sequence[Member]) -> Shares:
+def shares_within(shares: Shares, places: Sequence[int]) -> Shares:
     """The same in one family. If it has no weight, they are equal."""
-    weights = [member.weight for member in family]
-    xp = namespace(weights)
-    filled = xp.where(sum(weights) == 0, 1, xp.array(weights))
+    own = shares[np.array(places)]
+    filled = namespace(own).where(own.sum() == 0, 1, own)
     return filled / filled.sum()
 
 

@@ -68,6 +68,7 @@ class Physics:
                 system=everyone[places[0]].system or system,
                 members=tuple(everyone[place] for place in places),
                 places=places,
+                shares=members.shares_within(self.shares, places),
                 grid=grid,
                 guess=guess,
                 resolution=resolution,

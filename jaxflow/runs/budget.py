@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from jaxflow.model.objectives import (
     is_goal,
     only_terms,
     terms_of,
-    traced_objective,
 )
 from jaxflow.model.physics import Physics
 from jaxflow.model.problem import Problem, physics_of
@@ -173,11 +172,7 @@ class _Ledger:
         """That of some part of each member's objective."""
 
         def of_family(family: Family) -> Merit:
-            def traced(objective: Objective) -> Objective:
-                return traced_objective(objective, cast(System, family.system), family.guess.shape)
-
-            whole = traced(family.objective(self.problem.objective))
-            return family.functional(traced(part(whole, family)))
+            return family.functional(part(family.objective(self.problem.objective), family))
 
         return physics.mean_of(of_family)
 

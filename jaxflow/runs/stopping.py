@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import signal
-import threading
 import time
+from contextlib import ExitStack
 from typing import Any, Self
 
 from jaxflow.inputs import as_optional
-from jaxflow.interrupts import interrupt
+from jaxflow.interrupts import interrupt, noted
 
 
 class Stop:
@@ -23,29 +23,22 @@ class Stop:
         self.deadline = time.monotonic() + (self.max_time or math.inf)
         self.saves = saves
         self.received: set[int] = set()
-        self.handlers: dict[int, Any] = {}
+        self._noting = ExitStack()
 
     @property
     def late(self) -> bool:
         return time.monotonic() >= self.deadline
 
     def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            ours = []
-            if signal.getsignal(signal.SIGINT) in (signal.default_int_handler, interrupt):
-                ours.append(signal.SIGINT)
-            if self.saves and signal.getsignal(signal.SIGTERM) not in (signal.SIG_IGN, None):
-                ours.append(signal.SIGTERM)
-            self.handlers = {number: signal.signal(number, self._note) for number in ours}
+        ours = []
+        if signal.getsignal(signal.SIGINT) in (signal.default_int_handler, interrupt):
+            ours.append(signal.SIGINT)
+        if self.saves and signal.getsignal(signal.SIGTERM) != signal.SIG_IGN:
+            ours.append(signal.SIGTERM)
+        self._noting.enter_context(noted(ours, self.received))
         return self
 
-    def __exit__(self, *_: Any) -> None:
-        for number, handler in self.handlers.items():
-            signal.signal(number, handler)
+    def __exit__(self, *_: object) -> None:
+        self._noting.close()
         if signal.SIGTERM in self.received:
             signal.raise_signal(signal.SIGTERM)
-
-    def _note(self, number: int, _: Any) -> None:
-        self.received.add(number)
-        if number == signal.SIGINT:
-            signal.signal(number, self.handlers[number])

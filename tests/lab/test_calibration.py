@@ -109,6 +109,7 @@ def test_values_may_be_missing_have_no_errors_and_come_in_batches():
         loop.tell([np.nan, *values[1:]])
     assert np.isnan(loop.solution.measurements.values).sum() == 15
     assert device.error(loop.pulse) < 1e-4
+    assert "nan" not in loop.solution.message
 
 
 @pytest.mark.parametrize("error", [OSError("the generator is off"), KeyboardInterrupt()])

@@ -267,3 +267,11 @@ REFUSED = {
 def test_a_fault_is_refused_by_name(message):
     with pytest.raises(jf.InputError, match=re.escape(message)):
         REFUSED[message]()
+
+
+def test_traced_weights_that_are_all_zero_give_nan():
+    def value(weight):
+        members = [jf.Member(weight=weight), jf.Member(weight=0)]
+        return stated(system=jf.System(Z, [X]), objective=jf.Gate(X), ensemble=members).value(PULSE)
+
+    assert np.isnan(jax.jit(value)(0.0))
