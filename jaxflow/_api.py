@@ -34,6 +34,8 @@ from jaxflow.model.objectives import (
     SumOfSquares,
 )
 from jaxflow.model.problem import Problem
+from jaxflow.model.stepped.odes import ODE
+from jaxflow.model.stepped.packets import Wavepacket
 from jaxflow.model.system import System
 from jaxflow.model.values import ConstraintValue, Evaluation, Units
 from jaxflow.runs.loading import load

@@ -17,7 +17,8 @@ from jaxflow.model.problem import (
     program_for,
     pulse_of,
 )
-from jaxflow.model.system import is_closed
+from jaxflow.model.stepped.base import SteppedSystem
+from jaxflow.model.system import System, is_closed
 from jaxflow.solvers.methods.lbfgs import QuasiNewton
 from jaxflow.solvers.shapes import Pulse
 
@@ -46,7 +47,9 @@ def cross_checks(problem: Problem) -> list[Finding]:
         "The hand costate needs a closed system and an objective of the final state alone, and "
         f"this problem has {_obstacle(problem)}. Autodiff does not need it."
     )
-    if large:
+    if isinstance(problem.system, SteppedSystem):
+        reason = "The hand costate needs a System of matrices. Autodiff does not need it."
+    elif large:
         reason = f"The hand costate takes dense matrices, too slow beyond {_MOST_LEVELS} levels."
     skipped = [Finding(name, "skipped", reason) for name in ("adjoint", "sampled_costate")]
     return [_differences(probe), *skipped]
@@ -165,7 +168,7 @@ def _sampled(probe: _Probe) -> Finding:
 
 
 def _obstacle(problem: Problem) -> str:
-    if problem.system is None:
+    if not isinstance(problem.system, System):
         return "no system"
     if not is_closed(problem.system):
         return "jump operators" if held(problem.system, "jumps") else "a lossy drift"

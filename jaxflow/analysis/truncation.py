@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxflow.analysis.edges import at_the_edges
 from jaxflow.analysis.ladders import Edge, edges_of
 from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import span_of, value_at
@@ -15,7 +16,10 @@ from jaxflow.errors import InputError
 from jaxflow.model.members import is_variant
 from jaxflow.model.objectives import initial_states, terms_of
 from jaxflow.model.problem import Problem, note_file, of_member, path_of
+from jaxflow.model.stepped.odes import ODE
+from jaxflow.model.stepped.packets import Wavepacket
 from jaxflow.model.subsystems import labels, marginals
+from jaxflow.model.system import System
 from jaxflow.solvers.shapes import Pulse
 
 # A top level may hold this much, and more levels may move J by this share of its span.
@@ -28,6 +32,10 @@ def truncation(problem: Problem, pulse: Pulse | None) -> Finding:
 
     Of members with their own systems or objectives, it is that of the worst among a few.
     """
+    if isinstance(problem.system, ODE):
+        raise InputError("An ODE has no levels and no box that could have been cut off.")
+    if isinstance(problem.system, Wavepacket):
+        return at_the_edges(problem, pulse, _some_members(problem))
     if all(map(is_variant, problem.ensemble)):
         return _of_one_system(problem, pulse)
     found = {}
@@ -54,7 +62,7 @@ def _some_members(problem: Problem) -> list[int]:
 def _of_one_system(problem: Problem, pulse: Pulse | None) -> Finding:
     from jaxflow.files.problems.enlarged import enlarged, oscillators
 
-    if (system := problem.system) is None:
+    if not isinstance(system := problem.system, System):
         raise InputError("The problem has no system, so it has no levels.")
     whose, pulse = ("the guess", problem.guess) if pulse is None else ("the run's pulse", pulse)
     names = labels(system)

@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxflow.arrays import AnyArray, Scalar
 from jaxflow.dynamics.series import Coefficients, Directions, States, Widths
@@ -23,13 +23,13 @@ Shares = Float[AnyArray, " members"]
 Frequencies = Float[AnyArray, " waves"]
 # From a member's share and its final states, to its residuals and its J.
 Measure = Callable[[Scalar, States], tuple[Float[Array, " residuals"], Scalar]]
+# From one member's states, to any arrays. `Observed` has axes for the members and the times too.
+Observed: TypeAlias = PyTree
+Observe = Callable[[States], Observed]
 
 COMPLEX_BYTES = 16
-# Guesses for a kind that does not say: a step of a gradient takes so many nanoseconds, and so many
-# more for each number in the states, and it keeps so many copies of the states.
-_STEP_TIME = 1000
-_NUMBER_TIME = 50
-_KEPT_COPIES = 8
+# So many passes of a Jacobian run together, and no more, since each has working arrays of its own.
+PASSES = 8
 
 
 class JacobianCost(NamedTuple):
@@ -53,10 +53,7 @@ class Jacobian(NamedTuple):
 
 
 class Dynamics(Module):
-    """Carries states through the steps of a signal. A new kind needs only `size` and `run`.
-
-    With no more than that, JAX differentiates `run`, a Jacobian takes one reverse pass for each
-    row, and time and memory are guessed from the sizes.
+    """Carries states through the steps of a signal.
 
     Attributes:
         size: the length of one state.
@@ -70,12 +67,15 @@ class Dynamics(Module):
     ) -> tuple[Ensemble, Paths | None]:
         """The members' final states and, if `keep`, their states on entering each step."""
 
-    # What it is.
+    def observed(
+        self, coefficients: Coefficients, widths: Widths, initial: Ensemble, observe: Observe
+    ) -> tuple[Ensemble, Observed]:
+        """The final states, and a function of each member's states at the edges of the steps."""
+        final, paths = self.run(coefficients, widths, initial, keep=True)
+        assert paths is not None
+        return final, jax.vmap(jax.vmap(observe))(jnp.concatenate([paths, final[:, None]], 1))
 
-    @property
-    def is_closed(self) -> bool:
-        """Whether it keeps the states' inner products. Only then is a fidelity a sum of squares."""
-        return False
+    # What it is.
 
     @property
     def dimension(self) -> int:
@@ -83,22 +83,17 @@ class Dynamics(Module):
         return self.size
 
     @property
-    def dims(self) -> tuple[int, ...]:
-        """The dimensions of the subsystems."""
-        return (self.dimension,)
-
-    @property
+    @abc.abstractmethod
     def shares(self) -> Shares:
         """The weight of each member of the ensemble. They sum to 1."""
-        return np.ones(1)
 
     def shared(self, initial: States) -> Ensemble:
         """The same states for every member."""
         return jnp.broadcast_to(initial, (len(self.shares), *initial.shape))
 
+    @abc.abstractmethod
     def of_each_member(self, function: Callable[..., T], *beside: AnyArray) -> T:
         """A function of each member's own dynamics and its entry of any arrays, stacked."""
-        return jax.tree.map(lambda leaf: leaf[None], function(self, *(own[0] for own in beside)))
 
     def phase_steps(
         self, coefficients: Coefficients, widths: Widths
@@ -106,23 +101,9 @@ class Dynamics(Module):
         """The angle of the global phase that `run` leaves out in each step."""
         return np.zeros((len(self.shares), len(widths)))
 
-    # Before anything is compiled.
-
-    def planned(self, coefficients: Coefficients, widths: Widths, states: int) -> "Dynamics":
-        """The form that is fastest for so many states, and for coefficients of about this size."""
-        return self
-
+    @abc.abstractmethod
     def check_range(self, coefficients: Coefficients, widths: Widths, key: str) -> None:
         """Refuse coefficients for which `run` could not be trusted, naming them by `key`."""
-
-    @property
-    def rates(self) -> Rates | None:
-        """How fast a unit of each coefficient turns a state, in radians for each unit of time."""
-        return None
-
-    def resonances(self, below: Scalar, count: int) -> Frequencies:
-        """Up to `count` frequencies that drive it most strongly. NaN stands for none."""
-        return np.zeros(0)
 
     # Derivatives.
 
@@ -131,8 +112,18 @@ class Dynamics(Module):
         """Whether the gradients by hand, of `costate.py`, apply."""
         return False
 
+    @property
+    def has_tangents(self) -> bool:
+        """Whether a Jacobian with more rows than columns is to be found by forward passes."""
+        return False
+
+    @property
+    def pass_cost(self) -> float:
+        """The time of each pass of a Jacobian, as a share of a gradient's."""
+        return 1 / PASSES
+
     def jacobian_cost(self, steps: int, states: int, residuals: int) -> JacobianCost | None:
-        """What `jacobian` takes, or None where reverse passes are to be used instead."""
+        """What `jacobian` takes, or None where passes are to be used instead."""
         return None
 
     def jacobian(
@@ -149,13 +140,13 @@ class Dynamics(Module):
 
     # Estimates, which choose the method and the size of a batch.
 
+    @abc.abstractmethod
     def gradient_time(self, steps: int, states: int) -> float:
         """About how many nanoseconds a gradient takes on a CPU core."""
-        return steps * (_STEP_TIME + _NUMBER_TIME * len(self.shares) * states * self.size)
 
+    @abc.abstractmethod
     def gradient_bytes(self, steps: int, states: int) -> float:
         """About how much memory a gradient takes."""
-        return _KEPT_COPIES * self.path_bytes(steps, states)
 
     def path_bytes(self, steps: int, states: int) -> int:
         """The memory for every member's states at every step."""

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxflow.arrays import Scalar
-from jaxflow.dynamics.base import Ensemble, Jacobian, Measure, Shares
+from jaxflow.dynamics.base import PASSES, Ensemble, Jacobian, Measure, Shares
 from jaxflow.dynamics.series import States, paired, product, unpaired
 
 Residuals = Float[Array, " residuals"]
@@ -19,8 +19,6 @@ Columns = Float[Array, "residuals changes"]
 Changes = Complex[Array, "*changes states d"]
 Whole = Complex[Array, "d d"]
 
-# So many reverse passes run together, and no more, since each has working arrays of its own.
-PASSES = 8
 # Up to this many real numbers in the states, the residuals' derivative by them is found as a matrix
 # if it serves twice as many changes. One product is then faster than taking each change through.
 _TABULATED = 128

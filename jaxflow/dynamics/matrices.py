@@ -81,10 +81,6 @@ class MatrixDynamics(Dynamics):
         return self._normalised(final, initial), paths
 
     @property
-    def is_closed(self) -> bool:
-        return self.unitary
-
-    @property
     def dimension(self) -> int:
         return self.levels
 

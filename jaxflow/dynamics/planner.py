@@ -31,7 +31,7 @@ _FORBIDDEN = 1e-9
 
 @dataclass(frozen=True)
 class Planner:
-    """Answers what a `Dynamics` is asked before compiling, so that the equation stays out of that.
+    """Makes the dynamics, and says what is asked before compiling. The equation stays out of that.
 
     Attributes:
         plans: those chosen so far, by all that makes one possible. Planners that share them give
@@ -76,6 +76,7 @@ class Planner:
 
     @property
     def rates(self) -> Rates:
+        """How fast a unit of each coefficient turns a state, in radians for each unit of time."""
         return self.equation.norms.max(0)[1:]
 
     def resonances(self, below: Scalar, count: int) -> Frequencies:
@@ -85,11 +86,18 @@ class Planner:
             gaps, strengths = _between_basis_states(drift, operators)
         else:
             gaps, strengths = _between_eigenstates(drift, operators)
-        xp = namespace(gaps, strengths, below)
-        driven = (gaps > 0) & (gaps < below) & (strengths > _FORBIDDEN)
-        by_strength = xp.argsort(-(strengths * driven).ravel(), stable=True)
-        strongest = by_strength[: min(count, gaps.size // 2)]
-        return xp.where(driven, gaps, np.nan).ravel()[strongest]
+        return strongest_transitions(gaps, strengths, below, count)
+
+
+def strongest_transitions(
+    gaps: Transitions, strengths: Transitions, below: Scalar, count: int
+) -> Frequencies:
+    """Up to `count` of the frequencies below a limit. NaN stands for none."""
+    xp = namespace(gaps, strengths, below)
+    driven = (gaps > 0) & (gaps < below) & (strengths > _FORBIDDEN)
+    by_strength = xp.argsort(-(strengths * driven).ravel(), stable=True)
+    strongest = by_strength[: min(count, gaps.size // 2)]
+    return xp.where(driven, gaps, np.nan).ravel()[strongest]
 
 
 def _between_eigenstates(

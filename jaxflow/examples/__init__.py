@@ -31,6 +31,9 @@ NAMES = (
     "cavity",
     "broadband",
     "atom-chain",
+    "morse",
+    "tweezer",
+    "condensate",
 )
 
 # In atomic units (CODATA 2022). Written out, since importing SciPy would slow every run.

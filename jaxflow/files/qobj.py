@@ -12,6 +12,7 @@ from jaxflow.model.problem import Problem, at_substeps, of_member, physics_of, r
 from jaxflow.model.signals import magnus
 from jaxflow.model.signals.continuous import ContinuousSignal
 from jaxflow.model.signals.pieces import Polynomials
+from jaxflow.model.stepped.base import not_supported
 from jaxflow.model.system import System, origin_of
 from jaxflow.solvers.shapes import Pulse
 
@@ -25,7 +26,8 @@ def to_qutip(problem: Problem, pulse: Pulse, member: int) -> Any:
 
     problem, i = of_member(problem, member)
     system = problem.system
-    assert system is not None
+    if not isinstance(system, System):
+        raise not_supported("to_qutip", system, "It needs matrices. Take solution.waveform(times).")
     count = max(resolution_in(problem).substeps, _LEAST_SUBSTEPS)
     family = physics_of(at_substeps(problem, count)).first
     signal, varying = family.wiring

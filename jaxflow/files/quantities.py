@@ -125,6 +125,26 @@ class Scales:
     def jump(self) -> Scale:
         return self._derived(f"1/sqrt({self.time.unit})", units.jump_factor)
 
+    def length(self, declared: str | None, first: tuple[str, str]) -> Scale:
+        """From the `unit` key of [wavepacket], or else from the first keyed unit of its axes."""
+        key, unit = ("wavepacket.unit", declared) if declared else first
+        if self.time.unit and not unit:
+            raise InputError('wavepacket.unit: the file has units, so give the axes one, as "um".')
+        if unit:
+            self._scale("m").multiplier(unit, key)
+        return self._scale(unit, bare=bool(declared))
+
+    def mass(self, length: Scale) -> Scale:
+        """With ħ = 1, k²/2m is an angular frequency."""
+        unit = f"rad*{_grouped(self.time.unit)}/{_power(length.unit, 2)}"
+        return replace(self._scale(unit), unit="amu")
+
+    def wavenumber(self, length: Scale) -> Scale:
+        return self._scale(f"rad/{_grouped(length.unit)}")
+
+    def nonlinearity(self, length: Scale, axes: int) -> Scale:
+        return self._scale(f"{self.energy.unit}*{_power(length.unit, axes)}")
+
     def frequency(self, value: Any, key: str) -> float:
         """That of light, which may also be given by its wavelength in vacuum."""
         if not is_wavelength(value):
@@ -176,6 +196,15 @@ def first_unit(values: Iterable[tuple[str, Any]]) -> tuple[str, str]:
         if isinstance(value, str) and (unit := _split(value, key)[1]):
             return key, unit
     return "", ""
+
+
+def one_unit(declared: str | None, stated: str, key: str, example: str | None) -> str:
+    """That of a key or of a file's heading, which must agree. With an `example`, one is needed."""
+    if stated and declared not in (None, stated):
+        raise InputError(f"{key}: the file states {stated!r}. Remove it.")
+    if example is not None and not (stated or declared):
+        raise InputError(f'{key}: the problem has units, so give this one, as in "{example}".')
+    return stated or declared or ""
 
 
 def is_wavelength(value: Any) -> bool:

@@ -185,6 +185,7 @@ def _symbols() -> dict[str, _Unit]:
         "s": s, "m": m, "A": ampere, "rad": rad, "Hz": _Unit(math.tau) * rad / s,
         "J": joule, "eV": _Unit(constants.e) * joule, "W": joule / s, "C": coulomb, "V": volt,
         "T": tesla, "G": _Unit(decade=-4) * tesla, "D": _Unit(1 / constants.c, -21) * coulomb * m,
+        "K": _Unit(constants.k) * joule,
     }  # fmt: skip
     table = {
         prefix + name: _Unit(decade=decade) * unit
@@ -195,12 +196,14 @@ def _symbols() -> dict[str, _Unit]:
         ("au_time", "time", s),
         ("au_energy Eh E_h Ha", "energy", joule),
         ("au_length a0 a_0", "length", m),
+        ("au_mass", "mass", kg),
         ("au_charge e", "charge", coulomb),
         ("au_field", "electric field", volt / m),
         ("au_dipole", "electric dipole mom.", coulomb * m),
     ]:
         size = _Unit(constants.value(f"atomic unit of {quantity}"))
         table |= dict.fromkeys(names.split(), size * unit)
+    table |= {"kg": kg} | dict.fromkeys(["amu", "Da"], _Unit(constants.atomic_mass) * kg)
     return table | {"deg": _Unit(constants.degree) * rad, "Å": _Unit(decade=-10) * m}
 
 
@@ -229,7 +232,7 @@ def _parse(text: str) -> _Unit:
     if re.search(r"\b(a\.\s?u|au)\b", text):
         raise InputError(
             f"{text!r} does not say which atomic unit. Write au_time, au_energy, au_field, "
-            "au_dipole or au_length."
+            "au_dipole, au_length or au_mass."
         )
     # NFKC turns superscripts into digits, and the micro sign into mu.
     tokens = _TOKEN.findall(

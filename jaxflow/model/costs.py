@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from jaxflow.arrays import AnyArray, Scalar, constant, is_traced, namespace
 from jaxflow.dynamics.series import States
@@ -96,6 +96,19 @@ class SparseExpectation(Cost):
         return jnp.sum(left.conj() * self.operator.values * right).real
 
 
+class DiagonalExpectation(Cost):
+    """⟨ψ|O|ψ⟩ for one ket and a diagonal operator, such as a function of position."""
+
+    values: Float[AnyArray, " d"]
+
+    def __call__(self, states: States) -> Scalar:
+        return jnp.sum(self.values * (states.real**2 + states.imag**2))
+
+    def residuals(self, states: States) -> Complex[Array, " d"]:
+        values = lax.stop_gradient(self.values)
+        return jnp.sqrt(values.max() - values) * states[0]
+
+
 class Trace(Cost):
     """Σ tr(W ρ) over the rows, with each W transposed and flattened."""
 
@@ -129,18 +142,25 @@ class OfStates(Cost):
 
     Attributes:
         densities: for each state, as for `Distance`; None if the function takes kets.
+        squared: whether the function gives residuals, whose squared norm is taken off J.
     """
 
     function: UserFunction
     densities: tuple[Density | None, ...] | None
     shape: tuple[int, ...] = eqx.field(static=True)
+    squared: bool = eqx.field(static=True)
 
     def __call__(self, states: States) -> Scalar:
+        result = self.residuals(states)
+        return -jnp.sum(result.real**2 + jnp.imag(result) ** 2) if self.squared else result
+
+    def residuals(self, states: States) -> Array:
         if self.densities is not None:
             counts = [1 if density is None else len(density) for density in self.densities]
             groups = jnp.split(states, np.cumsum(counts)[:-1])
             states = jnp.stack(list(map(_density_matrix, groups, self.densities)))
-        return self.function(states.reshape(self.shape))
+        takes_reals = self.function.takes[0] is float
+        return self.function((states.real if takes_reals else states + 0j).reshape(self.shape))
 
 
 def angle_of(number: Complex[Array, ""]) -> Scalar:

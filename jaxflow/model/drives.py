@@ -31,7 +31,7 @@ class Drive(HoldsOperators):
     """One control u that adds u·operator + u²·squared + cos(u)·cos + sin(u)·sin to H.
 
     Each operator is Hermitian, of shape (d, d). On its way there, u may pass a linear line, and
-    then a function.
+    then a function. For a `Wavepacket` or an `ODE` it has only those two, and no operator.
 
     Args:
         time_constant: the τ of a line that is the low-pass filter τ dy/dt = u − y, from y = 0.
@@ -73,8 +73,6 @@ class Drive(HoldsOperators):
         self.time_constant = as_optional(time_constant, "time_constant", above=0)
         self.response = _as_response(response)
         self.function = _as_function(function)
-        if not drive_terms(self):
-            raise InputError("operator: a control needs one of operator, squared, cos and sin.")
         if time_constant is not None and response is not None:
             raise InputError(
                 "response: it describes the whole line. Leave out time_constant, or give the step "
@@ -93,6 +91,11 @@ class Drive(HoldsOperators):
 def drive_terms(drive: Drive) -> list[tuple[str, Matrix]]:
     """The operators that are present, each with the name of its function of u."""
     return [(name, held(drive, name)) for name in TERM_FUNCTIONS if held(drive, name) is not None]
+
+
+def drives_on(drives: tuple[Drive, ...], grid: Grid) -> tuple[Drive, ...]:
+    """With any function for a response tried on a grid, which shows JAX what that reads."""
+    return tuple(_on(drive, grid, f"controls[{k}].response") for k, drive in enumerate(drives))
 
 
 def has_line(drive: Drive) -> bool:
@@ -125,8 +128,7 @@ def gain_of(drive: Drive) -> Scalar:
     return largest + (largest == 0)
 
 
-def drive_on(drive: Drive, grid: Grid, key: str) -> Drive:
-    """With any function for its response tried on a grid, which shows JAX what that reads."""
+def _on(drive: Drive, grid: Grid, key: str) -> Drive:
     response = held(drive, "response")
     if isinstance(response, tuple):
         _check_arrives(response, grid.duration + grid.tail, key)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex
 from jaxflow import resources
 from jaxflow.arrays import AnyArray, constant, namespace
 from jaxflow.compiling import Compiled
-from jaxflow.dynamics.base import Dynamics, Ensemble, Paths, Shares
+from jaxflow.dynamics.base import Dynamics, Ensemble, Observe, Observed, Paths, Shares
 from jaxflow.dynamics.series import States
 from jaxflow.inputs import State
 from jaxflow.model.costs import as_rows
@@ -41,20 +41,25 @@ class Evolution(Module):
     def shares(self) -> Shares:
         return self.dynamics.shares
 
-    def run(
-        self, pulse: Pulse, initial: States, *, keep: bool, with_phase: bool = False
-    ) -> tuple[Ensemble, Paths | None]:
+    def run(self, pulse: Pulse, initial: States, *, keep: bool) -> tuple[Ensemble, Paths | None]:
         """Every member's final states and, if `keep`, its states on entering each step.
 
-        They may lack a global phase, unless the final ones are asked for `with_phase`.
+        They may lack a global phase.
         """
-        coefficients = self.signal(pulse)
-        widths = self.signal.widths
-        final, paths = self.dynamics.run(coefficients, widths, self.dynamics.shared(initial), keep)
-        if with_phase:
-            angles = self.dynamics.phase_steps(coefficients, widths).sum(1)
-            final *= jnp.exp(-1j * angles)[:, None, None]
-        return final, paths
+        shared = self.dynamics.shared(initial)
+        return self.dynamics.run(self.signal(pulse), self.signal.widths, shared, keep)
+
+    def observed(
+        self, pulse: Pulse, initial: States, observe: Observe
+    ) -> tuple[Ensemble, Observed]:
+        """The final states, and a function of the states at the times that the signal averages."""
+        shared = self.dynamics.shared(initial)
+        return self.dynamics.observed(self.signal(pulse), self.signal.widths, shared, observe)
+
+    def with_phase(self, pulse: Pulse, final: Ensemble) -> Ensemble:
+        """The final states with their global phase."""
+        angles = self.dynamics.phase_steps(self.signal(pulse), self.signal.widths).sum(1)
+        return final * jnp.exp(-1j * angles)[:, None, None]
 
     def of_each_member(self, function: Callable[..., T], *beside: AnyArray) -> T:
         """A function of each member's own evolution and its entry of any arrays, stacked."""

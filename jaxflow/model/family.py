@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxflow.arrays import Scalar, checked, constant, namespace
-from jaxflow.dynamics.base import Dynamics, Frequencies, Rates, Shares
+from jaxflow.dynamics.base import Frequencies, Rates, Shares
 from jaxflow.dynamics.costate import Costate
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.planner import Planner, Plans
@@ -39,9 +39,19 @@ from jaxflow.model.objectives import Objective, terms_of, traced_objective
 from jaxflow.model.sensitivity import Error, Sensitivity
 from jaxflow.model.signals.base import Scales, Signal
 from jaxflow.model.signals.continuous import ContinuousSignal
+from jaxflow.model.signals.courses import CourseSignal
 from jaxflow.model.signals.held import HeldSignal, Jumps
 from jaxflow.model.signals.pieces import Pieces
-from jaxflow.model.system import System, has_jumps, is_closed, without_decay
+from jaxflow.model.stepped.base import SteppedPlanner, SteppedSystem, is_passive, not_supported
+from jaxflow.model.system import (
+    AnySystem,
+    System,
+    drives_of,
+    has_jumps,
+    has_map,
+    is_closed,
+    without_decay,
+)
 from jaxflow.model.terms import StateSpace, Terms
 from jaxflow.model.wiring import Resolution, Wiring, held_signal, wiring_of
 from jaxflow.module import held, with_fields
@@ -57,13 +67,12 @@ class Family:
     """Members that differ only in their drift and their controls' scale. It is no pytree.
 
     Attributes:
-        system: matrices, another kind of dynamics, or None.
         places: those of the members in the ensemble.
         guess: its samples, whose size chooses how to propagate.
         alike: about how many such families run side by side.
     """
 
-    system: System | Dynamics | None
+    system: AnySystem | None
     members: Members
     places: tuple[int, ...]
     shares: Shares
@@ -86,9 +95,11 @@ class Family:
         return wiring_of(self.system, self.grid, self.controls, self.resolution, self._offsets)
 
     @cached_property
-    def motion(self) -> Planner | Dynamics | None:
+    def motion(self) -> Planner | SteppedPlanner | None:
         """The equation of motion, before it is planned for a number of states."""
-        return self._planner() if isinstance(self.system, System) else self.system
+        if isinstance(self.system, SteppedSystem):
+            return self._stepped_planner(self.system)
+        return None if self.system is None else self._planner()
 
     @property
     def equation(self) -> Equation:
@@ -103,14 +114,15 @@ class Family:
     @cached_property
     def closed(self) -> Family:
         """Without jumps and loss."""
-        if not isinstance(self.system, System) or is_closed(self.system):
+        if self.system is None or is_closed(self.system):
             return self
         members = members_without_decay(self.members)
         return replace(self, system=without_decay(self.system), members=members)
 
     def with_one_decay(self, jump: int | None) -> Family:
         """With that one of its jumps, if it has so many. With None, only the drift's loss stays."""
-        assert isinstance(self.system, System)
+        if not isinstance(self.system, System):
+            return self
         if jump is None:
             return replace(self, system=with_fields(self.system, jumps=()))
         jumps = held(self.system, "jumps")[jump : jump + 1]
@@ -237,6 +249,20 @@ class Family:
         equation = equation_of(self.system, members, varying)
         return Planner(equation, self.shares, self.plans, self.alike)
 
+    def _stepped_planner(self, system: SteppedSystem) -> SteppedPlanner:
+        scales = []
+        for place, member in zip(self.places, self.members, strict=True):
+            key = f"ensemble[{place}]"
+            if held(member, "drift") is not None:
+                raise not_supported(f"{key}.drift", system, "Give the member its own `system`.")
+            scales.append(
+                for_each_control(member.control_scale, self.controls, f"{key}.control_scale")
+            )
+        signal = self.wiring.signal
+        assert isinstance(signal, CourseSignal)
+        stacked = namespace(scales).stack(scales)
+        return SteppedPlanner(system, stacked, self.shares, self.grid, self.guess, signal.substeps)
+
     def _disturbed(self, noises: Sequence[Noise], names: Names) -> Disturbed:
         assert isinstance(self.system, System)
         couplings = [Coupling.of(noise, self.system, names) for noise in noises]
@@ -251,16 +277,22 @@ class Family:
 
     def _gains(self) -> Scales:
         """How much of each control's step arrives, at the most."""
-        if not isinstance(self.system, System) or self.system.coefficients is not None:
+        if not drives_of(self.system) or has_map(self.system):
             return np.ones(self.controls)
-        gains = [gain_of(drive) for drive in self.system.controls]
+        gains = [gain_of(drive) for drive in drives_of(self.system)]
         return namespace(gains).array(gains)
 
     def _terms(self, objective: Objective) -> Terms:
         system = self.system
         if system is None:
             return Terms.of(self._placed(objective), None)
-        space = StateSpace(system.dims, has_jumps(system), is_closed(system), len(self.members))
+        space = StateSpace(
+            dims=system.dims,
+            mixed=has_jumps(system),
+            closed=is_closed(system),
+            passive=isinstance(system, System) or is_passive(system),
+            members=len(self.members),
+        )
         return Terms.of(self._placed(objective), space)
 
     def _placed(self, objective: Objective) -> Objective:
@@ -271,7 +303,7 @@ class Family:
         return traced_objective(objective, self.system, self.guess.shape)
 
     def _evolution(
-        self, signal: Signal, motion: Planner | Dynamics | None, states: int
+        self, signal: Signal, motion: Planner | SteppedPlanner | None, states: int
     ) -> Evolution | None:
         if self.system is None or motion is None:
             return None

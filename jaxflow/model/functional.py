@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from dataclasses import replace
 from functools import reduce
@@ -15,11 +16,12 @@ from jaxtyping import Array
 
 from jaxflow.arrays import Scalar, certainly, constant, is_traced, joined, root, select
 from jaxflow.compiling import Compiled
-from jaxflow.dynamics.base import Ensemble, JacobianCost, Paths, Shares
+from jaxflow.dynamics.base import PASSES, Ensemble, JacobianCost, Shares
 from jaxflow.dynamics.costate import Costate
-from jaxflow.dynamics.jacobians import PASSES, by_reverse_passes
-from jaxflow.dynamics.series import States, Trajectory
+from jaxflow.dynamics.jacobians import by_forward_passes, by_reverse_passes
+from jaxflow.dynamics.series import States
 from jaxflow.errors import InputError
+from jaxflow.model.costs import OfStates
 from jaxflow.model.evolution import Evolution
 from jaxflow.model.merit import Merit, PerMember
 from jaxflow.model.phases import Forms, FreeGate, PhaseFree, Phases
@@ -116,7 +118,7 @@ class Functional(Merit):
         """Whether the gradients by hand apply."""
         if self.evolution is None or not self.evolution.dynamics.has_costate:
             return False
-        return not (self.pulse_terms or self._running or self._sees_phase)
+        return not (self.pulse_terms or self._terms(running=True) or self._sees_phase)
 
     # The members of an ensemble.
 
@@ -127,6 +129,11 @@ class Functional(Merit):
     def of_members(self, values: Vector) -> PerMember:
         totals = self._of_states(*self._propagated(values)) if self.state_terms else 0
         return self._capped(self._of_pulse(values) + totals + 0 * self._evolution.shares)
+
+    def with_final_states(self, values: Vector) -> tuple[PerMember, Ensemble]:
+        """The same, and where each member's states end."""
+        final, averages = self._propagated(values)
+        return self._of_pulse(values) + self._of_states(final, averages), final
 
     def linearise_members(self, values: Vector) -> tuple[PerMember, Rows]:
         return self._evolution.of_each_member(
@@ -170,10 +177,11 @@ class Functional(Merit):
         calm, _ = self._propagated(values)
         changed = replace(self, evolution=replace(self._evolution, signal=signal))
 
-        def of_member(calm: States, final: States, path: Trajectory | None) -> Scalar:
-            return sum(term.with_phases_of(calm)(final, path, signal) for term in self.state_terms)
+        def of_member(calm: States, final: States) -> Scalar:
+            return sum(term.with_phases_of(calm)(final) for term in self._terms(running=False))
 
-        return self._of_pulse(values) + jax.vmap(of_member)(calm, *changed._propagated(values))
+        final, averages = changed._propagated(values)
+        return self._of_pulse(values) + averages + jax.vmap(of_member)(calm, final)
 
     # J as a sum of squares.
 
@@ -189,6 +197,13 @@ class Functional(Merit):
         """The residuals, the two factors of their Jacobian, and J. The first may be None."""
         if self._cost_by_dynamics is not None:
             return self._jacobian_by_dynamics(values)
+        if self._is_tall:
+
+            def pushforward(change: Vector) -> Residuals:
+                return jax.jvp(self.residuals, (values,), (change,), has_aux=True)[1]
+
+            residuals, value = self.residuals(values)
+            return residuals, None, by_forward_passes(pushforward, len(values)), value
         residuals, pullback, value = jax.vjp(self.residuals, values, has_aux=True)
         return residuals, None, by_reverse_passes(pullback, len(residuals)), value
 
@@ -234,7 +249,10 @@ class Functional(Merit):
     @property
     def jacobian_cost(self) -> float:
         cost = self._cost_by_dynamics
-        return 1 + self.squares / PASSES if cost is None else cost.gradients
+        if cost is not None:
+            return cost.gradients
+        passes = math.prod(self.shape) if self._is_tall else self.squares
+        return 1 + passes * (self.evolution.dynamics.pass_cost if self.evolution else 1 / PASSES)
 
     @property
     def jacobian_bytes(self) -> float:
@@ -248,10 +266,16 @@ class Functional(Merit):
 
     @property
     def _cost_by_dynamics(self) -> JacobianCost | None:
-        """That of the dynamics' own Jacobian, or None if reverse passes find it."""
-        if not self.state_terms:
+        """That of the dynamics' own Jacobian, or None if passes find it."""
+        if not self.state_terms or any(isinstance(t.cost, OfStates) for t in self.state_terms):
             return None
         return self._evolution.dynamics.jacobian_cost(*self._steps_and_states, self.squares)
+
+    @property
+    def _is_tall(self) -> bool:
+        """Whether forward passes are to be had, and are fewer than reverse ones."""
+        has_tangents = self.evolution is not None and self.evolution.dynamics.has_tangents
+        return has_tangents and self.squares > math.prod(self.shape)
 
     @property
     def _steps_and_states(self) -> tuple[int, int]:
@@ -264,9 +288,8 @@ class Functional(Merit):
         assert self.evolution is not None, "Only a problem with a system has states or members."
         return self.evolution
 
-    @property
-    def _running(self) -> bool:
-        return any(term.running for term in self.state_terms)
+    def _terms(self, running: bool) -> list[StateTerm]:
+        return [term for term in self.state_terms if term.running == running]
 
     @property
     def _sees_phase(self) -> bool:
@@ -275,10 +298,20 @@ class Functional(Merit):
     def _pulse(self, values: Vector) -> Pulse:
         return values.reshape(self.shape)
 
-    def _propagated(self, values: Vector) -> tuple[Ensemble, Paths | None]:
-        return self._evolution.run(
-            self._pulse(values), self.inputs, keep=self._running, with_phase=self._sees_phase
-        )
+    def _propagated(self, values: Vector) -> tuple[Ensemble, PerMember]:
+        """The final states, and the sum of the running terms."""
+        evolution = self._evolution
+        pulse = self._pulse(values)
+        running = self._terms(running=True)
+        averages: PerMember = np.zeros(len(evolution.shares))
+        if running:
+            final, courses = evolution.observed(
+                pulse, self.inputs, lambda states: sum(term(states) for term in running)
+            )
+            averages = jax.vmap(evolution.signal.time_average)(courses)
+        else:
+            final, _ = evolution.run(pulse, self.inputs, keep=False)
+        return evolution.with_phase(pulse, final) if self._sees_phase else final, averages
 
     def _total(self, values: Vector, totals: PerMember | None) -> Scalar:
         """J, from each member's sum of the states' terms."""
@@ -290,13 +323,9 @@ class Functional(Merit):
     def _of_pulse(self, values: Vector) -> Scalar:
         return sum((term(self._pulse(values)) for term in self.pulse_terms), jnp.zeros(()))
 
-    def _of_states(self, final: Ensemble, paths: Paths | None) -> PerMember:
-        signal = self._evolution.signal
-
-        def of_member(final: States, path: Trajectory | None) -> Scalar:
-            return sum(term(final, path, signal) for term in self.state_terms)
-
-        return jax.vmap(of_member)(final, paths)
+    def _of_states(self, final: Ensemble, averages: PerMember) -> PerMember:
+        terms = self._terms(running=False)
+        return averages + jax.vmap(lambda states: sum(term(states) for term in terms))(final)
 
     def _capped(self, value: Array) -> Array:
         """A fidelity of 1 + 2e-16 is reported as 1."""
@@ -311,13 +340,13 @@ class Functional(Merit):
         """One member's residuals and the sum of its terms, from one search for any free phases."""
         terms = [term.with_phases_of(final) for term in self.state_terms]
         residuals = joined(*(term.residuals(final) for term in terms))
-        return root(share) * residuals, sum(term.at_end(final) for term in terms)
+        return root(share) * residuals, sum(term(final) for term in terms)
 
     def _terminal(self, final: States) -> tuple[Scalar, States]:
         """J of the final states, and λ(T), for which δJ = 2 Re⟨λ(T)|δψ(T)⟩."""
 
         def total(states: States) -> Scalar:
-            return sum(term.at_end(states) for term in self.state_terms)
+            return sum(term(states) for term in self.state_terms)
 
         value, cotangent = jax.value_and_grad(total)(final)
         return value, cotangent.conj() / 2

@@ -43,24 +43,26 @@ class UserFunction(Module):
     """A user's function and the key it was given under.
 
     Once traced, it no longer looks at Python's variables. The arrays and tracers that it read from
-    them are its leaves.
+    them are its leaves. It `takes` arguments of these types, the last of which serves for the rest.
     """
 
     constants: tuple[AnyArray, ...]
     code: Any = eqx.field(static=True)
     key: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
-    takes: type = eqx.field(static=True)
+    takes: tuple[type, ...] = eqx.field(static=True)
     source: Aside[Callable[..., Any]]
 
     @classmethod
-    def of(cls, function: object, key: str, takes: type = float) -> UserFunction:
+    def of(cls, function: object, key: str, *takes: type) -> UserFunction:
         if isinstance(function, cls):
             return function
         if not callable(function) or is_qobj(function):
             raise InputError(f"{key}: give a function, not {type(function).__name__}.")
         name = getattr(function, "__name__", type(function).__name__)
-        return cls((), lambda *x: jnp.asarray(function(*x)), key, name, takes, Aside(function))
+        return cls(
+            (), lambda *x: jnp.asarray(function(*x)), key, name, takes or (float,), Aside(function)
+        )
 
     def __call__(self, *arguments: AnyArray) -> Array:
         if not isinstance(self.code, _Trace):
@@ -71,6 +73,30 @@ class UserFunction(Module):
     def result(self) -> Any:
         """The shape and type of what it returns."""
         return self.code.jaxpr.outvars[0].aval
+
+    @property
+    def reals(self) -> int:
+        """How many real numbers it returns."""
+        return self.result.size * (2 if self.result.dtype.kind == "c" else 1)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...] | None:
+        """Those that it was traced for."""
+        return self.code.shapes if isinstance(self.code, _Trace) else None
+
+    def reads(self, argument: int) -> bool:
+        """Whether its result may depend on that one."""
+        jaxpr = self.code.jaxpr
+        read = [*jaxpr.outvars, *(variable for step in jaxpr.eqns for variable in step.invars)]
+        return any(variable is jaxpr.invars[argument] for variable in read)
+
+    def taking(self, *takes: type) -> UserFunction:
+        """For arguments of these types. If they are new to it, it is not traced yet."""
+        if takes == self.takes:
+            return self
+        if self.shapes is not None:
+            _retraced(*self._recipe(), self.shapes)
+        return UserFunction.of(self.source.required(self.key), self.key, *takes)
 
     def at(self, *shapes: Shape) -> UserFunction:
         """The function as it is now, for arguments of these shapes."""
@@ -88,18 +114,23 @@ class UserFunction(Module):
 
     def __reduce__(self) -> Any:
         if not isinstance(self.code, _Trace):
-            return UserFunction.of, (self.source.required(self.key), self.key, self.takes)
+            return UserFunction.of, (self.source.required(self.key), self.key, *self.takes)
         return _retraced, (*self._recipe(), self.code.shapes)
 
     def _recipe(self) -> tuple[UserFunction, list[np.ndarray], AnyArray]:
         """What it takes to trace the function again, and to tell if it still means the same."""
-        probe = [np.cos(np.arange(math.prod(s))).reshape(s) ** 2 for s in self.code.shapes]
-        probe = [x.astype(self.takes) for x in probe]
-        source = UserFunction.of(self.source.required(self.key), self.key, self.takes)
+        probe: list[np.ndarray] = [
+            np.array(np.cos(np.arange(math.prod(shape))).reshape(shape) ** 2, kind)
+            for shape, kind in self._typed(self.code.shapes)
+        ]
+        source = UserFunction.of(self.source.required(self.key), self.key, *self.takes)
         return source, probe, constant(self(*probe))
 
+    def _typed(self, shapes: tuple[Shape, ...]) -> list[tuple[Shape, type]]:
+        return [(shape, self.takes[min(k, len(self.takes) - 1)]) for k, shape in enumerate(shapes)]
+
     def _trace(self, shapes: tuple[Shape, ...]) -> UserFunction:
-        arguments = [jax.ShapeDtypeStruct(shape, self.takes) for shape in shapes]
+        arguments = [jax.ShapeDtypeStruct(*typed) for typed in self._typed(shapes)]
         source = Aside(self.code) if self.source.value is None else self.source
         try:
             closed = jax.make_jaxpr(lambda *x: self(*x))(*arguments)  # JAX would cache `self`.
@@ -121,7 +152,7 @@ class UserFunction(Module):
     def _notice_empty_slices(self, closed: ClosedJaxpr, shapes: tuple[Shape, ...]) -> None:
         """One control's pulse has an axis of length 1, so u[1:] is empty and not an error."""
         made = {getattr(v.aval, "shape", ()) for step in closed.eqns for v in step.outvars}
-        if self.takes is float and shapes[0][:-1] == (1,) and (0, shapes[0][1]) in made:
+        if self.takes == (float,) and shapes[0][:-1] == (1,) and (0, shapes[0][1]) in made:
             notice = (
                 f"{self.key}: {self.name} takes an empty slice of the pulse, whose shape is "
                 f"{shapes[0]}. Time is the last axis: write u[:, 1:], not u[1:]."
@@ -132,12 +163,13 @@ class UserFunction(Module):
         """JAX clamps an index that is out of range, so u[1] would silently be u[0]. NumPy tells."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                jax.eval_shape(lambda: self(*(np.ones(shape, self.takes) for shape in shapes)))
+                jax.eval_shape(lambda: self(*(np.ones(*typed) for typed in self._typed(shapes))))
         except IndexError as error:
             if "out of bounds" in str(error):
                 raise InputError(
                     f"{self.key}: {self.name} reads outside its argument, which has shape "
-                    f"{shapes[0]} ({error}). Correct the index, or give a guess for each control."
+                    f"{', '.join(map(str, shapes))} ({error}). Correct the index, or give a "
+                    "guess for each control."
                 ) from error
         except Exception:  # It needs JAX's own arrays, as `.at` does, and has passed with them.
             return

@@ -35,7 +35,8 @@ from jaxflow.model.functions import Shape
 from jaxflow.model.objectives import Objective, Observable, TerminalCost
 from jaxflow.model.phases import PhaseFree
 from jaxflow.model.processes import Process
-from jaxflow.model.system import System
+from jaxflow.model.stepped.base import SteppedSystem, is_linear
+from jaxflow.model.system import AnySystem, System
 from jaxflow.module import checks_keywords, with_fields
 
 Kets = Complex[AnyArray, "n d"]
@@ -122,11 +123,16 @@ class Gate(Objective, StatesFactors):
         """The levels, or the kets as rows."""
         return self._levels if self._kets is None else self._kets
 
-    def _traced(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
         """With places for the names in `on`."""
+        if isinstance(system, SteppedSystem) and not is_linear(system):
+            raise InputError(
+                "objective: a Gate with a nonlinearity or an ODE is not supported, since their "
+                "states need not superpose. Give a sum of StateTransfer."
+            )
         if self.on is None or system is None:
             return self
-        names = system.subsystems
+        names = system.subsystems if isinstance(system, System) else ()
         for name in self.on:
             if isinstance(name, str) and name not in names:
                 cure = suggest(name, names) if names else "Give its place in `dims`."

@@ -16,7 +16,7 @@ from jaxflow.model import liouvillians
 from jaxflow.model.factors import note_factors
 from jaxflow.model.objectives import Objective, as_objective
 from jaxflow.model.operators import HoldsOperators, gives_arrays, held
-from jaxflow.model.system import System, hermitian_part, without_decay
+from jaxflow.model.system import AnySystem, hermitian_part, without_decay
 from jaxflow.module import checks_keywords, with_fields
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class Member(HoldsOperators):
 
     Args:
         control_scale: one number, or one for each control. It multiplies the control's operators,
-            and a `squared` term twice.
+            and a `squared` term twice. Where there are no operators, it multiplies the control.
         drift: in place of the constant part of the system's.
         weight: its part in the mean.
         system: in place of the problem's. It may have any size, and has the same controls.
@@ -48,7 +48,7 @@ class Member(HoldsOperators):
     control_scale: ForControls
     drift: Matrix | None
     weight: Scalar
-    system: System | None
+    system: AnySystem | None
     objective: Objective | None
     control_offset: ForControls | None
 
@@ -58,7 +58,7 @@ class Member(HoldsOperators):
         control_scale: ArrayLike = 1.0,
         drift: OperatorLike = None,
         weight: Scalar = 1.0,
-        system: System | None = None,
+        system: AnySystem | None = None,
         objective: Objective | Callable[..., Scalar] | None = None,
         control_offset: ArrayLike | None = None,
     ) -> None:
@@ -67,8 +67,10 @@ class Member(HoldsOperators):
                 "drift: a member has the system's jumps, so give its Hamiltonian H alone, and not "
                 "a superoperator. For other jumps, give it a `system`."
             )
-        if not isinstance(system, System | None):
-            raise InputError(f"system: give a jaxflow.System, not {type(system).__name__}.")
+        if not isinstance(system, AnySystem | None):
+            raise InputError(
+                f"system: give a jaxflow.System, Wavepacket or ODE, not {type(system).__name__}."
+            )
         self.control_scale = frozen(as_real(control_scale, "control_scale"))
         self.drift = None if drift is None else as_matrix(drift, "drift")
         self.weight = as_number(weight, "weight", at_least=0)
@@ -112,7 +114,7 @@ def with_each(ensemble: Members, field: str, change: Callable[[T, int], T]) -> M
     return tuple(members)
 
 
-def own_systems(ensemble: Members) -> list[System]:
+def own_systems(ensemble: Members) -> list[AnySystem]:
     """Each once."""
     return list({id(m.system): m.system for m in ensemble if m.system is not None}.values())
 
@@ -122,7 +124,10 @@ def members_without_decay(ensemble: Members) -> Members:
         drift = held(member, "drift")
         return member if drift is None else with_fields(member, drift=hermitian_part(drift))
 
-    return with_each(tuple(map(closed, ensemble)), "system", lambda own, _: without_decay(own))
+    def closed_system(own: AnySystem, place: int) -> AnySystem:
+        return without_decay(own)
+
+    return with_each(tuple(map(closed, ensemble)), "system", closed_system)
 
 
 def shares(ensemble: Members) -> Shares:

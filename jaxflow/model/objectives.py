@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Complex
 
-from jaxflow.arrays import AnyArray, Scalar, checked, constant, is_traced, namespace
+from jaxflow.arrays import AnyArray, Scalar, checked, constant, frozen, is_traced, namespace
 from jaxflow.dynamics.sparse import Sparse, dense
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
@@ -20,15 +21,20 @@ from jaxflow.inputs import (
     State,
     StateLike,
     as_complex,
+    as_flag,
     as_hermitian,
     as_list,
     as_number,
+    as_numbers,
     as_state,
     check_dimension,
+    is_function_of_time,
     is_qobj,
+    shape_of,
 )
 from jaxflow.model.costs import (
     Cost,
+    DiagonalExpectation,
     Distance,
     Expectation,
     OfStates,
@@ -42,9 +48,13 @@ from jaxflow.model.factors import StatesFactors, note_factors
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.operators import HoldsOperators, compact, gives_arrays, held, spectrum_ends
 from jaxflow.model.orbits import Shortfall, Weights, eigensystem, expectation_range
-from jaxflow.model.system import System, has_jumps
-from jaxflow.module import Module, checks_keywords
+from jaxflow.model.states import as_start, of_position
+from jaxflow.model.stepped.base import Given, SteppedSystem, state_of
+from jaxflow.model.stepped.odes import ODE
+from jaxflow.model.system import AnySystem, has_jumps
+from jaxflow.module import NOTHING, Aside, Module, checks_keywords, with_fields
 
+T = TypeVar("T", bound="Objective")
 Terms = tuple[tuple[Scalar, "Objective"], ...]
 # A density matrix has at most one row that is this long, so several such rows are kets.
 _KET_NORM = 0.99
@@ -68,6 +78,8 @@ class TerminalCost(NamedTuple):
         """How many real residuals the cost has."""
         if isinstance(self.cost, Distance | Expectation):
             return 0 if self.cost.shortfall is None else 2 * self.cost.shortfall.size
+        if isinstance(self.cost, OfStates):
+            return self.cost.function.reals
         if not hasattr(self.cost, "residuals"):
             return 0
         # An overlap leaves the global phase free.
@@ -86,7 +98,7 @@ class Objective(Module):
     def _terms(self) -> Terms:
         return ((1.0, self),)
 
-    def _traced(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
         return self
 
     def _count_states(self, mixed: bool) -> int:
@@ -130,7 +142,7 @@ def terms_of(objective: Objective) -> Terms:
     return objective._terms()
 
 
-def traced_objective(objective: Objective, system: System | None, shape: Shape) -> Objective:
+def traced_objective(objective: Objective, system: AnySystem | None, shape: Shape) -> Objective:
     """The objective with its functions traced, for a pulse of this shape."""
     return objective._traced(system, shape)
 
@@ -158,7 +170,7 @@ class WeightedSum(Objective):
     def _terms(self) -> Terms:
         return self.parts
 
-    def _traced(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
         return WeightedSum(tuple((w, part._traced(system, shape)) for w, part in self.parts))
 
 
@@ -182,6 +194,9 @@ class StateTransfer(Objective, StatesFactors):
         self.target = as_state(target, "objective.target")
         note_factors(self, {"objective.initial": initial, "objective.target": target})
 
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
+        return _with_states_of(system, self, "initial", "target")
+
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         dimension = math.prod(dims)
         check_dimension(self.target, dimension, "objective.target")
@@ -203,6 +218,8 @@ class StateTransfer(Objective, StatesFactors):
 class Observable(Objective, HoldsOperators):
     """J = tr(operator·ρ(T)), from a ket of shape (d,) or a density matrix of shape (d, d).
 
+    For a `Wavepacket`, the operator may be a function of position.
+
     Examples:
         >>> z = jf.Observable(np.diag([0.75, 0.25]), np.diag([1, -1]))
         >>> print(f"{jf.load_problem('two-level').replace(objective=z).value(0):.3f}")
@@ -210,12 +227,22 @@ class Observable(Objective, HoldsOperators):
     """
 
     initial: State
-    operator: Complex[AnyArray, "d d"]
+    operator: Complex[AnyArray, "d d"]  # None until a function of position meets its system
+    _of_position: Aside[Callable[..., Any]] = eqx.field(repr=False)
 
     def __init__(self, initial: StateLike, operator: OperatorLike) -> None:
         self.initial = as_state(initial, "objective.initial")
-        self.operator = as_hermitian(operator, "objective.operator")
+        is_function = is_function_of_time(operator) and not shape_of(operator)
+        self.operator = None if is_function else as_hermitian(operator, "objective.operator")
+        self._of_position = Aside(operator) if is_function else NOTHING
         note_factors(self, {"objective.initial": initial, "objective.operator": operator})
+
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
+        placed = _with_states_of(system, self, "initial")
+        if self._of_position.value is None and held(self, "operator") is not None:
+            return placed
+        function = self._of_position.required("objective.operator")
+        return with_fields(placed, operator=of_position(function, system, "objective.operator"))
 
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         dimension = math.prod(dims)
@@ -229,12 +256,25 @@ class Observable(Objective, HoldsOperators):
         if mixed:
             weights = self.operator.T.reshape(1, -1)
             return TerminalCost(rows, Trace(weights), *spectrum_ends(dense(known)))
+        if len(rows) == 1 and np.array_equal(operator.rows, operator.columns):
+            values = operator.diagonal().real
+            ends = values.min(), values.max()
+            return TerminalCost(
+                rows, DiagonalExpectation(values), constant(ends[0]), constant(ends[1]), ends
+            )
         cost = SparseExpectation(operator, density)
         if len(rows) == 1:
             return TerminalCost(rows, cost, *spectrum_ends(known))
         values = namespace(known).linalg.eigvalsh(dense(known))
         reach = expectation_range(values, _weights(density))
         return TerminalCost(rows, cost, values[0], values[-1], reach)
+
+
+def _with_states_of(system: AnySystem | None, term: T, *names: str) -> T:
+    if not isinstance(system, SteppedSystem):
+        return term
+    states = {name: as_start(getattr(term, name), system, f"objective.{name}") for name in names}
+    return with_fields(term, **states)
 
 
 def _weights(density: Matrix) -> Weights:
@@ -279,7 +319,12 @@ class StateFunction(Objective, StatesFactors):
     """J = function(the final state), for a JAX function that returns one real number.
 
     It gets a ket of shape (d,) or, with jumps or from a density matrix, one of shape (d, d). If
-    `initial` is a list of states, it gets all their final ones, along a first axis.
+    `initial` is a list of states, it gets all their final ones, along a first axis. With an `ODE`,
+    `initial` is one array of any shape and size, and the function gets such an array.
+
+    Args:
+        residuals: the function returns any real or complex array r instead, and J = −‖r‖². That
+            serves Gauss–Newton and `calibrate`.
 
     Examples:
         >>> coherence = jf.StateFunction([1, 0], lambda psi: abs(psi[0] * psi[1]) ** 2)
@@ -290,37 +335,75 @@ class StateFunction(Objective, StatesFactors):
 
     initial: State | tuple[State, ...]
     function: UserFunction
+    residuals: bool = eqx.field(static=True)
+    # Whether `initial` is one state in its system's own shape, which the function gets too.
+    _is_shaped: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, initial: StateLike, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, initial: StateLike, function: Callable[..., Any], *, residuals: bool = False
+    ) -> None:
         given = {"objective.initial": initial}
         several = _are_states(initial)
         if several:
             given = {f"objective.initial[{i}]": state for i, state in enumerate(initial)}
-        states = tuple(as_state(state, key) for key, state in given.items())
+        # Only the system can tell whether they must be kets.
+        states = tuple(
+            as_state(state, key) if is_qobj(state) else frozen(as_numbers(state, key))
+            for key, state in given.items()
+        )
         self.initial = states if several else states[0]
         self.function = UserFunction.of(function, "objective.function", complex)
+        self.residuals = as_flag(residuals, "objective.residuals")
+        self._is_shaped = False
         note_factors(self, given)
 
     @property
     def states(self) -> tuple[State, ...]:
         return self.initial if isinstance(self.initial, tuple) else (self.initial,)
 
+    @property
+    def _as_one_array(self) -> Given:
+        if not isinstance(self.initial, tuple):
+            return self.initial
+        is_even = len({state.shape for state in self.initial}) == 1
+        return namespace(self.initial).stack(self.initial) if is_even else np.zeros(0)
+
     def _count_states(self, mixed: bool) -> int:
         return len(self.states)
 
-    def _traced(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
         if system is None:
             raise InputError("system: the objective StateFunction needs one.")
-        mixed = has_jumps(system)
-        return with_functions_traced(self, self._shape(system.dimension, mixed))
+        key = "objective.initial"
+        if isinstance(system, SteppedSystem):
+            whole = self._as_one_array
+            if isinstance(system, ODE) or whole.shape == system.dims:
+                state = state_of(system, whole, key)
+                kind = complex if np.iscomplexobj(state) else float
+                function = self.function.taking(kind).at(state.shape)
+                return with_fields(self, initial=state, function=function, _is_shaped=True)
+        initial: State | tuple[State, ...]
+        if isinstance(self.initial, tuple):
+            initial = tuple(as_start(x, system, f"{key}[{i}]") for i, x in enumerate(self.initial))
+        else:
+            initial = as_start(self.initial, system, key)
+        placed = with_fields(self, initial=initial, _is_shaped=False)
+        final = placed._shape(system.dimension, has_jumps(system))
+        return with_fields(placed, function=self.function.taking(complex).at(final))
 
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
-        self.function.check_returns()
+        if not self.residuals:
+            self.function.check_returns()
+        if self._is_shaped:
+            (state,) = self.states
+            cost = OfStates(self.function, None, state.shape, self.residuals)
+            return TerminalCost(state.reshape(1, -1), cost, 0.0, 0.0)
         d = math.prod(dims)
         rows, densities = zip(*(as_rows(state, d, mixed) for state in self.states), strict=True)
         weights = (None,) * len(rows) if mixed else densities
+        shape = self._shape(d, mixed)
         cost = OfStates(
-            self.function, weights if self._mixes(mixed) else None, self._shape(d, mixed)
+            self.function, weights if self._mixes(mixed) else None, shape, self.residuals
         )
         return TerminalCost(namespace(rows).concatenate(rows), cost, 0.0, 0.0)
 
@@ -355,7 +438,7 @@ class PulseFunction(Objective):
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = UserFunction.of(function, "objective")
 
-    def _traced(self, system: System | None, shape: Shape) -> Objective:
+    def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
         return with_functions_traced(self, shape)
 
 
@@ -403,6 +486,12 @@ def only_terms(objective: Objective, is_kept: Callable[[Objective], bool]) -> Ob
 
 def _nothing(pulse: AnyArray) -> Scalar:
     return 0 * pulse.sum()
+
+
+def given_states(objective: Objective) -> list[Given]:
+    """Each term's initial state as one array, before any system has had its say."""
+    terms = [part for _, part in terms_of(objective) if hasattr(part, "initial")]
+    return [x._as_one_array if isinstance(x, StateFunction) else x.initial for x in terms]  # type: ignore[attr-defined]
 
 
 def first_state(objective: Objective, dims: Shape) -> State:

@@ -11,7 +11,8 @@ from jaxflow.model.grid import Samples, options_of
 from jaxflow.model.noise.sources import label_of_noise
 from jaxflow.model.objectives import Objective, terms_of
 from jaxflow.model.operators import held
-from jaxflow.model.system import System
+from jaxflow.model.stepped.packets import Wavepacket
+from jaxflow.model.system import AnySystem, System
 
 _SIGNS = {"equals": "=", "at_least": "≥", "at_most": "≤"}
 
@@ -29,7 +30,10 @@ def overview(problem: Any) -> list[str | Rows]:
         ["time", f"{span}, in {len(grid):,} slots{options}"],
     ]
     if problem.system is not None:
-        facts.append(["levels", _levels(problem.system)])
+        is_matrix = isinstance(problem.system, System)
+        facts.append(
+            ["levels", _levels(problem.system)] if is_matrix else ["state", size_of(problem.system)]
+        )
     if problem.ensemble:
         which = "worst" if problem.worst_case else "mean"
         facts.append(["ensemble", f"the {which} of {len(problem.ensemble):,}"])
@@ -44,6 +48,13 @@ def overview(problem: Any) -> list[str | Rows]:
     constraints = [["constraint", "held"]]
     constraints += [[label_of(c, problem.names), _limits(c)] for c in problem.constraints]
     return [Rows(cells) for cells in (facts, controls, constraints) if len(cells) > 1]
+
+
+def size_of(system: AnySystem) -> str:
+    if isinstance(system, System):
+        return f"{system.dimension} levels"
+    sizes = " × ".join(map(str, system.dims or (1,)))
+    return f"{sizes} {'points' if isinstance(system, Wavepacket) else 'numbers'}"
 
 
 def _objective(objective: Objective) -> str:

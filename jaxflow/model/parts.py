@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxflow.arrays import is_traced
-from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError, under
 from jaxflow.inputs import as_list
 from jaxflow.model.constraints.base import AbstractConstraint
 from jaxflow.model.constraints.integrals import held_noises
-from jaxflow.model.drives import Drive
+from jaxflow.model.drives import Drive, drives_on
 from jaxflow.model.evolution import check_room
 from jaxflow.model.factors import Factors, factors_of, noted_factors
 from jaxflow.model.forms import base as forms
@@ -23,13 +22,20 @@ from jaxflow.model.grid import Grid
 from jaxflow.model.members import Member, Members, is_variant, with_each
 from jaxflow.model.noise.sources import Noise
 from jaxflow.model.noise.spectra import Spectrum
-from jaxflow.model.objectives import Objective, count_states, terms_of, traced_objective
-from jaxflow.model.system import System, has_jumps, system_on
-from jaxflow.module import arguments_of
+from jaxflow.model.objectives import (
+    Objective,
+    count_states,
+    given_states,
+    terms_of,
+    traced_objective,
+)
+from jaxflow.model.stepped.base import SteppedSystem, traced_system
+from jaxflow.model.system import AnySystem, System, drives_of, has_jumps, has_map, system_on
+from jaxflow.module import arguments_of, with_fields
 
 T = TypeVar("T")
 
-_BUILT = System, Drive, Member, Objective, AbstractConstraint, Noise, Spectrum
+_BUILT = System, SteppedSystem, Drive, Member, Objective, AbstractConstraint, Noise, Spectrum
 
 
 def objectives_in(
@@ -79,25 +85,30 @@ def of_every_member(ensemble: Sequence[Member], field: str) -> Any:
 
 
 def placed_ensemble(
-    ensemble: Members, system: System, grid: Grid, shape: tuple[int, ...]
+    ensemble: Members, system: AnySystem, objective: Objective, grid: Grid, shape: tuple[int, ...]
 ) -> Members:
     """With the functions of the members' own systems and objectives traced or sampled."""
 
-    def own_system(own: System, place: int) -> System:
+    def own_system(own: AnySystem, place: int) -> AnySystem:
         with under(f"ensemble[{place}]"):
+            if type(own) is not type(system):
+                raise InputError(
+                    f"system: a {type(own).__name__} beside a {type(system).__name__} is not "
+                    "supported. Give all members one kind of system."
+                )
             if stated_controls(own, None) not in (None, shape[0]):
                 raise InputError(
                     f"system: it has {len(own.controls)} control(s), and the problem {shape[0]}. "
                     "All members get the same pulse."
                 )
-            return system_on(own, grid, shape)
+            return placed_system(own, [ensemble[place].objective or objective], grid, shape)
 
     def own_objective(own: Objective, place: int) -> Objective:
-        its_system = ensemble[place].system or system
         with under(f"ensemble[{place}]"):
-            return traced_objective(own, its_system, shape)
+            return traced_objective(own, placed[place].system or system, shape)
 
-    return with_each(with_each(ensemble, "system", own_system), "objective", own_objective)
+    placed = with_each(ensemble, "system", own_system)
+    return with_each(placed, "objective", own_objective)
 
 
 def factors_in(
@@ -114,7 +125,9 @@ def factors_in(
     return found | factors_of(variants)
 
 
-def check_room_for(system: System, grid: Grid, parts: dict[str, Objective], members: int) -> None:
+def check_room_for(
+    system: AnySystem, grid: Grid, parts: dict[str, Objective], members: int
+) -> None:
     """Refuse states that could not be propagated, before any of them is made."""
     mixed = has_jumps(system)
     size = system.dimension ** (2 if mixed else 1)
@@ -132,7 +145,7 @@ def rebuilt(part: Any) -> Any:
 
 
 def placed_form(
-    guess: object, system: System | None, grid: Grid | None, names: object
+    guess: object, system: AnySystem | None, grid: Grid | None, names: object
 ) -> forms.Form | None:
     if not isinstance(guess, forms.Form):
         if isinstance(guess, list | tuple) and any(isinstance(row, forms.Form) for row in guess):
@@ -145,22 +158,29 @@ def placed_form(
     return forms.placed_form(guess, grid, stated_controls(system, names))
 
 
-def stated_controls(system: System | None, names: object) -> int | None:
+def stated_controls(system: AnySystem | None, names: object) -> int | None:
     """How many controls there are, if anything but the guess says."""
-    if isinstance(system, System) and system.coefficients is None:
-        return len(system.controls)
+    if drives_of(system) and not has_map(system):
+        return len(drives_of(system))
     return None if names is None else len(as_list(names) or [names])
 
 
-def as_system(value: object) -> System | None:
-    """Other dynamics stand in for a `System` wherever no matrix is needed, as in solving."""
-    if isinstance(value, Dynamics):
-        return cast(System, value)
-    return typed(value, System, "system")
+def as_system(value: object) -> AnySystem | None:
+    if not isinstance(value, AnySystem | None):
+        given = type(value).__name__
+        raise InputError(f"system: give a jaxflow.System, Wavepacket or ODE, not {given}.")
+    return value
 
 
-def placed_system(system: System, grid: Grid, shape: tuple[int, ...]) -> System:
-    return system_on(system, grid, shape) if isinstance(system, System) else system
+def placed_system(
+    system: AnySystem, objectives: Iterable[Objective], grid: Grid, shape: tuple[int, ...]
+) -> AnySystem:
+    """With its functions traced or sampled, for a pulse of this shape."""
+    if isinstance(system, System):
+        return system_on(system, grid, shape)
+    starts = [state for objective in objectives for state in given_states(objective)]
+    traced = traced_system(system, shape[0], starts)
+    return with_fields(traced, controls=drives_on(system.controls, grid))
 
 
 def typed(value: object, kind: type[T], key: str) -> T | None:

@@ -12,7 +12,6 @@ from typing import TypeVar
 import numpy as np
 
 from jaxflow.arrays import is_traced
-from jaxflow.dynamics.base import Dynamics
 from jaxflow.dynamics.planner import Plans
 from jaxflow.errors import InputError, under
 from jaxflow.inputs import as_choice
@@ -28,7 +27,8 @@ from jaxflow.model.noise.fourier import Filter
 from jaxflow.model.noise.sources import Noise
 from jaxflow.model.objectives import Objective
 from jaxflow.model.sensitivity import Error, Sensitivities, Sensitivity
-from jaxflow.model.system import System, is_closed
+from jaxflow.model.stepped.base import SteppedSystem, not_supported
+from jaxflow.model.system import AnySystem, System, is_closed
 from jaxflow.model.wiring import Resolution
 from jaxflow.solvers.program.objective import GRADIENTS, Gradient
 from jaxflow.solvers.shapes import Pulse
@@ -40,14 +40,13 @@ class Physics:
     """Makes figures of merit and sensitivities, which are pytrees. It is none itself.
 
     Args:
-        system: matrices, another kind of dynamics, or None.
         guess: its samples, whose size chooses how to propagate.
         like: the same physics on another grid. Its plans are kept, and so its compiled code.
     """
 
     def __init__(
         self,
-        system: System | Dynamics | None,
+        system: AnySystem | None,
         ensemble: Members,
         grid: Grid,
         guess: Pulse,
@@ -58,8 +57,6 @@ class Physics:
         self.system = system
         self.ensemble = ensemble
         self.names = names
-        if ensemble:
-            self._refuse_other_dynamics("ensemble")
         self.shares = members.shares(ensemble)
         self._plans: Plans = like._plans if like else {}
         everyone = ensemble or (Member(),)
@@ -109,7 +106,7 @@ class Physics:
         return self.loss_through(noises, self.filters(noises), objective)
 
     def filters(self, noises: Sequence[Noise]) -> list[Filter]:
-        self._refuse_other_dynamics("noise")
+        self._need_matrices("noise", "Write slow noise as an ensemble.")
         return [Filter.of(noise, self.first.spans) for noise in noises]
 
     def loss_through(
@@ -124,7 +121,7 @@ class Physics:
         """One of its figures, with JAX's gradient or one of those by hand."""
         if as_choice(kind, "gradient", GRADIENTS) == "autodiff":
             return merit
-        self._refuse_other_dynamics(f"gradient = {kind!r}")
+        self._need_matrices(f"gradient = {kind!r}", "Use 'autodiff', which is exact.")
         if not (isinstance(merit, Functional) and merit.has_costate):
             raise InputError(
                 f"gradient = {kind!r} is not supported with jumps, a lossy drift, noise, a running "
@@ -135,7 +132,7 @@ class Physics:
 
     def sensitivity(self, error: Error, objective: Objective) -> Sensitivity | Sensitivities:
         """How an error in the system moves the objective's final states."""
-        self._refuse_other_dynamics("Robust")
+        self._need_matrices("Robust", "Use an ensemble, as of Member(control_scale=…).")
         found = self.each(lambda own: own.sensitivity(error, own.objective(objective)))
         return found[0] if len(found) == 1 else Sensitivities.of(found)
 
@@ -164,10 +161,9 @@ class Physics:
         new.families = list(map(change, self.families))
         return new
 
-    def _refuse_other_dynamics(self, feature: str) -> None:
-        if isinstance(self.system, Dynamics):
-            kind = type(self.system).__name__
-            raise InputError(f"{feature} needs a System of matrices, not a {kind}. Leave it out.")
+    def _need_matrices(self, feature: str, cure: str) -> None:
+        if isinstance(self.system, SteppedSystem):
+            raise not_supported(feature, self.system, f"It needs matrices. {cure}")
 
 
 def _shape_of(family: Family) -> tuple[int, int]:

@@ -11,9 +11,17 @@ from jaxtyping import Float, Inexact
 
 from jaxflow import resources
 from jaxflow.arrays import AnyArray, Scalar, is_traced
-from jaxflow.dynamics.sparse import dense
+from jaxflow.dynamics.sparse import as_scipy
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import OperatorLike, StateLike, as_matrix, as_number, check_dimension
+from jaxflow.inputs import (
+    OperatorLike,
+    StateLike,
+    as_matrix,
+    as_number,
+    check_dimension,
+    is_function_of_time,
+    shape_of,
+)
 from jaxflow.model.drives import response_of
 from jaxflow.model.factors import check_factors, factors_of
 from jaxflow.model.grid import Grid, Samples, is_smooth, period_of, with_options
@@ -22,15 +30,17 @@ from jaxflow.model.problem import (
     LACKS_ITS_FUNCTION,
     Problem,
     at_substeps,
+    formulation,
     in_continuous_time,
     ladder_of,
     of_member,
     path_of,
     resolution_in,
+    resolved,
     systems_of,
     traits_of_map,
 )
-from jaxflow.model.settling import MOST, NOT_IN_CONTINUOUS_TIME, TOLERANCE
+from jaxflow.model.settling import NOT_IN_CONTINUOUS_TIME
 from jaxflow.model.signals.lines import Convolution
 from jaxflow.model.signals.pieces import (
     Layout,
@@ -41,7 +51,9 @@ from jaxflow.model.signals.pieces import (
     waveform,
 )
 from jaxflow.model.signals.responses import Response
-from jaxflow.model.system import System, has_samples, lacks_its_function
+from jaxflow.model.states import as_start, of_position
+from jaxflow.model.stepped.densities import Densities, densities
+from jaxflow.model.system import AnySystem, drives_of, has_samples, lacks_its_function
 from jaxflow.model.values import Evaluation
 from jaxflow.solvers.shapes import Pulse
 
@@ -55,6 +67,8 @@ _LEAST_CELLS = 16
 _BYTES_PER_CELL = 2000
 # A time within this share of a slot from an edge lies on it.
 _ON_EDGE = 1e-9
+# A wave packet's density is found at least so often.
+_LEAST_TIMES = 200
 # An operator is Hermitian up to this share of its largest entry.
 _HERMITIAN = 1e-12
 
@@ -71,9 +85,7 @@ class Played(NamedTuple):
     doubts: list[str]
 
 
-def played(
-    problem: Problem, pulse: Pulse, tolerance: float = TOLERANCE, most: int = MOST
-) -> Played:
+def played(problem: Problem, pulse: Pulse, tolerance: float = 0, most: int = 0) -> Played:
     """Whatever the grid's own substeps. If that cannot be had, by those, with the reason."""
     doubts = reservations(problem)
     with warnings.catch_warnings(action="ignore", category=Notice):
@@ -110,9 +122,7 @@ def arriving(problem: Problem, pulse: Pulse, times: Times) -> Float[np.ndarray, 
     if is_traced(problem, pulse, times):
         raise InputError("line: it cannot be used inside jit, vmap or grad. Leave it out.")
     found = np.array(waveform(grid, rows, times))
-    for k, drive in enumerate(
-        problem.system.controls if isinstance(problem.system, System) else ()
-    ):
+    for k, drive in enumerate(drives_of(problem.system)):
         response = response_of(drive, f"controls[{k}].response")
         if response is not None and times.size:
             through = _by_cells if is_smooth(grid) else _by_steps
@@ -131,14 +141,14 @@ def expectation(
     """See `Solution.expect`."""
     if problem.system is None:
         raise InputError("expect: the problem has no system, so it has no states.")
-    matrix = dense(as_matrix(operator, "operator"))
     weights = dict(enumerate(shares(problem.ensemble))) if member is None else {member: 1.0}
+    matrices = {}
     for place in weights:
         system = of_member(problem, place)[0].system
         assert system is not None
         with under(f"member {place}") if problem.ensemble else nullcontext():
-            check_factors(factors_of({"operator": operator}), system.dims)
-            check_dimension(matrix, system.dimension, "operator")
+            matrices[place] = _as_matrix_of(system, operator)
+
     grid = problem.grid
     slack = _ON_EDGE * period_of(grid)
     end = grid.stop + grid.tail
@@ -152,12 +162,26 @@ def expectation(
         warnings.warn(notice, Notice, 3)
 
     finest = in_continuous_time(problem)
-    paths = ((w, np.asarray(path_of(finest, pulse, initial, i))) for i, w in weights.items())
-    values = sum(weight * _expected(matrix, path) for weight, path in paths)
-    is_hermitian = abs(matrix - matrix.conj().T).max() <= _HERMITIAN * abs(matrix).max()
+    values = sum(
+        weight * _expected(matrices[place], np.asarray(path_of(finest, pulse, initial, place)))
+        for place, weight in weights.items()
+    )
+    is_hermitian = all(
+        abs(h - h.conj().T).max() <= _HERMITIAN * abs(h).max() for h in matrices.values()
+    )
     times = edges_with_tail(grid)
     kept = (times <= until + slack) & (np.diff(times, prepend=-np.inf) > 0)
     return times[kept], np.asarray(np.real(values) if is_hermitian else values)[kept]
+
+
+def densities_of(problem: Problem, pulse: Pulse, initial: StateLike, member: int) -> Densities:
+    """Those of a wave packet, at enough times to follow it."""
+    own, place = of_member(problem, member)
+    assert own.system is not None
+    needed = resolution_in(resolved(problem, pulse)).substeps
+    count = max(needed, -(-_LEAST_TIMES // len(own.grid)))
+    evolution = formulation(at_substeps(own, count)).evolution
+    return densities(evolution, pulse, as_start(initial, own.system, "initial"), place)
 
 
 def edges_with_tail(grid: Grid) -> Samples:
@@ -174,10 +198,21 @@ def _check_drift_goes_on(problem: Problem) -> None:
         )
 
 
+def _as_matrix_of(system: AnySystem, operator: OperatorLike) -> AnyArray:
+    """As SciPy's sparse one."""
+    if is_function_of_time(operator) and not shape_of(operator):
+        return as_scipy(of_position(operator, system, "operator"))
+    matrix = as_matrix(operator, "operator")
+    check_factors(factors_of({"operator": operator}), system.dims)
+    check_dimension(matrix, system.dimension, "operator")
+    return as_scipy(matrix)
+
+
 def _expected(matrix: AnyArray, path: AnyArray) -> AnyArray:
     if path.ndim == 2:
         return (path.conj() * (path @ matrix.T)).sum(1)
-    return np.einsum("ij,tji->t", matrix, path)
+    entries = matrix.tocoo()
+    return path[:, entries.col, entries.row] @ entries.data
 
 
 def _by_steps(response: Response, grid: Grid, row: Samples, times: Samples) -> Samples:

@@ -17,7 +17,7 @@ from jaxflow import devices, resources
 from jaxflow.arrays import Scalar, certainly, constant, frozen, is_traced, number
 from jaxflow.display import as_html
 from jaxflow.errors import InputError, Notice, under
-from jaxflow.inputs import StateLike, as_flag, as_real, as_state, require_float64
+from jaxflow.inputs import StateLike, as_flag, as_real, require_float64
 from jaxflow.model import jitter, parts, samples
 from jaxflow.model.bounds import Bounds, as_bounds, bounds_array, notice_lows_and_highs
 from jaxflow.model.constraints.base import (
@@ -44,12 +44,15 @@ from jaxflow.model.objectives import (
     traced_objective,
 )
 from jaxflow.model.operators import held
-from jaxflow.model.overview import overview
+from jaxflow.model.overview import overview, size_of
 from jaxflow.model.physics import Physics
 from jaxflow.model.resampling import Solved, carried_over, stretched_row
-from jaxflow.model.settling import Ladder
+from jaxflow.model.settling import OF_MATRICES, Ladder, stepped_accuracy
+from jaxflow.model.states import as_start
+from jaxflow.model.stepped.base import SteppedSystem
+from jaxflow.model.stepped.odes import ODE, as_own_states
 from jaxflow.model.substeps import least_under_noise, resolution_of
-from jaxflow.model.system import System, given_terms, has_samples, lacks_its_function
+from jaxflow.model.system import AnySystem, System, given_terms, has_samples, lacks_its_function
 from jaxflow.model.values import Evaluation, Units
 from jaxflow.model.wiring import MapTraits, Resolution, map_traits
 from jaxflow.module import (
@@ -115,7 +118,7 @@ class Problem(Module):
     A problem is a pytree, and any number in it may be traced.
 
     Args:
-        system: the quantum system; None if the objective is a function of the pulse alone.
+        system: a `System`, a `Wavepacket` or an `ODE`; None if J is a function of the pulse alone.
         grid: the time slots. Without a system it may be None, and the guess any array.
         objective: J.
         constraints: what must hold.
@@ -146,7 +149,7 @@ class Problem(Module):
         0.500000
     """
 
-    system: System | None
+    system: AnySystem | None
     grid: Grid
     objective: Objective
     constraints: tuple[AbstractConstraint, ...]
@@ -172,7 +175,7 @@ class Problem(Module):
     def __init__(
         self,
         *,
-        system: System | None = None,
+        system: AnySystem | None = None,
         grid: Grid | None = None,
         objective: Objective | Callable[..., Any] | None = None,
         constraints: Sequence[AbstractConstraint] = (),
@@ -228,13 +231,11 @@ class Problem(Module):
         notice_lows_and_highs(bounds, self._bounds, rows)
 
         if system is not None:
-            members = sum(map(is_variant, ensemble)) or 1
-            parts.check_room_for(
-                system, self.grid, parts.objectives_in(objective, constraints), members
-            )
-            system = parts.placed_system(system, self.grid, rows.shape)
+            terms = parts.objectives_in(objective, constraints)
+            system = parts.placed_system(system, terms.values(), self.grid, rows.shape)
+            parts.check_room_for(system, self.grid, terms, sum(map(is_variant, ensemble)) or 1)
             check_factors(parts.factors_in(objective, constraints, ensemble), system.dims)
-            ensemble = parts.placed_ensemble(ensemble, system, self.grid, rows.shape)
+            ensemble = parts.placed_ensemble(ensemble, system, objective, self.grid, rows.shape)
         self.system = system
         self.ensemble = ensemble
         self.constraints = tuple(self._placed(c, i) for i, c in enumerate(constraints))
@@ -322,10 +323,13 @@ class Problem(Module):
     ) -> Complex[Array, "slots+1 d *d"]:
         """The state at every slot edge: kets, or density matrices if it is mixed or may become so.
 
-        `initial` is by default the objective's; for a gate, the first level of its subspace.
+        `initial` is by default the objective's; for a gate, the first level of its subspace. The
+        states of an `ODE` have its own shape.
         """
         notice_lacking_function(self)
-        return path_of(self, pulse, initial, member)[: len(self.grid) + 1]
+        path = path_of(self, pulse, initial, member)[: len(self.grid) + 1]
+        system = of_member(self, member)[0].system
+        return as_own_states(system, path) if isinstance(system, ODE) else path
 
     def project(self, pulse: Float[ArrayLike, "controls slots"]) -> Pulse:
         """The nearest pulse, in ∫δu² dt summed over the controls, on the constraints and bounds.
@@ -409,7 +413,7 @@ class Problem(Module):
             raise AttributeError(f"A problem cannot be changed. {cure}") from None
 
     def __repr__(self) -> str:
-        levels = f"{self.system.dimension} levels, " if self.system else ""
+        levels = f"{size_of(self.system)}, " if self.system else ""
         labels = ", ".join(label_of(c, self.names) for c in self.constraints) or "no constraints"
         return f"<Problem: {levels}controls {', '.join(self.names)} on {self.grid}; {labels}>"
 
@@ -433,6 +437,7 @@ class Problem(Module):
         if grid.kind == "samples":
             return self._on_clock(grid)
         provenance = self._provenance.value
+        shape = self.envelope.shape
         guess = self.guess
         if self._form is not None:
             forms.check_stretchable(self._form)
@@ -440,8 +445,8 @@ class Problem(Module):
         new = with_fields(
             self,
             grid=grid,
-            system=self.system and parts.placed_system(self.system, grid, self.envelope.shape),
-            ensemble=parts.placed_ensemble(self.ensemble, self.system, grid, self.envelope.shape),  # type: ignore[arg-type]
+            system=self.system and parts.placed_system(self.system, (), grid, shape),
+            ensemble=parts.placed_ensemble(self.ensemble, self.system, self.objective, grid, shape),  # type: ignore[arg-type]
             constraints=tuple(
                 placed(c, grid, self.names, self.guess.shape) for c in self.constraints
             ),
@@ -509,7 +514,9 @@ class Problem(Module):
         if parts.noises_in(self.noise, self.constraints):
             for family in physics_of(self).families:
                 least = least_under_noise(least, family.fastest_turn)
-        return Ladder(stated, least, self)
+        is_stepped = isinstance(self.system, SteppedSystem)
+        accuracy = stepped_accuracy(len(self.grid)) if is_stepped else OF_MATRICES
+        return Ladder(stated, least, self, accuracy)
 
     def _alone(self, place: int) -> Problem:
         member = self.ensemble[place]
@@ -638,7 +645,7 @@ def with_only_noise(problem: Problem, noises: Sequence[Noise]) -> Problem:
     return in_continuous_time(problem.replace(noise=noises, constraints=()))
 
 
-def systems_of(problem: Problem) -> list[System]:
+def systems_of(problem: Problem) -> list[AnySystem]:
     """Its own, if it has one, and those of its members."""
     return [] if problem.system is None else [problem.system, *own_systems(problem.ensemble)]
 
@@ -686,7 +693,7 @@ def path_of(
     check_factors(stated | factors_of({"initial": initial}), problem.system.dims)
     if initial is None:
         initial = first_state(problem.objective, problem.system.dims)
-    initial = as_state(initial, "initial")
+    initial = as_start(initial, problem.system, "initial")
     count, settles, _, is_held = problem._resolution
     if settles and not is_held:
         count = ladder_of(problem).count_for_states(values, initial, member)

@@ -24,7 +24,7 @@ from jaxflow.model.problem import Problem, formulation, resolution_in, traits_of
 from jaxflow.model.resampling import resampled, same_slots
 from jaxflow.model.signals.pieces import waveform
 from jaxflow.model.stretching import with_stated_targets
-from jaxflow.model.system import System, given_terms, has_samples
+from jaxflow.model.system import AnySystem, System, given_terms, has_samples
 from jaxflow.model.values import Evaluation
 from jaxflow.module import arguments_of, with_fields
 from jaxflow.solvers.shapes import Pulse
@@ -151,8 +151,8 @@ class Regridded:
         needs_system = isinstance(part, Objective | Robust)
         return isinstance(part, PulseFunction | Span) or (needs_system and self.keeps_slots)
 
-    def _system(self, system: System) -> System:
-        if not has_samples(system):
+    def _system(self, system: AnySystem) -> AnySystem:
+        if not (isinstance(system, System) and has_samples(system)):
             return system
         own = self.problem.grid
         arguments = arguments_of(system)

@@ -6,19 +6,19 @@ import math
 from collections.abc import Iterable, Sequence
 
 from jaxflow.arrays import Scalar, is_traced
-from jaxflow.dynamics.base import Dynamics
 from jaxflow.model.drives import has_line
 from jaxflow.model.grid import Grid, Substeps, is_smooth, tail_slots
 from jaxflow.model.noise.sources import Noise, is_on_a_control
 from jaxflow.model.objectives import Objective, RunningCost
-from jaxflow.model.system import System, has_functions_of_time
+from jaxflow.model.stepped.base import SteppedSystem
+from jaxflow.model.system import AnySystem, has_functions_of_time, has_map
 from jaxflow.model.wiring import Resolution
 
 _MOST_AT_FIRST = 128
 
 
 def resolution_of(
-    systems: Sequence[System | Dynamics],
+    systems: Sequence[AnySystem],
     grid: Grid,
     objectives: Iterable[Objective],
     noises: Sequence[Noise],
@@ -26,8 +26,11 @@ def resolution_of(
     is_auto: bool,
 ) -> Resolution:
     """For the substeps that the user has `asked` for. Without any, they may be "auto" unasked."""
-    has_map = any(map(_has_map, systems))
-    shakes_map = has_map and any(map(is_on_a_control, noises))
+    count = asked if isinstance(asked, int) else 1
+    if any(isinstance(system, SteppedSystem) for system in systems):
+        return Resolution(count, settles=not isinstance(asked, int))
+    is_mapped = any(map(has_map, systems))
+    shakes_map = is_mapped and any(map(is_on_a_control, noises))
     is_measured = any(map(_has_response, systems))
     cannot_freeze = is_smooth(grid) or tail_slots(grid) > 0 or is_measured or shakes_map
     if asked is None:
@@ -35,11 +38,10 @@ def resolution_of(
         is_auto = is_auto or cannot_freeze or grid.kind == "samples" or has_function or bool(noises)
     else:
         is_auto = asked == "auto"
-    count = asked if isinstance(asked, int) else 1
     if not systems or not (is_auto or count > 1 or cannot_freeze):
         return Resolution()
 
-    refines_map = has_map and (asked == "auto" or count > 1 or is_smooth(grid) or shakes_map)
+    refines_map = is_mapped and (asked == "auto" or count > 1 or is_smooth(grid) or shakes_map)
     averages = any(isinstance(part, RunningCost) for part in objectives)
     changes = any(changes_within_slots(system, grid) for system in systems)
     is_held = not (changes or refines_map or averages)
@@ -62,20 +64,16 @@ def least_under_noise(least: int, turn: Scalar) -> int:
     return least
 
 
-def changes_within_slots(system: System | Dynamics | None, grid: Grid) -> bool:
-    """Whether the Hamiltonian does, apart from any coefficient map."""
-    if not isinstance(system, System):
-        return system is not None and is_smooth(grid)
+def changes_within_slots(system: AnySystem, grid: Grid) -> bool:
+    """Whether one step for each slot is not exact, apart from any coefficient map."""
+    if isinstance(system, SteppedSystem):
+        return True
     return is_smooth(grid) or any(map(has_line, system.controls)) or has_functions_of_time(system)
 
 
-def _has_response(system: System | Dynamics | None) -> bool:
-    return isinstance(system, System) and any(d.response is not None for d in system.controls)
+def _has_response(system: AnySystem) -> bool:
+    return any(drive.response is not None for drive in system.controls)
 
 
-def _has_function(system: System | Dynamics | None) -> bool:
-    return isinstance(system, System) and any(d.function is not None for d in system.controls)
-
-
-def _has_map(system: System | Dynamics | None) -> bool:
-    return isinstance(system, System) and system.coefficients is not None
+def _has_function(system: AnySystem) -> bool:
+    return any(drive.function is not None for drive in system.controls)

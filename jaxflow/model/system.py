@@ -5,14 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxflow.arrays import checked, constant, frozen
-from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError
 from jaxflow.inputs import (
     Matrix,
@@ -32,7 +31,7 @@ from jaxflow.model.curves import (
     on_grid,
     samples_of,
 )
-from jaxflow.model.drives import Drive, drive_on, drive_terms, is_direct
+from jaxflow.model.drives import Drive, drive_terms, drives_on, is_direct
 from jaxflow.model.factors import (
     Dims,
     Factors,
@@ -52,6 +51,7 @@ from jaxflow.model.operators import (
     held,
     spectrum_ends,
 )
+from jaxflow.model.stepped.base import SteppedSystem, stepper_of, without_absorption
 from jaxflow.module import NOTHING, Aside, checks_keywords, with_fields
 
 _QUADRATURES = "Correct it or, for a complex drive of A, use two controls: A + A† and i(A† − A)."
@@ -168,22 +168,33 @@ class System(HoldsOperators):
         return arguments
 
 
-def has_jumps(system: System | Dynamics) -> bool:
+AnySystem = System | SteppedSystem
+S = TypeVar("S", bound=AnySystem)
+
+
+def has_jumps(system: AnySystem) -> bool:
     """Whether it carries density matrices, and not kets."""
-    if isinstance(system, Dynamics):
-        return system.size > system.dimension
-    return bool(held(system, "jumps"))
+    return count_jumps(system) > 0
 
 
-def count_jumps(system: System) -> int:
-    return len(held(system, "jumps"))
+def count_jumps(system: AnySystem) -> int:
+    return len(held(system, "jumps")) if isinstance(system, System) else 0
 
 
-def is_closed(system: System | Dynamics) -> bool:
-    """Whether its evolution is unitary."""
-    if isinstance(system, Dynamics):
-        return system.is_closed
+def is_closed(system: AnySystem) -> bool:
+    """Whether its evolution is known to keep the norm of a ket."""
+    if isinstance(system, SteppedSystem):
+        return stepper_of(system).is_closed
     return not (held(system, "jumps") or system.lossy)
+
+
+def has_map(system: AnySystem | None) -> bool:
+    return isinstance(system, System) and system.coefficients is not None
+
+
+def drives_of(system: AnySystem | None) -> tuple[Drive, ...]:
+    """There may be none, if all controls arrive as they are sent."""
+    return () if system is None else system.controls
 
 
 def varying_terms(system: System) -> tuple[Term, ...]:
@@ -197,9 +208,9 @@ def control_terms(system: System) -> list[tuple[int, str, Matrix]]:
     return [(k, name, operator) for k, drive in drives for name, operator in drive_terms(drive)]
 
 
-def scaled_operators(system: System, controls: Sequence[int] | None) -> Sequence[int]:
+def scaled_operators(system: AnySystem, controls: Sequence[int] | None) -> Sequence[int]:
     """The places among its `controls` that an error in the scale of some controls, or all, has."""
-    if controls is not None and system.coefficients is not None:
+    if controls is not None and has_map(system):
         raise InputError("control: with `coefficients`, no operator belongs to one control.")
     return range(len(system.controls)) if controls is None else controls
 
@@ -211,7 +222,7 @@ def scale_powers(system: System, controls: Sequence[int] | None) -> tuple[int, .
     return tuple((2 if name == "squared" else 1) * (k in scaled) for k, name, _ in terms)
 
 
-def has_samples(system: System | Dynamics | None) -> bool:
+def has_samples(system: AnySystem | None) -> bool:
     """Whether a term of the drift was given by its samples."""
     if not isinstance(system, System):
         return False
@@ -228,7 +239,7 @@ def has_functions_of_time(system: System) -> bool:
     return terms.source.value is None or any(callable(f) for _, f in terms.source.value)
 
 
-def lacks_its_function(system: System | Dynamics | None) -> bool:
+def lacks_its_function(system: AnySystem | None) -> bool:
     """Whether it is a loaded run's, and has only the samples of the drift's function of time."""
     return isinstance(system, System) and is_unsaved(system._terms)
 
@@ -260,10 +271,7 @@ def system_on(system: System, grid: Grid, shape: Shape) -> System:
     if system.coefficients is not None:
         system = with_fields(system, coefficients=system.coefficients.at(shape, (len(grid),)))
     if any(drive.response is not None for drive in system.controls):
-        drives = (
-            drive_on(d, grid, f"controls[{k}].response") for k, d in enumerate(system.controls)
-        )
-        system = with_fields(system, controls=tuple(drives))
+        system = with_fields(system, controls=drives_on(system.controls, grid))
     if not system._terms or system._sampled_on.value is grid:
         return system
     factors: Factors = {}
@@ -309,8 +317,10 @@ def has_loss(drift: Matrix) -> bool:
     return bool(largest_entry(_anti_hermitian(drift)) > _RATE_TOLERANCE * largest_entry(drift))
 
 
-def without_decay(system: System) -> System:
-    """With no jumps, and with the Hermitian part of its drift."""
+def without_decay(system: S) -> S:
+    """With no jumps, and with the Hermitian part of its drift or its potential."""
+    if isinstance(system, SteppedSystem):
+        return cast(S, without_absorption(system))
     return with_fields(system, drift=hermitian_part(held(system, "drift")), jumps=(), lossy=False)
 
 
@@ -362,9 +372,11 @@ def _as_drives(controls: Sequence[object], dimension: int) -> tuple[Drive, ...]:
 
 
 def _as_drive(control: object, key: str) -> Drive:
-    if isinstance(control, Drive):
-        return control
     key = f"{key}.operator"
+    if isinstance(control, Drive):
+        if not drive_terms(control):
+            raise InputError(f"{key}: a control needs one of operator, squared, cos and sin.")
+        return control
     return Drive(as_hermitian(liouvillians.as_hamiltonian(control, key), key, _QUADRATURES))
 
 

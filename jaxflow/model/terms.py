@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import Scalar, constant, is_traced, namespace, root
-from jaxflow.dynamics.series import States, Trajectory
+from jaxflow.dynamics.series import States
 from jaxflow.errors import InputError
 from jaxflow.model.costs import Changes, Cost, HasResiduals, OfStates, Overlap, Rows
 from jaxflow.model.functions import UserFunction
@@ -27,7 +26,6 @@ from jaxflow.model.objectives import (
 )
 from jaxflow.model.phases import Angles, PhaseFree
 from jaxflow.model.processes import Form, Process
-from jaxflow.model.signals.base import Signal
 from jaxflow.module import Module
 from jaxflow.solvers.shapes import Pulse
 
@@ -36,11 +34,15 @@ Flag = Bool[np.ndarray | np.bool_ | Array, ""]
 
 
 class StateSpace(NamedTuple):
-    """What is propagated: kets or, if `mixed`, density matrices; by unitaries, if `closed`."""
+    """What is propagated: kets or, if `mixed`, density matrices; by unitaries, if `closed`.
+
+    Unless it is `passive`, a state's norm may grow.
+    """
 
     dims: tuple[int, ...]
     mixed: bool
     closed: bool
+    passive: bool
     members: int
 
 
@@ -52,14 +54,8 @@ class StateTerm(Module):
     rows: tuple[int, int] = eqx.field(static=True)
     running: bool = eqx.field(static=True)
 
-    def __call__(self, final: States, path: Trajectory | None, signal: Signal) -> Scalar:
-        if path is None or not self.running:
-            return self.at_end(final)
-        at_edges = jnp.concatenate([path, final[None]])[:, self._own]
-        return self.weight * signal.time_average(jax.vmap(self.cost)(at_edges))
-
-    def at_end(self, final: States) -> Scalar:
-        return self.cost(final[self._own]) * self.weight
+    def __call__(self, states: States) -> Scalar:
+        return self.cost(states[self._own]) * self.weight
 
     def residuals(self, final: States) -> Residuals:
         assert isinstance(self.cost, HasResiduals)
@@ -168,9 +164,7 @@ def _pulse_extent(term: PulseTerm) -> Extent:
     if not term.squared:
         term.function.check_returns()
         return Extent(0, ceiling)
-    result = term.function.result
-    reals = 2 if result.dtype.kind == "c" else 1
-    return Extent(reals * result.size, ceiling)
+    return Extent(term.function.reals, ceiling)
 
 
 def _state_extent(term: StateTerm, terminal: TerminalCost, space: StateSpace) -> Extent:
@@ -185,9 +179,14 @@ def _state_extent(term: StateTerm, terminal: TerminalCost, space: StateSpace) ->
     # Unlike the rest, the ceiling keeps its derivative by the weight.
     ceiling = namespace(term.weight, least, most).maximum(term.weight * least, term.weight * most)
     has_squares = space.closed and not term.running
+    if not space.passive:
+        ceiling = np.inf
+    if isinstance(term.cost, OfStates):
+        has_squares = term.cost.squared
+        ceiling = namespace(weight).where(has_squares & (weight >= 0), 0.0, np.inf)
     return Extent(
         squares=terminal.squares * space.members if has_squares else 0,
-        ceiling=np.inf if isinstance(term.cost, OfStates) else ceiling,
+        ceiling=ceiling,
         baseline=weight * lowest,
         span=abs(weight) * (highest - lowest),
         rewards=(weight > 0) & (highest > lowest),

@@ -94,7 +94,7 @@ class Units:
     """The names of the units that a problem's numbers are in. They convert nothing.
 
     Results are labelled and exported in them. Spectra are drawn in `frequency`, such as "GHz";
-    by default in a control's unit.
+    by default in a control's unit. `length` is that of a wave packet's axes.
 
     Examples:
         >>> jf.Units("ns", ["MHz", "MHz"]).controls
@@ -104,12 +104,14 @@ class Units:
     time: str | None = None
     controls: tuple[str | None, ...] = ()
     frequency: str | None = field(default=None, compare=False)
+    length: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         listed = isinstance(self.controls, list | tuple)
         object.__setattr__(self, "controls", tuple(self.controls) if listed else (self.controls,))
         if not all(
-            isinstance(unit, str | None) for unit in (self.time, self.frequency, *self.controls)
+            isinstance(unit, str | None)
+            for unit in (self.time, self.frequency, self.length, *self.controls)
         ):
             raise InputError("units: give each as text, such as 'ns', or None.")
 

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflow.arrays import constant, is_traced, joined
-from jaxflow.dynamics.base import Dynamics
 from jaxflow.errors import InputError
 from jaxflow.model import hamiltonians
-from jaxflow.model.drives import Drive, response_of
-from jaxflow.model.grid import Grid, Samples, is_even
+from jaxflow.model.drives import Drive, has_line, response_of
+from jaxflow.model.grid import Grid, Samples, is_even, is_smooth
 from jaxflow.model.hamiltonians import SampledTerm
 from jaxflow.model.signals import magnus
 from jaxflow.model.signals.base import Scales, Signal
@@ -21,9 +20,11 @@ from jaxflow.model.signals.continuous import (
     Driving,
     MapAtNodes,
     MapInSlots,
+    Offsets,
     Substeps,
     ThroughLines,
 )
+from jaxflow.model.signals.courses import CourseSignal
 from jaxflow.model.signals.held import HeldSignal, SlotMap
 from jaxflow.model.signals.lines import Convolution, Line, Relaxation
 from jaxflow.model.signals.pieces import (
@@ -34,7 +35,15 @@ from jaxflow.model.signals.pieces import (
     width_of_a_piece,
 )
 from jaxflow.model.signals.terms import DriveTerms
-from jaxflow.model.system import System, control_terms, given_terms, varying_terms
+from jaxflow.model.stepped.base import SteppedSystem
+from jaxflow.model.system import (
+    AnySystem,
+    System,
+    control_terms,
+    drives_of,
+    given_terms,
+    varying_terms,
+)
 from jaxflow.solvers.shapes import Pulse
 
 # A coefficient map gives the same values if they agree to this share of the largest.
@@ -77,40 +86,54 @@ class MapTraits(NamedTuple):
 
 
 def wiring_of(
-    system: System | Dynamics | None,
+    system: AnySystem | None,
     grid: Grid,
     controls: int,
     resolution: Resolution,
     offsets: Scales | None = None,
 ) -> Wiring:
     column = None if offsets is None else offsets[:, None]
-    if not resolution.substeps or resolution.is_held or system is None:
+    is_held = not resolution.substeps or resolution.is_held
+    if isinstance(system, SteppedSystem):
+        is_held = not (is_smooth(grid) or any(map(has_line, system.controls)))
+
+    signal: HeldSignal | ContinuousSignal
+    if is_held or system is None:
+        signal = replace(held_signal(system, grid, controls), offsets=column)
         varying = varying_terms(system) if isinstance(system, System) else ()
-        return Wiring(replace(held_signal(system, grid, controls), offsets=column), varying)
+    else:
+        signal, varying = _continuous(system, grid, controls, resolution, column)
+    if isinstance(system, SteppedSystem):
+        return Wiring(CourseSignal.of(signal, resolution.substeps), ())
+    return Wiring(signal, varying)
+
+
+def _continuous(
+    system: AnySystem, grid: Grid, controls: int, resolution: Resolution, offsets: Offsets
+) -> tuple[ContinuousSignal, tuple[SampledTerm, ...]]:
     substeps = Substeps(Layout.of(grid), resolution.substeps)
     pieces = Pieces.of(grid)
-    driving: Driving = ThroughLines((None,) * controls, DriveTerms.plain(controls))
-    varying = ()
-    if isinstance(system, System):
-        times = pieces.times(magnus.fractions(substeps.count)).ravel()
-        varying = _at_nodes(system, substeps, times)
-        if system.coefficients is None:
-            lines = (_line(drive, k, grid, substeps) for k, drive in enumerate(system.controls))
-            driving = ThroughLines(tuple(lines), _terms(system))
-        elif resolution.refines_map:
-            driving = MapAtNodes(system.coefficients, times)
-        else:
-            driving = MapInSlots(replace(held_signal(system, grid, controls), known=()))
+    times = pieces.times(magnus.fractions(substeps.count)).ravel()
+    varying = _at_nodes(system, substeps, times) if isinstance(system, System) else ()
+    driving: Driving
+    if not isinstance(system, System) or system.coefficients is None:
+        lines = tuple(_line(drive, k, grid, substeps) for k, drive in enumerate(system.controls))
+        driving = ThroughLines(lines or (None,) * controls, _terms(system, controls))
+    elif resolution.refines_map:
+        driving = MapAtNodes(system.coefficients, times)
+    else:
+        driving = MapInSlots(replace(held_signal(system, grid, controls), known=()))
+
     known = tuple(samples for _, samples in varying)
     steps = magnus.HALVES * substeps.count
     widths = (pieces.widths / steps).repeat(steps)
-    return Wiring(ContinuousSignal(widths, substeps, driving, known, column), varying)
+    return ContinuousSignal(widths, substeps, driving, known, offsets), varying
 
 
-def held_signal(system: System | Dynamics | None, grid: Grid, controls: int) -> HeldSignal:
+def held_signal(system: AnySystem | None, grid: Grid, controls: int) -> HeldSignal:
     """With all that changes within a slot frozen over it, and without any measured response."""
     if not isinstance(system, System):
-        return HeldSignal.plain(grid, controls)
+        return replace(HeldSignal.plain(grid, controls), terms=_terms(system, controls))
     widths, times = slots_and_tail(grid)
     slot_map = None
     if system.coefficients is not None:
@@ -122,10 +145,10 @@ def held_signal(system: System | Dynamics | None, grid: Grid, controls: int) -> 
             slot_map = SlotMap(system.coefficients, in_tail, len(times) - len(grid))
     time_constants = tuple(drive.time_constant for drive in system.controls)
     known = tuple(_lasting(samples, len(times)) for _, samples in varying_terms(system))
-    return HeldSignal(widths, slot_map, time_constants, times, _terms(system), known)
+    return HeldSignal(widths, slot_map, time_constants, times, _terms(system, controls), known)
 
 
-def map_traits(system: System | Dynamics | None, grid: Grid, guess: Pulse) -> MapTraits:
+def map_traits(system: AnySystem | None, grid: Grid, guess: Pulse) -> MapTraits:
     """By trying the map on changed and on shuffled slots, and at other times. JAX may hide it."""
     if not isinstance(system, System) or system.coefficients is None:
         return MapTraits()
@@ -158,10 +181,11 @@ def map_traits(system: System | Dynamics | None, grid: Grid, guess: Pulse) -> Ma
     return MapTraits(reads_others or reads_its_place, differ(plain, mapped(probe, later)))
 
 
-def _terms(system: System) -> DriveTerms:
-    drives = system.controls
-    kinds = tuple((k, name) for k, name, _ in control_terms(system))
-    return DriveTerms(tuple(drive.function for drive in drives), kinds)
+def _terms(system: AnySystem | None, controls: int) -> DriveTerms:
+    functions = tuple(drive.function for drive in drives_of(system)) or (None,) * controls
+    if not isinstance(system, System):
+        return replace(DriveTerms.plain(controls), functions=functions)
+    return DriveTerms(functions, tuple((k, name) for k, name, _ in control_terms(system)))
 
 
 def _line(drive: Drive, control: int, grid: Grid, substeps: Substeps) -> Line | None:

@@ -17,7 +17,7 @@ from jaxflow.model.played import edges_with_tail
 from jaxflow.model.problem import Problem, of_member, path_of
 from jaxflow.model.subsystems import Populations, labels, level_label, marginals, populations
 from jaxflow.model.system import System
-from jaxflow.plots import series, style
+from jaxflow.plots import series, stepped, style
 from jaxflow.plots.series import Solution
 
 Panel = Callable[[Axes, Solution], None]
@@ -35,6 +35,8 @@ def panels(solution: Solution) -> list[Panel]:
     if problem is None or problem.system is None:
         return []
     system = problem.system
+    if not isinstance(system, System):
+        return _without_matrices(solution, problem)
     d, parts = system.dimension, [part for _, part in terms_of(problem.objective)]
     mixed = held(system, "jumps") or any(
         x.ndim == 2 for part in parts for x in initial_states(part, system.dims)[:1]
@@ -59,6 +61,13 @@ def panels(solution: Solution) -> list[Panel]:
         found = [partial(_lines, rows=populations(states), name=name, title=order + start)]
     shows_gate = 0 < len(kets) <= _MOST_GATE_STATES and getattr(gate, "rest", None) is None
     return found + [partial(_gate, kets=np.array(kets))] * shows_gate
+
+
+def _without_matrices(solution: Solution, problem: Problem) -> list[Panel]:
+    try:
+        return stepped.panels(solution, problem)
+    except InputError as error:
+        return [partial(_excuse, text=f"No states. {error}")]
 
 
 def _first_member(solution: Solution) -> Problem | None:
@@ -122,7 +131,7 @@ def _map(axes: Axes, solution: Solution, rows: Populations, ticks: list[str], ti
 def _gate(axes: Axes, solution: Solution, kets: Any) -> None:
     """|⟨a|U|b⟩|², with the phases beside that of the first column's largest entry."""
     problem = _first_member(solution)
-    assert problem is not None and problem.system is not None
+    assert problem is not None and isinstance(problem.system, System)
     finals = np.array([path_of(problem, solution.pulse, ket, 0)[-1] for ket in kets])
     if mixed := finals.ndim == 3:
         chances = np.einsum("ai,bij,aj->ab", kets.conj(), finals, kets).real

@@ -24,7 +24,10 @@ from jaxflow.model.objectives import (
 )
 from jaxflow.model.physics import Physics
 from jaxflow.model.problem import Problem, physics_of
-from jaxflow.model.system import System, count_jumps
+from jaxflow.model.stepped.base import not_supported
+from jaxflow.model.stepped.odes import ODE
+from jaxflow.model.stepped.packets import Wavepacket
+from jaxflow.model.system import System, count_jumps, is_closed
 from jaxflow.model.values import numbered, plain
 from jaxflow.solvers.shapes import Pulse
 
@@ -79,8 +82,10 @@ class Budget(Report):
 
 def budget(problem: Problem, pulse: Pulse) -> Budget:
     """For a problem at a fixed number of substeps."""
-    if not isinstance(problem.system, System):
-        raise InputError("budget: the problem has no system of matrices, so it has no errors.")
+    if problem.system is None:
+        raise InputError("budget: the problem has no system, so it has no errors.")
+    if isinstance(problem.system, ODE):
+        raise not_supported("budget", problem.system, "Nothing says what a perfect J would be.")
     ledger = _Ledger(problem, pulse)
     costs = [*ledger.without_noise_or_decay(), *ledger.decays(), *ledger.noises(), *ledger.others()]
     total = ledger.total()
@@ -139,12 +144,14 @@ class _Ledger:
         return costs
 
     def decays(self) -> list[Cost]:
-        systems = [own.system for own in self.physics.families if isinstance(own.system, System)]
+        systems = [own.system for own in self.physics.families if own.system is not None]
         kept: dict[str, int | None] = {
             f"decay by jumps[{k}]": k for k in range(max(map(count_jumps, systems)))
         }
-        if any(system.lossy for system in systems):
+        if any(isinstance(system, System) and system.lossy for system in systems):
             kept["decay by the drift"] = None
+        if any(isinstance(system, Wavepacket) and not is_closed(system) for system in systems):
+            kept["absorption"] = None
         return [(name, self._decay(jump)) for name, jump in kept.items()]
 
     def noises(self) -> list[Cost]:

@@ -22,7 +22,7 @@ from jaxflow.model.problem import (
     traits_of_map,
 )
 from jaxflow.model.substeps import changes_within_slots
-from jaxflow.model.system import System, lacks_its_function
+from jaxflow.model.system import drives_of, lacks_its_function
 from jaxflow.model.trajectories import Effort, replay
 from jaxflow.model.values import ConstraintValue, against_target
 from jaxflow.runs.run import Run
@@ -140,13 +140,15 @@ def _is_visibly_passed(constraint: ConstraintValue) -> bool:
 def _other_in_continuous_time(run: Run, pulse: Pulse, objective: float) -> Iterator[str]:
     if not np.isfinite(objective):
         return
-    true, doubts = played(run.problem, pulse, _CHECKED, _CHECKED_SUBSTEPS // len(run.problem.grid))
+    true, doubts = played(
+        run.problem, pulse, _CHECKED, max(1, _CHECKED_SUBSTEPS // len(run.problem.grid))
+    )
     change = true.objective - objective
     if abs(change) > MISLEADING * (run.program.objective.span or abs(objective)):
         yield (
             f"substeps: in continuous time J is {true.objective:.9g}, which is {abs(change):.1e} "
-            f"{'higher' if change > 0 else 'lower'}. The Hamiltonian changes within a slot, and "
-            f"the run had substeps = {run.substeps}. Solve with substeps = 'auto' on the grid."
+            f"{'higher' if change > 0 else 'lower'}. The run had substeps = "
+            f"{run.substeps}, which is too few. Solve with substeps = 'auto' on the grid."
         )
     yield from (doubt for doubt in doubts if doubt not in reservations(run.problem))
 
@@ -172,7 +174,7 @@ def _still_ringing(problem: Problem, pulse: Pulse) -> Iterator[str]:
 
 
 def _ringing_lines(problem: Problem, pulse: Pulse) -> Iterator[str]:
-    drives = problem.system.controls if isinstance(problem.system, System) else ()
+    drives = drives_of(problem.system)
     measured = [k for k, drive in enumerate(drives) if drive.response is not None]
     if not measured:
         return

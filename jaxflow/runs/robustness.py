@@ -28,6 +28,7 @@ from jaxflow.model.operators import added, compact, held, spectrum_ends
 from jaxflow.model.phases import Phases
 from jaxflow.model.problem import Problem, functional_of, reduced, resolved
 from jaxflow.model.sensitivity import Error
+from jaxflow.model.stepped.base import SteppedSystem, not_supported
 from jaxflow.model.system import scaled_operators
 from jaxflow.model.values import plain
 from jaxflow.module import with_fields
@@ -127,6 +128,8 @@ def _errors(problem: Problem, drift: Any, control_scale: bool, control: Any) -> 
     """Those that are given, or else those of the `Robust` constraints, or else the scale."""
     assert problem.system is not None
     several = isinstance(drift, list | tuple) and all(is_qobj(h) or np.ndim(h) == 2 for h in drift)
+    if isinstance(problem.system, SteppedSystem) and (drift if several else drift is not None):
+        raise not_supported("drift", problem.system, "Scan control_scale, or evaluate an ensemble.")
     stated = [Robust(drift=h) for h in (drift if several else [] if drift is None else [drift])]
     if control_scale is not False or control is not None:
         stated.append(
@@ -171,16 +174,19 @@ def _of_member(
     """The errors become an ensemble. Free phases stay where they are best for the member itself."""
     system = member.system or problem.system
     assert system is not None
-    controls = range(len(system.controls))
+    controls = range(
+        len(problem.names) if isinstance(system, SteppedSystem) else len(system.controls)
+    )
 
     def varied(place: Float[np.ndarray, " errors"]) -> Member:
         drift = held(member, "drift")
         scale = member.control_scale * np.ones(len(controls))
         for error, strength in zip(errors, place, strict=True):
             if error.drift is None:
-                scale = scale * (
-                    1 + strength * np.isin(controls, scaled_operators(system, error.scaled))
+                scaled = (
+                    controls if error.scaled is None else scaled_operators(system, error.scaled)
                 )
+                scale = scale * (1 + strength * np.isin(controls, scaled))
             else:
                 check_dimension(error.drift, system.dimension, "drift")
                 own = held(system, "drift") if drift is None else drift

@@ -156,7 +156,9 @@ def test_the_search_for_a_count_takes_few_tries_and_knows_when_it_has_failed(ord
 @pytest.mark.parametrize("substeps", [2, 3, 4, 5, 9])
 def test_a_mean_over_substeps_is_exact_for_a_cubic(substeps):
     x = np.linspace(0, 1, substeps + 1)
-    assert magnus.mean_weights(substeps) @ (x**3 - x**2 + 1) == pytest.approx(11 / 12, abs=1e-15)
+    assert magnus.time_average(x**3 - x**2 + 1, substeps, np.ones(1)) == pytest.approx(
+        11 / 12, abs=1e-15
+    )
 
 
 @pytest.mark.parametrize("count", [2, 3, 4, 5, 40])

@@ -133,7 +133,7 @@ class Atoms:
         """J under this light in place of the problem's."""
         problem = playback.problem
         system = problem.system
-        assert system is not None
+        assert isinstance(system, System)
         rate = units.factor(problem.units.time or "", "us")  # from rad/µs to the problem's
         x, y, energy = (rate * operator for operator in self._operators())
         constant = self.parts[-1]
@@ -227,7 +227,7 @@ def _terms(problem: Problem, playback: Playback, filters: bool) -> list[Term]:
     """The controls', the drift's that change in time, and its constant one."""
     stated, rows = _coefficients(playback, filters)
     system = stated.system
-    assert system is not None
+    assert isinstance(system, System)
     names = [f"the control {name!r}" for name in problem.names]
     if system.coefficients is not None:
         names = [f"controls[{k}]" for k in range(len(system.controls))]
@@ -254,7 +254,7 @@ def _coefficients(playback: Playback, filters: bool) -> tuple[Problem, Pulse]:
             [resampled(row, problem.grid, playback.grid, True) for row in rows]
         )
     problem = regridded.moved or playback.problem
-    assert problem.system is not None
+    assert isinstance(problem.system, System)
     grid = problem.grid
     pulse = playback.pulse
     signal = held_signal(problem.system, grid, len(pulse))
@@ -288,7 +288,7 @@ def _couplings(terms: list[Term]) -> csr_array:
 
 def _populated(problem: Problem, dimension: int) -> Chosen:
     """The levels that the objective starts from."""
-    assert problem.system is not None
+    assert isinstance(problem.system, System)
     populated = np.zeros(dimension, bool)
     for _, objective in terms_of(problem.objective):
         for state in initial_states(objective, problem.system.dims):

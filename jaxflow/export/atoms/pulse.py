@@ -26,6 +26,8 @@ from jaxflow.model.members import is_variant
 from jaxflow.model.played import Played
 from jaxflow.model.problem import Problem
 from jaxflow.model.resampling import resampled
+from jaxflow.model.stepped.base import SteppedSystem, not_supported
+from jaxflow.model.system import System
 from jaxflow.model.values import ConstraintValue, Evaluation
 from jaxflow.solvers.shapes import Pulse
 
@@ -98,7 +100,7 @@ def pulser_report(
     waves = stated = stated_waves(problem, playback.pulse, given, roles)
     atoms = None
     notices: list[str] = []
-    if problem.system is not None:
+    if isinstance(problem.system, System):
         atoms = Atoms.of(
             problem,
             playback,
@@ -228,6 +230,8 @@ def _cure(laser: Laser | None) -> str:
 
 def _refuse_what_pulser_lacks(problem: Problem) -> None:
     """J is found for one register under Pulser's own Ω, δ and φ, in place of the controls."""
+    if isinstance(problem.system, SteppedSystem):
+        raise not_supported("to_pulser", problem.system, "It needs the atoms' levels as matrices.")
     cure = "For the pulse alone, solve the problem without them, with guess=solution, max_steps=0."
     if not all(map(is_variant, problem.ensemble)):
         raise InputError(

@@ -17,6 +17,7 @@ from jaxflow.files.problems.lines import read_function, read_response
 from jaxflow.files.problems.noises import NoiseReader
 from jaxflow.files.problems.objectives import read_objective
 from jaxflow.files.problems.operators import Operators
+from jaxflow.files.problems.packets import PacketReader
 from jaxflow.files.problems.shapers import read_shaper
 from jaxflow.files.problems.subsystems import Subsystems
 from jaxflow.files.problems.variables import FileVariables
@@ -28,7 +29,7 @@ from jaxflow.model.grid import Grid
 from jaxflow.model.objectives import Objective
 from jaxflow.model.problem import Problem, ProblemFile, note_file
 from jaxflow.model.samples import as_names
-from jaxflow.model.system import System
+from jaxflow.model.system import AnySystem, System
 from jaxflow.model.values import Units
 
 # For each kind of grid, the keys of [time] that it does not take, and why.
@@ -57,9 +58,6 @@ class Builder:
         self.grid = _grid(time, self.scales.time)
         self.curves = Curves(folder, self.grid, self.scales)
         subsystems = Subsystems(document.subsystems)
-        self.operators = Operators(
-            folder, self.scales, subsystems, _dimension(document, subsystems)
-        )
 
         if not document.controls:
             raise InputError("controls: give at least one [[controls]] table.")
@@ -71,14 +69,22 @@ class Builder:
         names = [other if name is None else name for name, other in zip(given, usual, strict=True)]
         self.names = as_names(names, len(names))
         self.control_scales = [self._control_scale(*item) for item in self.controls.items()]
+        self.packet = None
+        if document.wavepacket is not None:
+            self.packet = PacketReader(
+                document.wavepacket, folder, self.scales, self.names, self.control_scales
+            )
+        dimension = self.packet.dimension if self.packet else _dimension(document, subsystems)
+        self.operators = Operators(folder, self.scales, subsystems, dimension, self.packet)
 
     def problem(self) -> Problem:
         document, controls, scales = self.document, self.controls, self.control_scales
         physics, units = self.physics(), Units()
         if time_unit := self.scales.time.unit:
-            drift = document.system["drift"]
+            drift = document.system and document.system["drift"]
             frequency = drift.get("unit") if isinstance(drift, dict) else None
-            units = Units(time_unit, tuple(scale.unit or None for scale in scales), frequency)
+            length = self.packet.length.unit if self.packet else None
+            units = Units(time_unit, tuple(s.unit or None for s in scales), frequency, length)
         sources = NoiseReader(self.operators, self.names, scales)
         noises = [sources.read(*item) for item in schema.keyed(document.noise, "noise")]
         held = ConstraintReader(self.operators, self.curves, self.names, scales, noises)
@@ -116,10 +122,10 @@ class Builder:
     def objective(self) -> Objective:
         return read_objective(self.document.objective, "objective", self.operators)
 
-    def _own(self, table: schema.Member, system: System) -> Own:
+    def _own(self, table: schema.Member, system: AnySystem) -> Own:
         """With other subsystems, the file's terms and labels give other matrices too."""
-        has_system = bool(table.subsystems or table.system or table.controls)
-        has_objective = bool(table.subsystems) or table.objective is not None
+        has_system = bool(table.subsystems or table.wavepacket or table.system or table.controls)
+        has_objective = bool(table.subsystems or table.wavepacket) or table.objective is not None
         if not (has_system or has_objective):
             return Own(None, None, system, self.operators)
         builder = Builder(restated(self.document, table), self.curves.folder)
@@ -169,7 +175,11 @@ class Builder:
         keys = [f"{key}.{field}" for key in self.controls]
         return curves.read(values, keys, self.names, scales)
 
-    def _system(self) -> System:
+    def _system(self) -> AnySystem:
+        drives = list(map(self._drive, self.controls, self.controls.values(), self.control_scales))
+        return self.packet.system(drives) if self.packet else self._of_matrices(drives)
+
+    def _of_matrices(self, drives: list[Drive]) -> System:
         table = schema.parse(schema.System, self.document.system, "system")
         if table.dims is not None and min(table.dims, default=0) < 1:
             raise InputError("system.dims: give the dimension of each subsystem, such as [2, 2].")
@@ -183,7 +193,7 @@ class Builder:
         ]
         return System(
             [drift, *terms] if terms else drift,
-            list(map(self._drive, self.controls, self.controls.values(), self.control_scales)),
+            drives,
             jumps=[self.operators.jump(jump, key) for key, jump in jumps],
             lossy=table.lossy,
             dims=named or table.dims,
@@ -220,7 +230,7 @@ class Builder:
 
 def _dimension(document: schema.Document, subsystems: Subsystems) -> int | None:
     """As far as the subsystems or a typed matrix show it, for the files that do not state it."""
-    dims = subsystems.dims or document.system.get("dims")
+    dims = subsystems.dims or (document.system or {}).get("dims")
     if isinstance(dims, list) and all(type(size) is int for size in dims):
         return math.prod(dims)
     tables = [document.system, document.objective, *document.controls]

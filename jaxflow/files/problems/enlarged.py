@@ -25,6 +25,7 @@ from jaxflow.model.objectives import (
 )
 from jaxflow.model.operators import held
 from jaxflow.model.problem import Problem, file_of
+from jaxflow.model.system import System
 from jaxflow.module import arguments_of
 
 # The dimension may grow by this factor, which bounds the time that it takes.
@@ -37,7 +38,7 @@ def oscillators(problem: Problem) -> list[str] | None:
     Beside a rotor, which is cut off too, the operators must tell.
     """
     file = file_of(problem)
-    if file is None or problem.system is None:
+    if file is None or not isinstance(problem.system, System):
         return None
     tables = json.loads(file.definition)["subsystems"]
     named = [name for name, table in tables.items() if table["kind"] == "oscillator"]

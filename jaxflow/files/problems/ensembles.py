@@ -19,7 +19,8 @@ from jaxflow.inputs import as_count, as_hermitian, as_matrix, check_dimension
 from jaxflow.model.members import Member
 from jaxflow.model.objectives import Objective
 from jaxflow.model.operators import added, held
-from jaxflow.model.system import System
+from jaxflow.model.stepped.base import not_supported
+from jaxflow.model.system import AnySystem, System
 
 # What a member may restate of a control. The rest belongs to the pulse, which all share.
 _OF_A_DRIVE = ("operator", "squared", "cos", "sin", "time_constant", "response", "function")
@@ -28,9 +29,9 @@ _OF_A_DRIVE = ("operator", "squared", "cos", "sin", "time_constant", "response",
 class Own(NamedTuple):
     """A table's own system and objective, if it has them; and the system and the reader it uses."""
 
-    system: System | None
+    system: AnySystem | None
     objective: Objective | None
-    used: System
+    used: AnySystem
     operators: Operators
 
 
@@ -45,6 +46,11 @@ def restated(document: schema.Document, table: schema.Member) -> schema.Document
     for name in {name for control in table.controls for name in control} - set(_OF_A_DRIVE):
         raise InputError(f"controls: a member has no {name!r:.40}. {suggest(name, _OF_A_DRIVE)}")
 
+    kind, other = (
+        ("system", "wavepacket") if document.wavepacket is None else ("wavepacket", "system")
+    )
+    if getattr(table, other):
+        raise InputError(f"{other}: the file has a [{kind}]. Restate the keys of that.")
     subsystems = {
         name: x | table.subsystems.get(name, {}) for name, x in document.subsystems.items()
     }
@@ -52,7 +58,7 @@ def restated(document: schema.Document, table: schema.Member) -> schema.Document
     return document.model_copy(
         update={
             "subsystems": subsystems,
-            "system": document.system | table.system,
+            kind: getattr(document, kind) | getattr(table, kind),
             "controls": [old | new for old, new in zip(document.controls, changes, strict=True)],
             "objective": _objective(document.objective, table.objective),
         }
@@ -79,6 +85,10 @@ def read_members(
     system = own.used
     operators = own.operators
     scales = operators.scales
+    if not isinstance(system, System) and (table.drift is not None or table.offsets):
+        raise not_supported(
+            f"{key}: a drift or its offsets", system, "Restate keys of `wavepacket`."
+        )
     drift: Any = None
     if table.drift is not None:
         drift = operators.array(table.drift, f"{key}.drift", scales.energy)

@@ -11,12 +11,13 @@ from jaxflow.errors import InputError, under
 from jaxflow.files import units
 from jaxflow.files.problems import schema
 from jaxflow.files.problems.operators import Operators
-from jaxflow.files.quantities import Scale, Scales, shared_scale
+from jaxflow.files.quantities import Scale, Scales, one_unit, shared_scale
 from jaxflow.inputs import as_real
 from jaxflow.model.controls import Names
 from jaxflow.model.noise.sources import Noise
 from jaxflow.model.noise.spectra import FORMS, Densities, Frequencies, Measured, Spectrum
 
+_FREQUENCIES = ("frequency", "freq", "f", "omega", "ω")
 _PER_HERTZ = re.compile(r"/.*(Hz|hertz)|Hz\W+-", re.IGNORECASE)
 
 
@@ -82,12 +83,13 @@ class NoiseReader(NamedTuple):
     ) -> tuple[Frequencies, Densities]:
         table: schema.SpectrumUnits
         if "file" in given:
-            from jaxflow.files.pulses.spectra import read_spectrum  # It waits for a file.
+            from jaxflow.files.pulses.pairs import read_pair  # It waits for a file.
 
             table = schema.parse(schema.SpectrumFile, given, key)
             options = table.model_dump(exclude={"file", "unit", "frequency_unit"})
             with under(key):
-                first, second = read_spectrum(self.operators.folder / table.file, **options)
+                path = self.operators.folder / table.file
+                first, second = read_pair(path, "frequencies", _FREQUENCIES, **options)
             omega, values = first.values, second.values
             stated = first.heading.unit, second.heading.unit
         else:
@@ -97,8 +99,9 @@ class NoiseReader(NamedTuple):
             stated = "", ""
 
         scales = self.operators.scales
-        of_omega = _one_unit(table.frequency_unit, stated[0], f"{key}.frequency_unit", scales, "Hz")
-        of_values = _one_unit(table.unit, stated[1], f"{key}.unit", scales, density.example)
+        examples = ("Hz", density.example) if scales.time.unit else (None, None)
+        of_omega = one_unit(table.frequency_unit, stated[0], f"{key}.frequency_unit", examples[0])
+        of_values = one_unit(table.unit, stated[1], f"{key}.unit", examples[1])
         if of_omega:
             omega = omega * scales.energy.multiplier(of_omega, f"{key}.frequency_unit")
         return omega, density.converted(values, of_values, f"{key}.unit")
@@ -168,12 +171,3 @@ def _what_it_is_per(unit: str) -> str:
 def _is_quantity(given: object) -> bool:
     """Such as "4 Hz^2/Hz", and not the name of a file."""
     return isinstance(given, str) and units.is_unit(given.partition(" ")[2] or "?")
-
-
-def _one_unit(declared: str | None, stated: str, key: str, scales: Scales, example: str) -> str:
-    """That of the key or of the file's heading, which must not contradict each other."""
-    if stated and declared not in (None, stated):
-        raise InputError(f"{key}: the file states {stated!r}. Remove it.")
-    if scales.time.unit and not (stated or declared):
-        raise InputError(f'{key}: the problem has units, so give this one, as in "{example}".')
-    return stated or declared or ""

@@ -15,6 +15,7 @@ from jaxflow.files.problems.operators import Operators
 from jaxflow.inputs import as_number
 from jaxflow.model.gates import Gate
 from jaxflow.model.objectives import Objective, Observable, RunningCost, StateTransfer
+from jaxflow.model.stepped.potentials import Potential
 
 # For each kind, its table and what that makes.
 _KINDS: dict[str, tuple[type[schema.Objective], Any]] = {
@@ -47,8 +48,11 @@ def _term(key: str, data: Any, operators: Operators, held: bool) -> Objective:
                 arguments |= _on_qubits(arguments.pop("on"), arguments, operators)
             else:
                 arguments |= _with_rest(arguments, operators)
+    if operators.packet is not None and "operator" in arguments:
+        given = arguments["operator"]
+        arguments["operator"] = operators.packet.observable(given, f"{key}.operator") or given
     for name in ("initial", "target", "operator"):
-        if name in arguments and not isinstance(arguments[name], np.ndarray):
+        if name in arguments and not isinstance(arguments[name], np.ndarray | Potential):
             arguments[name] = operators.array(arguments[name], f"{key}.{name}", pure)
     if arguments.get("subspace"):
         arguments["subspace"] = [

@@ -13,6 +13,7 @@ from jaxtyping import Complex
 from jaxflow import resources
 from jaxflow.errors import InputError, under
 from jaxflow.files.problems import schema
+from jaxflow.files.problems.packets import PacketReader
 from jaxflow.files.problems.subsystems import Subsystems
 from jaxflow.files.pulses.cells import parse_complex
 from jaxflow.files.quantities import Scale, Scales
@@ -31,9 +32,12 @@ class Operators(NamedTuple):
     scales: Scales
     subsystems: Subsystems
     dimension: int | None
+    packet: PacketReader | None = None
 
     def array(self, value: Any, key: str, scale: Scale) -> Entries:
         """A matrix or a vector, converted to `scale`."""
+        if self.packet is not None and self.packet.names_a_state(value):
+            return self.packet.ket(value, key)
         table = _table(value, key, schema.Matrix)
         return _converted(self._entries(table, key), table.unit, key, scale)
 

@@ -27,7 +27,8 @@ class Table(BaseModel):
 class Document(Table):
     format: int = FORMAT
     subsystems: dict[str, Any] = {}
-    system: dict[str, Any]
+    system: dict[str, Any] | None = None
+    wavepacket: dict[str, Any] | None = None
     time: dict[str, Any]
     controls: list[Any]
     variables: dict[str, Any] = {}
@@ -64,6 +65,75 @@ class System(Table):
 class Term(Table):
     operator: Any
     coefficient: Any
+
+
+class Wavepacket(Table):
+    unit: str | None = None
+    x: dict[str, Any]
+    y: dict[str, Any] | None = None
+    z: dict[str, Any] | None = None
+    mass: Any = 1
+    nonlinearity: Any = 0
+    potential: list[Any]
+
+
+class Axis(Table):
+    start: Any
+    stop: Any
+    points: int
+
+
+class Potential(Table):
+    along: Any = None
+    times: str | None = None
+    moved: Any = None
+
+
+class Harmonic(Potential):
+    frequency: Any
+    center: Any = 0
+
+
+class Profile(Potential):
+    amplitude: Any = 1
+    width: Any
+
+
+class CentredProfile(Profile):
+    center: Any = 0
+
+
+class PolynomialProfile(CentredProfile):
+    width: Any = 1
+    coefficients: list[float]
+
+
+class PotentialTable(Potential):
+    positions: list[float] | None = None
+    values: list[float] | None = None
+    unit: str | None = None
+    position_unit: str | None = None
+    file: str | None = None
+    columns: list[Any] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    entry: str | None = None
+
+
+class Eigenstate(Table):
+    eigenstate: int
+    at: dict[str, Any] = {}
+    odd: str | None = None
+
+
+class GaussianState(Table):
+    gaussian: dict[str, Any]
+
+
+class Packet(Table):
+    center: Any = 0
+    width: Any
+    wavenumber: Any = 0
 
 
 class Time(Table):
@@ -143,6 +213,7 @@ class Member(Table):
     control_offset: Any = None
     subsystems: dict[str, dict[str, Any]] = {}
     system: dict[str, Any] = {}
+    wavepacket: dict[str, Any] = {}
     controls: list[dict[str, Any]] = []
     objective: Any = None
 
@@ -387,6 +458,13 @@ SUBSYSTEMS: dict[str, type[Table]] = {
     "rotor": Rotor,
 }
 SPECTRA: dict[str, type[Table]] = {"white": White, "power_law": PowerLaw, "lorentzian": Lorentzian}
+POTENTIALS: dict[str, type[Potential]] = {
+    "harmonic": Harmonic,
+    "polynomial": PolynomialProfile,
+    **dict.fromkeys(["gaussian", "morse", "mecke", "lattice", "coulomb"], CentredProfile),
+    "absorber": Profile,
+    "table": PotentialTable,
+}
 FUNCTIONS: dict[str, type[Table]] = {
     "polynomial": Polynomial,
     "saturation": Saturation,
@@ -431,7 +509,14 @@ def parse_document(data: dict[str, Any]) -> Document:
     for key in ("controls", "constraints", "ensemble", "noise"):
         if isinstance(data.get(key), dict):
             raise InputError(f"{key}: head each entry with double brackets: [[{key}]].")
-    return parse(Document, data, "")
+    document = parse(Document, data, "")
+    if document.system is None and document.wavepacket is None:
+        raise InputError("system: it is missing. Add it, or a [wavepacket].")
+    if document.wavepacket is not None and (document.system is not None or document.subsystems):
+        raise InputError(
+            "wavepacket: it takes the place of [system] and [subsystems]. Remove those."
+        )
+    return document
 
 
 def parse(model: type[T], data: Any, key: str) -> T:

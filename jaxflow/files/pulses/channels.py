@@ -14,6 +14,7 @@ from jaxflow.inputs import as_list
 from jaxflow.model.controls import chosen
 from jaxflow.model.drives import drive_terms, is_direct
 from jaxflow.model.problem import Problem
+from jaxflow.model.system import System
 
 # Two operators turn one way if the transitions that do so outweigh the others by this share of all.
 _CLEAR_SENSE = 0.9
@@ -21,7 +22,7 @@ _CLEAR_SENSE = 0.9
 
 def terms_of(problem: Problem, k: int) -> dict[str, Any]:
     """A control's operators; none if a function of the user's stands between."""
-    if problem.system is None or problem.system.coefficients is not None:
+    if not isinstance(problem.system, System) or problem.system.coefficients is not None:
         return {}
     return {name: as_scipy(h) for name, h in drive_terms(problem.system.controls[k])}
 

@@ -32,6 +32,9 @@ from jaxflow.model.noise import spectra
 from jaxflow.model.noise.sources import Noise
 from jaxflow.model.problem import Problem, ProblemFile, file_of, note_file
 from jaxflow.model.shapes import FreeShapes, Link, Shape, ShapeSum
+from jaxflow.model.stepped.odes import ODE
+from jaxflow.model.stepped.packets import Wavepacket
+from jaxflow.model.stepped.potentials import Coordinate, Potential, PotentialTerm
 from jaxflow.model.values import ConstraintValue, Durations, Units
 from jaxflow.module import Aside, Module, arguments_of, held, set_fields
 from jaxflow.solvers.history import History
@@ -51,6 +54,7 @@ _CLASSES: dict[str, Any] = {
         *(integrals.SpectralNull, integrals.Integral, integrals.Constraint),
         *(Shape, ShapeSum, Link, FreeShapes, Ansatz, Shaper),
         *(transfers.Polynomial, transfers.Saturation, transfers.Squid),
+        *(Wavepacket, ODE, Potential, PotentialTerm, Coordinate),
         *(Noise, spectra.Measured, spectra.Sampled, *spectra.FORMS.values()),
     )
 }
@@ -65,7 +69,7 @@ _FACTORIES = {
 _IF_ABSENT: dict[str, object] = {
     **dict.fromkeys(["interpolation", "substeps", "tail", "response", "function"]),
     **dict.fromkeys(["system", "objective", "control_offset", "on", "rest"]),
-    "shared_phases": False,
+    **dict.fromkeys(["shared_phases", "residuals"], False),
     "noise": [],
 }
 

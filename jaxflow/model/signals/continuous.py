@@ -126,13 +126,8 @@ class ContinuousSignal(Signal):
 
     def time_average(self, values: Float[Array, " steps+1"]) -> Scalar:
         """From the edges of the substeps. Between its two halves, a state is only of order two."""
-        at_edges = values[:: magnus.HALVES]
-        count = self.substeps.count
-        weights = magnus.mean_weights(count)
-        means = (
-            at_edges[:-1].reshape(-1, count) @ weights[:-1] + at_edges[count::count] * weights[-1]
-        )
-        return jnp.average(means, weights=self.widths[:: self._steps_in_a_piece])
+        widths = self.widths[:: self._steps_in_a_piece]
+        return magnus.time_average(values[:: magnus.HALVES], self.substeps.count, widths)
 
     @property
     def _steps_in_a_piece(self) -> int:

@@ -41,7 +41,15 @@ def in_halves(values: Float[AnyArray, "*rows times"]) -> Float[AnyArray, "*rows 
     return (values.reshape(*rows, -1, len(NODES)) @ _MIXTURES).reshape(*rows, -1)
 
 
-def mean_weights(substeps: int) -> Float[np.ndarray, " substeps+1"]:
+def time_average(values: Float[AnyArray, " edges"], substeps: int, widths: AnyArray) -> AnyArray:
+    """From values at the edges of the substeps, of which so many fill each of the widths."""
+    weights = _mean_weights(substeps)
+    ends = values[substeps::substeps]
+    means = values[:-1].reshape(-1, substeps) @ weights[:-1] + ends * weights[-1]
+    return means @ widths / widths.sum()
+
+
+def _mean_weights(substeps: int) -> Float[np.ndarray, " substeps+1"]:
     """Those of a piece's mean, from the edges of its substeps. With two or more, of order four."""
     if substeps == 1:
         return _TRAPEZOID

@@ -1,4 +1,4 @@
-"""A measured spectrum: a table with a column of frequencies, and one of densities."""
+"""A table of two columns, such as a spectrum or a potential."""
 
 from collections.abc import Sequence
 
@@ -11,25 +11,28 @@ from jaxflow.files.pulses.formats.table import Column, Table, fold, listed
 from jaxflow.files.pulses.headings import with_headings
 from jaxflow.files.pulses.text import FilePath
 
-_FREQUENCIES = ("frequency", "freq", "f", "omega", "ω")
 
-
-def read_spectrum(
+def read_pair(
     path: FilePath,
+    what: str,
+    words: Sequence[str],
     *,
     columns: Sequence[str | int] | None,
     decimal: str | None,
     encoding: str | None,
     entry: str | None,
 ) -> tuple[Column, Column]:
-    """`columns` has the two by name, or by number from 1. By default they are the only two."""
+    """`columns` has the two by name, or by number from 1. By default they are the only two.
+
+    The first has `what`, unless only the second is headed by one of the `words`.
+    """
     table = read_file(path, decimal, encoding, entry)
     if not isinstance(table, Table) or np.iscomplexobj(table.values):
-        raise InputError(f"{path}: a spectrum is a table of real numbers, as text or a workbook.")
+        raise InputError(f"{path}: give a table of real numbers, as text or a workbook.")
     table, notices = without_numbering(table, lambda rows: False)
     if not table.headings:
         names = [name for name in columns or () if isinstance(name, str)]
-        table = with_headings(table, _FREQUENCIES, names, path)
+        table = with_headings(table, words, names, path)
     check_finite(table, path)
     pairs = zip(table.values.T, table.headings, strict=True)
     found = [Column(*pair, number) for number, pair in enumerate(pairs, 1 + table.indexed)]
@@ -37,23 +40,16 @@ def read_spectrum(
 
     if columns is not None:
         if len(columns) != 2:
-            raise InputError(
-                "columns: give two, that of the frequencies and that of the densities."
-            )
+            raise InputError(f"columns: give two, that of the {what} and that of the values.")
         return _chosen(found, columns[0], path), _chosen(found, columns[1], path)
     if len(found) != 2:
         raise InputError(
-            f"{path}: it has {len(found)} column(s). Choose the frequencies and the densities, as "
+            f"{path}: it has {len(found)} column(s). Choose the {what} and the values, as "
             "in columns = [1, 2]."
         )
     first, second = found
-    return (
-        (second, first) if _is_frequency(second) and not _is_frequency(first) else (first, second)
-    )
-
-
-def _is_frequency(column: Column) -> bool:
-    return fold(column.heading.stem) in _FREQUENCIES
+    is_named = [fold(column.heading.stem) in words for column in found]
+    return (second, first) if is_named == [False, True] else (first, second)
 
 
 def _chosen(columns: list[Column], wanted: str | int, path: FilePath) -> Column:

@@ -1,0 +1,1 @@
+"""Equations without matrices, which are integrated substep by substep."""
