@@ -24,6 +24,7 @@ MODULES = {
     "smooth": ["smooth", "line", "swaps"],
     "noise": ["noise", "members"],
     "lab": ["calibration", "fit"],
+    "packets": ["morse", "condensate", "rate"],
     "endurance": ["memory", "growth", "stopping"],
     "combinations": ["combinations"],
 }

@@ -49,7 +49,7 @@ from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.operators import HoldsOperators, compact, gives_arrays, held, spectrum_ends
 from jaxflow.model.orbits import Shortfall, Weights, eigensystem, expectation_range
 from jaxflow.model.states import as_start, of_position
-from jaxflow.model.stepped.base import Given, SteppedSystem, state_of
+from jaxflow.model.stepped.base import Given, SteppedSystem, not_supported, state_of
 from jaxflow.model.stepped.odes import ODE
 from jaxflow.model.system import AnySystem, has_jumps
 from jaxflow.module import NOTHING, Aside, Module, checks_keywords, with_fields
@@ -273,6 +273,9 @@ class Observable(Objective, HoldsOperators):
 def _with_states_of(system: AnySystem | None, term: T, *names: str) -> T:
     if not isinstance(system, SteppedSystem):
         return term
+    if isinstance(system, ODE) and any(getattr(term, name).ndim > 1 for name in names):
+        feature = f"objective: a {type(term).__name__} of density matrices"
+        raise not_supported(feature, system, "Use a StateFunction.")
     states = {name: as_start(getattr(term, name), system, f"objective.{name}") for name in names}
     return with_fields(term, **states)
 

@@ -31,6 +31,8 @@ SECONDS_IF_INFEASIBLE = 1
 TOLERANCE = 1e-10
 # In continuous time J is right to 1e-9 of its range, which is up to 2.6 here.
 IN_CONTINUOUS_TIME = 2.6e-9
+# Without matrices it is right to so many times that.
+WITHOUT_MATRICES = 100
 # A loss to noise is right to this share of itself.
 OF_NOISE = 1e-3
 # `shortest` may let a pulse grow beyond this, and J's round-off then grows with it.
@@ -270,6 +272,7 @@ def check_numbers(model, pulse, result):
     """J and every constraint are as reported. Returns the names of what the pulse violates."""
     members = model.each_member(pulse)
     floor = IN_CONTINUOUS_TIME if model.is_continuous else 0.0
+    floor *= WITHOUT_MATRICES if model.is_stepped else 1
     floor += OF_NOISE * largest_loss(model, pulse)
     if abs(pulse).max() > HUGE:
         floor += ROUND_OFF * model.size(Model.each_member, pulse)
@@ -293,7 +296,7 @@ def check_line(model, pulse, reported):
         true = candidates[abs(candidates - reported.value).argmin()]
     tolerance = max(line.tolerance, ROUND_OFF * model.size(line.measure, pulse))
     if model.is_continuous:
-        tolerance += line.of_substeps
+        tolerance += line.of_substeps * (WITHOUT_MATRICES if model.is_stepped else 1)
     check_close(reported.value, true, reported.name, line.tolerance, floor=tolerance)
     excess = line.excess(model, values)
     holds = excess <= tolerance
@@ -312,6 +315,7 @@ def slope(model, pulse, direction):
 
 def check_gradient(model, pulse, gradient, direction):
     tolerance = SLOPE_BY_ODE if model.is_continuous else SLOPE_TOLERANCE
+    tolerance *= 10 if model.is_stepped else 1
     tolerance += 10 * OF_NOISE * largest_loss(model, pulse)
     reported = np.sum(gradient * model.slots.widths * direction)
     check_close(reported, slope(model, pulse, direction), "the gradient", tolerance)

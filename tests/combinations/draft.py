@@ -33,6 +33,8 @@ class Draft:
         self.controls = None
         self.count = None
         self.is_sparse = False
+        self.is_diagonal = False
+        self.make_system = jf.System
         self.phases = []
         self.projects = False
         self._zero_rows = []
@@ -43,7 +45,7 @@ class Draft:
             feature.apply(self)
 
     def build(self):
-        system = None if self.system is None else jf.System(**self.system)
+        system = None if self.system is None else self.make_system(**self.system)
         arguments = {"guess": self.model.guess} | self.problem
         return jf.Problem(system=system, names=self.names, **arguments)
 
@@ -54,7 +56,9 @@ class Draft:
     def operator(self, norm=1.0):
         """A random Hermitian matrix. A sparse one couples neighbouring levels only."""
         matrix = matrices.hermitian(self.random, self.levels)
-        if self.is_sparse:
+        if self.is_diagonal:
+            matrix = np.diag(matrix.diagonal())
+        elif self.is_sparse:
             matrix = np.triu(np.tril(matrix, 1), -1)
         return matrix * norm / np.linalg.norm(matrix, 2)
 

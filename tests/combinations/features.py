@@ -15,6 +15,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import null_space
 
 import jaxflow as jf
+from tests.combinations import stepped
 from tests.combinations.reference import (
     Line,
     Member,
@@ -26,6 +27,7 @@ from tests.combinations.reference import (
     relaxed,
     through_ramps,
 )
+from tests.stepped.reference import kinetic_matrix
 
 DURATION = 5.0
 # A pulse of a smaller norm is zero but for round-off, and lies in every subspace.
@@ -217,6 +219,31 @@ def no_grid(draft):
     lay_out(draft, lambda: None, Slots.between(np.arange(draft.count + 1.0)))
 
 
+STEPPED = "quantum", "stepped", "user's function"
+
+
+def without_matrices(draft, make):
+    draft.make_system = make
+    draft.model.is_stepped = draft.model.is_refined = draft.model.varies = True
+
+
+@feature("system", "absorbing wave packet", *STEPPED, "open", "absorbs", cost=3, tier=4, rate=0.02)
+@feature("system", "wave packet", *STEPPED, cost=3, tier=4)
+def wave_packet(draft, rate=0):
+    without_matrices(draft, stepped.as_wave_packet)
+    draft.is_diagonal = True
+    draft.model.drift = kinetic_matrix(stepped.points(draft.levels)) + draft.operator(0.5)
+    if rate:
+        draft.model.drift[1, 1] -= 0.5j * rate
+        draft.system["lossy"] = True
+
+
+@feature("system", "ODE", *STEPPED, cost=3, tier=4)
+def ode(draft):
+    without_matrices(draft, stepped.as_ode)
+    closed(draft)
+
+
 # Drifts
 
 
@@ -371,6 +398,16 @@ absent("ensemble")
 @feature("ensemble", "worst of 3", "quantum", "worst case", cost=2, count=3, worst_case=True)
 @feature("ensemble", "8 members", "quantum", cost=4, count=8)
 @feature("ensemble", "2 members", "quantum", cost=2, count=2)
+def stated_member(draft, member, **arguments):
+    """Without matrices, another drift is another system."""
+    drift = None if member.drift is None else draft.given(member.drift)
+    if drift is not None and draft.model.is_stepped:
+        terms = draft.system["drift"][1:] if isinstance(draft.system["drift"], list) else []
+        arguments["system"] = draft.make_system(**draft.system | {"drift": [drift, *terms]})
+        drift = None
+    return jf.Member(control_scale=member.scales, drift=drift, weight=member.weight, **arguments)
+
+
 def ensemble(draft, count, worst_case=False):
     draft.problem["ensemble"] = []
     for place in range(count):
@@ -380,10 +417,7 @@ def ensemble(draft, count, worst_case=False):
             drift = draft.model.drift + draft.operator(0.1)
         weight = draft.random.uniform(0.5, 2)
         draft.model.members.append(Member(scales, drift, weight))
-        given = None if drift is None else draft.given(drift)
-        draft.problem["ensemble"].append(
-            jf.Member(control_scale=scales, drift=given, weight=weight)
-        )
+        draft.problem["ensemble"].append(stated_member(draft, draft.model.members[-1]))
     draft.model.worst_case = worst_case
     draft.problem["worst_case"] = worst_case
 
@@ -396,7 +430,7 @@ def own_systems(draft, worst=False):
     draft.model.is_refined = True
     for place, factor in (0, 0.5), (2, 0.8):
         jumps = [factor * jump for jump in draft.model.jumps]
-        system = jf.System(**draft.system | {"jumps": list(map(draft.given, jumps))})
+        system = draft.make_system(**draft.system | {"jumps": list(map(draft.given, jumps))})
         give_a_member(draft, place, {"system": system}, jumps=jumps)
 
 
@@ -420,11 +454,8 @@ def own_goal_and_offset(draft):
 
 def give_a_member(draft, place, arguments, **fields):
     old = draft.model.members[place]
-    drift = None if old.drift is None else draft.given(old.drift)
     draft.model.members[place] = replace(old, own=fields)
-    draft.problem["ensemble"][place] = jf.Member(
-        control_scale=old.scales, drift=drift, weight=old.weight, **arguments
-    )
+    draft.problem["ensemble"][place] = stated_member(draft, old, **arguments)
 
 
 # Objectives
@@ -468,7 +499,7 @@ def state_transfer(draft):
     return initial
 
 
-@feature("objective", "mixed states", "quantum", "of states", "no fidelity")
+@feature("objective", "mixed states", "quantum", "linear", "of states", "no fidelity")
 def mixed_states(draft):
     draft.model.starts = [projector(ket) for ket in draft.kets(2).T]
     initial = 0.8 * draft.model.starts[0] + 0.2 * draft.model.starts[1]
@@ -494,23 +525,23 @@ def add_gate(draft, kets, subspace, free_phases=False):
     maximise(draft, jf.Gate(gate, subspace, free_phases=free_phases), fidelity)
 
 
-@feature("objective", "gate on all levels", "quantum", "of states", cost=6)
+@feature("objective", "gate on all levels", "quantum", "linear", "of states", cost=6)
 def gate_on_all_levels(draft):
     add_gate(draft, np.eye(draft.levels), None)
 
 
-@feature("objective", "gate on kets", "quantum", "of states", cost=2)
+@feature("objective", "gate on kets", "quantum", "linear", "of states", cost=2)
 def gate_on_kets(draft):
     kets = draft.kets(2)
     add_gate(draft, kets, list(kets.T))
 
 
-@feature("objective", "free phases", "quantum", "of states", cost=2)
+@feature("objective", "free phases", "quantum", "linear", "of states", cost=2)
 def free_phases(draft):
     add_gate(draft, np.eye(draft.levels)[:, [1, 0]], [1, 0], free_phases=True)
 
 
-@feature("objective", "shared phases", "quantum", "of states", cost=3, tier=3)
+@feature("objective", "shared phases", "quantum", "linear", "of states", cost=3, tier=3)
 def shared_phases(draft):
     kets = np.eye(draft.levels)[:, [1, 0]]
     gate = draft.unitary(2)
@@ -1101,6 +1132,10 @@ IMPOSSIBLE = [
     {"classical", "quantum"},
     {"no grid", "timed"},
     {"robust", "stateless"},
+    *({"stepped", tag} for tag in ("drift with samples", "drift as a function", "coefficient map")),
+    {"stepped", "phase"},  # A member's scale multiplies the phase there, and not its operators.
+    {"stepped", "gate with a rest"},
+    {"ODE", "stateless"},
     {"gate with a rest", "5 levels"},
     {"gate with a rest", "25 sparse levels"},
     {"gate with a rest", "noisy"},  # The model has no loss for it. tests/model/test_members.py has.
@@ -1140,6 +1175,14 @@ REFUSALS = [
     refusal(
         "noise on a control", "coefficient map", steps=("build",), names="coefficients.*other slots"
     ),
+    # docs/wave-packets.md, docs/odes.md
+    refusal("stepped", "robust", steps=("build",), names="Robust with the system"),
+    refusal("stepped", "noisy", steps=("build",), names="noise with the system"),
+    refusal(
+        "ODE", "linear", steps=("build",), names="Gate with|density matrices with|needs a state"
+    ),
+    refusal("ODE", "Gauss-Newton", names="gauss-newton"),
+    refusal("absorbs", "Gauss-Newton", "of states", names="gauss-newton"),
     # docs/constraints.md
     refusal("flow", "bounded", names="flow.*bounds"),
     refusal("flow", "inequality", names="flow.*inequalities"),

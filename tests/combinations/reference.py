@@ -190,6 +190,7 @@ class Model:
         own_slots: those on which it was solved. They differ in an export.
         varying: gives the drift's part that depends on time, as a function, from the model.
         varies: something changes within a slot, which continuous time would follow.
+        is_stepped: jaxflow has no matrices for it, and so promises fewer digits.
         is_refined: time is continuous wherever that matters, and not frozen over each slot.
         kinks: the delays after each edge or sample at which a line's output bends.
         lacks_function: the drift is known by its samples alone, as after loading.
@@ -210,6 +211,7 @@ class Model:
     varying: Callable = lambda model: lambda t: 0
     varies: bool = False
     is_refined: bool = False
+    is_stepped: bool = False
     kinks: tuple = (0.0,)
     lacks_function: bool = False
     terms: list[Term] = field(default_factory=list)

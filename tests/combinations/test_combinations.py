@@ -23,6 +23,7 @@ THROUGH_EVERY_STEP = [
     "6: ends with values, area and carrier area, box, ansatz, project, L-BFGS",
     "8: tail, clock, kept fluence, L-BFGS",
     "9: own goal and offset, shared phases, noise on a control, Gauss-Newton",
+    "10: 4 levels, wave packet, linear nodes, filter, kept fluence, L-BFGS",
 ]
 CALIBRATED = "1", "6"
 
@@ -48,7 +49,9 @@ def test_a_worst_case_has_its_gradient_however_the_members_are_rounded(text, tmp
 @pytest.mark.parametrize("text", THROUGH_EVERY_STEP, ids=lambda text: text.partition(":")[0])
 @pytest.mark.thorough
 def test_every_step_is_right(text, tmp_path):
-    steps = [step for step in checks.STEPS if step != "calibrate" or text[0] in CALIBRATED]
+    steps = [
+        step for step in checks.STEPS if step != "calibrate" or text.partition(":")[0] in CALIBRATED
+    ]
     found = endings(Case.parse(text), tmp_path, steps)
     assert list(found) == [step for step in steps if step != "project" or step in text]
     assert found.get("calibrate", "right") == "right"

@@ -15,6 +15,7 @@ from jaxflow.files.problems.loading import read_problem_file
 from tests import replay
 from tests.noise import reference as noise
 from tests.reference import propagator, read_csv
+from tests.stepped import reference as packets
 
 X, Y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
 WAVENUMBER = 100 / constants.value("hartree-inverse meter relationship")
@@ -379,3 +380,57 @@ def test_warm_orientation(solved):
         weights += boltzmann.sum()
     assert solution.objective > 0.85
     assert total / weights == pytest.approx(solution.objective, abs=3e-3)
+
+
+def eigenstates(x, mass, potential):
+    return np.linalg.eigh(packets.kinetic_matrix(x, mass) + np.diag(potential))[1].T
+
+
+@pytest.mark.optimised
+@pytest.mark.thorough
+def test_morse(solved):
+    """In a wider box with more points."""
+    solution, widths, pulse = solved("morse")
+    x = np.linspace(0.9, 4.5, 80, endpoint=False)
+    well = 0.1994 * np.expm1(-(x - 1.821) / 0.841) ** 2
+    levels = eigenstates(x, 1728.5, well)
+    drift = packets.kinetic_matrix(x, 1728.5) + np.diag(well)
+    whole = propagator(drift, [np.diag(-3.088 * x * np.exp(-x / 0.6))], pulse, widths)
+    assert abs(levels[3] @ whole @ levels[0]) ** 2 == pytest.approx(solution.objective, abs=1e-5)
+    assert solution.objective > 0.999
+    assert pulse @ widths == pytest.approx(0, abs=1e-10)
+    assert pulse**2 @ widths == pytest.approx(0.05**2 * 12000 * 3 / 16)
+
+
+@pytest.mark.optimised
+@pytest.mark.thorough
+def test_tweezer(solved):
+    _, _, (position,) = solved("tweezer")
+    x = np.linspace(-1, 3, 128, endpoint=False)
+    mass = 86.909 * constants.atomic_mass / constants.hbar * 1e-6
+    times = np.linspace(0, 180, 37)
+
+    def well(center):
+        return -1e-11 * constants.k / constants.hbar * np.exp(-2 * (x - center) ** 2)
+
+    start, target = (eigenstates(x, mass, well(center))[0] for center in (0, 2))
+    path = packets.packet_path(
+        x, lambda _, t: well(np.interp(t, times, position)), start, times, mass
+    )
+    assert abs(target @ path[-1]) ** 2 > 0.9999
+    assert abs(np.diff(position)).max() <= 0.015 * 5 * (1 + 1e-12)
+
+
+@pytest.mark.optimised
+@pytest.mark.thorough
+def test_condensate(solved):
+    solution, _, (shift,) = solved("condensate")
+    x = np.linspace(-6, 6, 48, endpoint=False)
+    transfer = solution.problem.objective
+
+    def trap(slot, _):
+        return (x - shift[slot]) ** 2 / 2 + 0.1 * (x - shift[slot]) ** 4
+
+    path = packets.packet_path(x, trap, transfer.initial, solution.grid.edges, nonlinearity=1.5)
+    assert abs(transfer.target @ path[-1]) ** 2 == pytest.approx(solution.objective, abs=1e-7)
+    assert solution.objective > 0.999
