@@ -12,7 +12,7 @@ from jaxflow.files.saved import records
 
 FILE = """
 [wavepacket]
-x = { start = "-2 um", stop = "2000 nm", points = 64 }
+x = { start = "-2000 nm", stop = "2 um", points = 64 }
 mass = "87 amu"
 
 [[wavepacket.potential]]
@@ -117,7 +117,7 @@ TABLE = TERM + 'shape = "table"\nunit = "kHz"\nposition_unit = "um"\n'
     [
         ('"87 amu"', "87", "wavepacket.mass: 87 has no unit"),
         ('"87 amu"', '"87 um"', "wavepacket.mass: Cannot convert"),
-        ('"2000 nm"', '"-3 um"', "wavepacket.x.stop: -3 must be greater"),
+        ('"2 um"', '"-3 um"', "wavepacket.x.stop: -3 must be greater"),
         ('"harmonic"', '"harmonik"', "Did you mean 'harmonic'"),
         ('moved = "shift"', 'moved = "shif"', "potential[0].moved: 'shif' is unknown"),
         ('moved = "shift"', "", "controls[0]: it does nothing"),

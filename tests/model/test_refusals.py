@@ -70,7 +70,7 @@ MISTAKES = {
     r"controls: give at least one": lambda: jf.System(Z, []),
     r"system.jumps: give a list": lambda: jf.System(Z, [X], jumps=LOWER),
     r"system.jumps\[0\]: it has dimension 3": lambda: jf.System(Z, [X], jumps=[np.eye(3)]),
-    r"operator: a control needs one": lambda: jf.Drive(time_constant=1),
+    r"operator: a control needs one": lambda: jf.System(X, [jf.Drive(time_constant=1)]),
     r"squared: .*not Hermitian": lambda: jf.Drive(squared=LOWER),
     r"time_constant: .*greater than 0": lambda: jf.Drive(X, time_constant=0),
     r"system: give a jaxflow.System": lambda: qubit(system=[Z, X]),

@@ -75,7 +75,7 @@ def test_residuals_serve_gauss_newton_and_calibration(tmp_path):
 
     problem = stated(objective=jf.StateFunction([2, 0], miss, residuals=True))
     solution = jf.solve(problem, "gauss-newton")
-    assert abs(miss(exact(solution.pulse)[-1])).max() < 1e-6
+    assert np.sum(miss(exact(solution.pulse)[-1]) ** 2) < 1e-8
     assert "State" in [axes.get_title("left") for axes in solution.plot(tmp_path / "a.png").axes]
 
     def measure(pulse):

@@ -56,7 +56,7 @@ def test_the_error_falls_with_the_sixth_power_of_the_substep():
     exact = np.exp(-(abs(responses(grid) @ [1, -0.5]) ** 2))
     problem = oscillator(grid=grid, guess=[[1, -0.5]])
     coarse, fine = (problem.evaluate(substeps=n).objective - exact for n in (2, 4))
-    assert 50 < coarse / fine < 100
+    assert coarse / fine > 2**6
 
 
 def test_a_soliton_keeps_its_shape_and_falls_freely():
@@ -167,7 +167,7 @@ def test_derivatives_by_the_numbers_in_both_modes():
         ).value(PULSE)
 
     numbers = np.array([1.1, 0.9, 0.7, 4])
-    expected = [slope(value, numbers, unit) for unit in np.eye(4)]
+    expected = [float(slope(value, numbers, unit)) for unit in np.eye(4)]
     assert_allclose(jax.jit(jax.grad(value))(numbers), expected, atol=1e-6)
     assert jax.jvp(value, (numbers,), (np.ones(4),))[1] == pytest.approx(sum(expected), abs=1e-6)
 
@@ -193,7 +193,7 @@ def test_gauss_newton_brings_an_atom_to_rest_and_the_run_can_be_read(tmp_path):
     ("initial", "cure"),
     [
         (GROUND, None),
-        (np.exp(4.5j * X) * GROUND, "Widen the box"),
+        (np.exp(5.5j * X) * GROUND, "Widen the box"),
         (normalised(np.exp(-8 * X**2)), "Use more points"),
     ],
     ids=["inside", "box", "momentum"],
