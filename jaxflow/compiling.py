@@ -18,6 +18,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxflow import resources
+from jaxflow.arrays import is_traced
 
 Shapes = tuple[tuple[int, ...], ...]
 Keywords = tuple[tuple[str, Hashable], ...]
@@ -96,6 +97,13 @@ class Compiled:
         instance, leaves = self.instance(*arguments, **static)
         with resources.within_memory():
             return instance.jitted(*leaves)
+
+    def at_once(self, *arguments: object) -> Any:
+        """As NumPy's arrays if no argument is traced. Under `jit`, a call would give tracers."""
+        if is_traced(arguments):
+            return self(*arguments)
+        with jax.core.eval_context():
+            return jax.device_get(self(*arguments))
 
 
 def _bytes_of(program: jax.stages.Compiled) -> int:

@@ -43,8 +43,6 @@ SYMMETRY_TOLERANCE = 1e-6
 NORM_TOLERANCE = 1e-3
 # From this dimension on, sparse input stays sparse. Below it, every entry has a derivative.
 SPARSE_FROM = 128
-# With fewer points on an axis, an array is more likely a faulty matrix than a wave packet.
-_LEAST_POINTS = 8
 # Repairs leave alone what is already this good, so that checking twice changes nothing.
 _ROUND_OFF = 1e-13
 # Products of a few such entries would overflow.
@@ -232,8 +230,6 @@ def as_state(value: StateLike, key: str) -> State:
     state = _as_levels(value, key)
     if state.ndim == 2 and state.shape[1] == 1:
         state = state[:, 0]
-    if is_on_axes(state):
-        state = state.ravel()
     if state.ndim == 2 and state.shape[0] == state.shape[1]:
         state = _as_positive(dense(as_hermitian(value, key)), key)
         measure = "trace"
@@ -253,18 +249,6 @@ def as_state(value: StateLike, key: str) -> State:
 
     state = checked(state, abs(size - 1) <= NORM_TOLERANCE, unnormalised)
     return frozen(state / size if is_traced(size) or abs(size - 1) > _ROUND_OFF else state)
-
-
-def is_on_axes(array: AnyArray) -> bool:
-    """Whether it is a ket in the shape of a wave packet's box, and so no density matrix."""
-    if array.ndim not in (2, 3) or min(array.shape) < _LEAST_POINTS:
-        return False
-    known = constant(array)
-    if array.ndim == 3 or len(array) != array.shape[1]:
-        return True
-    if is_traced(known) or abs(np.linalg.norm(known) - 1) > NORM_TOLERANCE:
-        return False
-    return bool(max(abs(known.trace() - 1), abs(known - known.conj().T).max()) > NORM_TOLERANCE)
 
 
 def _as_positive(state: Matrix, key: str) -> Matrix:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxflow.analysis.edges import at_the_edges
 from jaxflow.analysis.ladders import Edge, edges_of
 from jaxflow.analysis.report import Finding
 from jaxflow.analysis.sources import span_of, value_at
 from jaxflow.errors import InputError
-from jaxflow.model.members import is_variant
+from jaxflow.model.edges import Edges
+from jaxflow.model.members import is_variant, some_members
 from jaxflow.model.objectives import initial_states, terms_of
-from jaxflow.model.problem import Problem, note_file, of_member, path_of
+from jaxflow.model.problem import Problem, note_file, of_member, path_of, resolved
 from jaxflow.model.stepped.odes import ODE
 from jaxflow.model.stepped.packets import Wavepacket
 from jaxflow.model.subsystems import labels, marginals
@@ -24,7 +24,6 @@ from jaxflow.solvers.shapes import Pulse
 
 # A top level may hold this much, and more levels may move J by this share of its span.
 _POPULATION, _CHANGE = 1e-3, 1e-4
-_MOST_MEMBERS = 8
 
 
 def truncation(problem: Problem, pulse: Pulse | None) -> Finding:
@@ -35,11 +34,11 @@ def truncation(problem: Problem, pulse: Pulse | None) -> Finding:
     if isinstance(problem.system, ODE):
         raise InputError("An ODE has no levels and no box that could have been cut off.")
     if isinstance(problem.system, Wavepacket):
-        return at_the_edges(problem, pulse, _some_members(problem))
+        return _at_the_edges(problem, pulse)
     if all(map(is_variant, problem.ensemble)):
         return _of_one_system(problem, pulse)
     found = {}
-    for place in _some_members(problem):
+    for place in some_members(problem.ensemble):
         with contextlib.suppress(InputError):
             found[place] = _of_one_system(
                 note_file(copy.copy(of_member(problem, place)[0]), None), pulse
@@ -54,9 +53,16 @@ def truncation(problem: Problem, pulse: Pulse | None) -> Finding:
     return replace(found[worst], message=f"Member {worst}: {found[worst].message}")
 
 
-def _some_members(problem: Problem) -> list[int]:
-    count = len(problem.ensemble) or 1
-    return np.linspace(0, count - 1, min(count, _MOST_MEMBERS)).round().astype(int).tolist()
+def _at_the_edges(problem: Problem, pulse: Pulse | None) -> Finding:
+    whose = "the guess" if pulse is None else "the run's pulse"
+    pulse = problem.guess if pulse is None else pulse
+    edges = Edges.of(resolved(problem, pulse), pulse)
+    if not edges.box:
+        raise InputError("The objective has no initial state.")
+    values = {"box_edge": edges.box, "momentum_edge": edges.momentum}
+    return Finding(
+        "truncation", "warning" if edges.cures else "ok", f"Under {whose}, {edges}", values
+    )
 
 
 def _of_one_system(problem: Problem, pulse: Pulse | None) -> Finding:
@@ -121,7 +127,7 @@ def _top_populations(problem: Problem, pulse: Pulse, tops: list[tuple[int, ...]]
     ]
     if not starts:
         raise InputError("The objective has no initial state.")
-    members = _some_members(problem)
+    members = some_members(problem.ensemble)
     paths = (path_of(problem, pulse, start, member) for start in starts for member in members)
     peaks = []
     for path in paths:

@@ -57,6 +57,12 @@ class Scale:
             )
         return as_number(number * self.multiplier(stated, key), key) if stated else number
 
+    def or_one(self, value: Any, key: str) -> Any:
+        """A value that is 1 unless it is given, where a bare number would do."""
+        if value is None and not self.bare:
+            raise InputError(f'{key}: it is missing. Give one such as "1 {self.unit}".')
+        return 1 if value is None else value
+
     def bounds(self, ends: list[Any], key: str) -> list[float]:
         """[low, high]. An infinity needs no unit."""
         if len(ends) != 2:

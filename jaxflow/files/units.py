@@ -28,7 +28,7 @@ _LONG_NAMES = {
     "second": "s", "sec": "s", "meter": "m", "metre": "m", "ampere": "A", "radian": "rad",
     "hertz": "Hz", "joule": "J", "watt": "W", "volt": "V", "tesla": "T", "gauss": "G",
     "coulomb": "C", "electronvolt": "eV", "debye": "D", "hartree": "Eh", "bohr": "a0",
-    "degree": "deg",
+    "degree": "deg", "angstrom": "Å", "kelvin": "K", "dalton": "Da",
 }  # fmt: skip
 _IN_ANY_CASE = ("deg", "rad")
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", re.DOTALL)
@@ -185,7 +185,7 @@ def _symbols() -> dict[str, _Unit]:
         "s": s, "m": m, "A": ampere, "rad": rad, "Hz": _Unit(math.tau) * rad / s,
         "J": joule, "eV": _Unit(constants.e) * joule, "W": joule / s, "C": coulomb, "V": volt,
         "T": tesla, "G": _Unit(decade=-4) * tesla, "D": _Unit(1 / constants.c, -21) * coulomb * m,
-        "K": _Unit(constants.k) * joule,
+        "K": _Unit(constants.k) * joule, "cal": _Unit(constants.calorie) * joule,
     }  # fmt: skip
     table = {
         prefix + name: _Unit(decade=decade) * unit
@@ -203,7 +203,8 @@ def _symbols() -> dict[str, _Unit]:
     ]:
         size = _Unit(constants.value(f"atomic unit of {quantity}"))
         table |= dict.fromkeys(names.split(), size * unit)
-    table |= {"kg": kg} | dict.fromkeys(["amu", "Da"], _Unit(constants.atomic_mass) * kg)
+    table |= {"kg": kg, "mol": _Unit(constants.Avogadro)}
+    table |= dict.fromkeys(["amu", "Da"], _Unit(constants.atomic_mass) * kg)
     return table | {"deg": _Unit(constants.degree) * rad, "Å": _Unit(decade=-10) * m}
 
 
@@ -220,6 +221,7 @@ def _named(name: str) -> _Unit:
     # No other case is repaired: mHz and MHz are both units.
     alike = " or ".join(repr(symbol) for symbol in symbols if symbol.lower() == name.lower())
     common = ["fs", "ns", "eV", "cm^-1", "GHz", "rad/ns", "hartree", "debye", "V/m", "au_time"]
+    common += ["um", "angstrom", "amu"]
     cure = f"Did you mean {alike}?" if alike else suggest(name, common)
     raise InputError(f"{name!r} is not a known unit. {cure}")
 

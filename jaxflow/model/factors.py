@@ -86,9 +86,6 @@ def _stated(value: object) -> tuple[Dims, Dims]:
     dims = getattr(value, "dims", None)
     if isinstance(dims, tuple) and all(isinstance(size, int) for size in dims):  # dynamiqs
         return dims, dims
-    shape = shape_of(value)
-    if len(shape) in (2, 3) and min(shape) > 1 and len(set(shape)) > 1:  # a ket on several axes
-        return shape, shape
     return (), ()
 
 

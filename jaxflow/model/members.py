@@ -22,6 +22,8 @@ from jaxflow.module import checks_keywords, with_fields
 T = TypeVar("T")
 ForControls = Float[AnyArray, "*controls"]
 
+_MOST_CHECKED = 8
+
 
 @checks_keywords
 @gives_arrays("drift")
@@ -112,6 +114,12 @@ def with_each(ensemble: Members, field: str, change: Callable[[T, int], T]) -> M
             member = with_fields(member, **{field: changed[id(own)]})
         members.append(member)
     return tuple(members)
+
+
+def some_members(ensemble: Members) -> list[int]:
+    """The places of a few, for a check that would be slow on all."""
+    count = len(ensemble) or 1
+    return np.linspace(0, count - 1, min(count, _MOST_CHECKED)).round().astype(int).tolist()
 
 
 def own_systems(ensemble: Members) -> list[AnySystem]:

@@ -28,7 +28,6 @@ from jaxflow.inputs import (
     as_numbers,
     as_state,
     check_dimension,
-    is_function_of_time,
     is_qobj,
     shape_of,
 )
@@ -48,11 +47,11 @@ from jaxflow.model.factors import StatesFactors, note_factors
 from jaxflow.model.functions import Shape, UserFunction, with_functions_traced
 from jaxflow.model.operators import HoldsOperators, compact, gives_arrays, held, spectrum_ends
 from jaxflow.model.orbits import Shortfall, Weights, eigensystem, expectation_range
-from jaxflow.model.states import as_start, of_position
+from jaxflow.model.states import OfPosition, as_start, as_unplaced, is_of_position, may_fill_a_box
 from jaxflow.model.stepped.base import Given, SteppedSystem, not_supported, state_of
 from jaxflow.model.stepped.odes import ODE
 from jaxflow.model.system import AnySystem, has_jumps
-from jaxflow.module import NOTHING, Aside, Module, checks_keywords, with_fields
+from jaxflow.module import Aside, Module, checks_keywords, with_fields
 
 T = TypeVar("T", bound="Objective")
 Terms = tuple[tuple[Scalar, "Objective"], ...]
@@ -190,8 +189,8 @@ class StateTransfer(Objective, StatesFactors):
     target: State
 
     def __init__(self, initial: StateLike, target: StateLike) -> None:
-        self.initial = as_state(initial, "objective.initial")
-        self.target = as_state(target, "objective.target")
+        self.initial = as_unplaced(initial, "objective.initial")
+        self.target = as_unplaced(target, "objective.target")
         note_factors(self, {"objective.initial": initial, "objective.target": target})
 
     def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
@@ -227,26 +226,39 @@ class Observable(Objective, HoldsOperators):
     """
 
     initial: State
-    operator: Complex[AnyArray, "d d"]  # None until a function of position meets its system
-    _of_position: Aside[Callable[..., Any]] = eqx.field(repr=False)
+    # A function of position is set aside until it meets its system, and is then an `OfPosition`.
+    operator: Complex[AnyArray, "d d"]
 
     def __init__(self, initial: StateLike, operator: OperatorLike) -> None:
-        self.initial = as_state(initial, "objective.initial")
-        is_function = is_function_of_time(operator) and not shape_of(operator)
-        self.operator = None if is_function else as_hermitian(operator, "objective.operator")
-        self._of_position = Aside(operator) if is_function else NOTHING
+        self.initial = as_unplaced(initial, "objective.initial")
+        if is_of_position(operator):
+            self.operator = Aside(operator)
+        elif isinstance(operator, OfPosition | Aside):
+            self.operator = operator
+        elif len(shape_of(operator)) == 1:
+            raise InputError(
+                "objective.operator: give a square matrix or, for a Wavepacket, a function of "
+                "position such as lambda x: x**2."
+            )
+        else:
+            self.operator = as_hermitian(operator, "objective.operator")
         note_factors(self, {"objective.initial": initial, "objective.operator": operator})
 
     def _traced(self, system: AnySystem | None, shape: Shape) -> Objective:
         placed = _with_states_of(system, self, "initial")
-        if self._of_position.value is None and held(self, "operator") is not None:
+        key = "objective.operator"
+        operator = held(self, "operator")
+        if isinstance(operator, Aside):
+            operator = OfPosition.of(operator.required(key), system, key)
+        if not isinstance(operator, OfPosition):
             return placed
-        function = self._of_position.required("objective.operator")
-        return with_fields(placed, operator=of_position(function, system, "objective.operator"))
+        return with_fields(placed, operator=OfPosition.of(operator, system, key))
 
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         dimension = math.prod(dims)
         operator = held(self, "operator")
+        if isinstance(operator, OfPosition):
+            operator = operator.operator
         check_dimension(operator, dimension, "objective.operator")
         rows, density = as_rows(self.initial, dimension, mixed)
         operator = compact(operator)
@@ -272,6 +284,8 @@ class Observable(Objective, HoldsOperators):
 
 def _with_states_of(system: AnySystem | None, term: T, *names: str) -> T:
     if not isinstance(system, SteppedSystem):
+        names = tuple(name for name in names if may_fill_a_box(getattr(term, name)))
+    if system is None or not names:
         return term
     if isinstance(system, ODE) and any(getattr(term, name).ndim > 1 for name in names):
         feature = f"objective: a {type(term).__name__} of density matrices"
@@ -365,11 +379,14 @@ class StateFunction(Objective, StatesFactors):
         return self.initial if isinstance(self.initial, tuple) else (self.initial,)
 
     @property
+    def _is_even(self) -> bool:
+        return len({state.shape for state in self.states}) == 1
+
+    @property
     def _as_one_array(self) -> Given:
-        if not isinstance(self.initial, tuple):
-            return self.initial
-        is_even = len({state.shape for state in self.initial}) == 1
-        return namespace(self.initial).stack(self.initial) if is_even else np.zeros(0)
+        if not self._is_even:
+            raise InputError("objective.initial: its rows have different lengths. Make them equal.")
+        return namespace(self.initial).asarray(self.initial)
 
     def _count_states(self, mixed: bool) -> int:
         return len(self.states)
@@ -378,7 +395,7 @@ class StateFunction(Objective, StatesFactors):
         if system is None:
             raise InputError("system: the objective StateFunction needs one.")
         key = "objective.initial"
-        if isinstance(system, SteppedSystem):
+        if isinstance(system, SteppedSystem) and self._is_even:
             whole = self._as_one_array
             if isinstance(system, ODE) or whole.shape == system.dims:
                 state = state_of(system, whole, key)
@@ -396,7 +413,10 @@ class StateFunction(Objective, StatesFactors):
 
     def _terminal_cost(self, dims: Shape, mixed: bool) -> TerminalCost:
         if not self.residuals:
-            self.function.check_returns()
+            try:
+                self.function.check_returns()
+            except InputError as error:
+                raise InputError(f"{error} For J = −‖that‖², give residuals=True.") from None
         if self._is_shaped:
             (state,) = self.states
             cost = OfStates(self.function, None, state.shape, self.residuals)

@@ -178,7 +178,7 @@ def placed_system(
     """With its functions traced or sampled, for a pulse of this shape."""
     if isinstance(system, System):
         return system_on(system, grid, shape)
-    starts = [state for objective in objectives for state in given_states(objective)]
+    starts = (state for objective in objectives for state in given_states(objective))
     traced = traced_system(system, shape[0], starts)
     return with_fields(traced, controls=drives_on(system.controls, grid))
 

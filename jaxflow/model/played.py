@@ -19,8 +19,6 @@ from jaxflow.inputs import (
     as_matrix,
     as_number,
     check_dimension,
-    is_function_of_time,
-    shape_of,
 )
 from jaxflow.model.drives import response_of
 from jaxflow.model.factors import check_factors, factors_of
@@ -51,7 +49,7 @@ from jaxflow.model.signals.pieces import (
     waveform,
 )
 from jaxflow.model.signals.responses import Response
-from jaxflow.model.states import as_start, of_position
+from jaxflow.model.states import OfPosition, as_start, is_of_position
 from jaxflow.model.stepped.densities import Densities, densities
 from jaxflow.model.system import AnySystem, drives_of, has_samples, lacks_its_function
 from jaxflow.model.values import Evaluation
@@ -85,7 +83,9 @@ class Played(NamedTuple):
     doubts: list[str]
 
 
-def played(problem: Problem, pulse: Pulse, tolerance: float = 0, most: int = 0) -> Played:
+def played(
+    problem: Problem, pulse: Pulse, tolerance: float | None = None, most: int | None = None
+) -> Played:
     """Whatever the grid's own substeps. If that cannot be had, by those, with the reason."""
     doubts = reservations(problem)
     with warnings.catch_warnings(action="ignore", category=Notice):
@@ -200,8 +200,8 @@ def _check_drift_goes_on(problem: Problem) -> None:
 
 def _as_matrix_of(system: AnySystem, operator: OperatorLike) -> AnyArray:
     """As SciPy's sparse one."""
-    if is_function_of_time(operator) and not shape_of(operator):
-        return as_scipy(of_position(operator, system, "operator"))
+    if is_of_position(operator):
+        return as_scipy(OfPosition.of(operator, system, "operator").operator)
     matrix = as_matrix(operator, "operator")
     check_factors(factors_of({"operator": operator}), system.dims)
     check_dimension(matrix, system.dimension, "operator")

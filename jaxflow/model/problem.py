@@ -47,10 +47,11 @@ from jaxflow.model.operators import held
 from jaxflow.model.overview import overview, size_of
 from jaxflow.model.physics import Physics
 from jaxflow.model.resampling import Solved, carried_over, stretched_row
-from jaxflow.model.settling import OF_MATRICES, Ladder, stepped_accuracy
+from jaxflow.model.settling import Ladder
 from jaxflow.model.states import as_start
 from jaxflow.model.stepped.base import SteppedSystem
 from jaxflow.model.stepped.odes import ODE, as_own_states
+from jaxflow.model.stepped_settling import SteppedLadder
 from jaxflow.model.substeps import least_under_noise, resolution_of
 from jaxflow.model.system import AnySystem, System, given_terms, has_samples, lacks_its_function
 from jaxflow.model.values import Evaluation, Units
@@ -514,9 +515,8 @@ class Problem(Module):
         if parts.noises_in(self.noise, self.constraints):
             for family in physics_of(self).families:
                 least = least_under_noise(least, family.fastest_turn)
-        is_stepped = isinstance(self.system, SteppedSystem)
-        accuracy = stepped_accuracy(len(self.grid)) if is_stepped else OF_MATRICES
-        return Ladder(stated, least, self, accuracy)
+        kind = SteppedLadder if isinstance(self.system, SteppedSystem) else Ladder
+        return kind(stated, least, self)
 
     def _alone(self, place: int) -> Problem:
         member = self.ensemble[place]

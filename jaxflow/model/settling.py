@@ -18,7 +18,6 @@ from jaxflow.compiling import Compiled
 from jaxflow.errors import Notice
 from jaxflow.inputs import State
 from jaxflow.model.formulation import Formulation
-from jaxflow.model.functional import Functional
 from jaxflow.model.merit import Negative, each_member, value_of
 from jaxflow.solvers.program.blocks import Function
 from jaxflow.solvers.shapes import Pulse
@@ -26,6 +25,8 @@ from jaxflow.solvers.shapes import Pulse
 # Figures of a pulse, each in units of its own range.
 Figures = Float[np.ndarray, " figures"]
 
+# States settle to this.
+_OF_STATES = 1e-8
 # The rows of `Robust` enter J squared, so they may be so many times less certain.
 _OF_ROBUST = 1e3
 # A loss to noise settles to this share of itself, or of the second share of the range.
@@ -34,11 +35,6 @@ _LEAST_LOSS = 1e-12
 # So many substeps are taken under a transformation that hides how many are needed.
 _IF_UNKNOWN = 16
 MOST = 512
-# Without matrices, a pulse may have so many substeps in all, and a slot between these numbers.
-_MOST_STEPPED = 2**17
-_STEPPED_IN_A_SLOT = 64, 2**14
-# Their final states settle to this share of the largest entry, since any wrong one may give J = 0.
-_OF_FINAL_STATES = 0.1
 _ORDER = 4
 # Doubling the substeps shows 15/16 of the error at the rule's order, but less of it at a kink.
 _SAFETY = 4
@@ -49,31 +45,6 @@ _MOST_DOUBLINGS = 3
 NOT_IN_CONTINUOUS_TIME = "substeps: J could not be found in continuous time. {}"
 
 _values_of = Compiled(Function.values)
-_with_final_states = Compiled(Functional.with_final_states)
-
-
-class Accuracy(NamedTuple):
-    """What "auto" settles to.
-
-    Attributes:
-        of_j: as a share of J's range.
-        of_states: for each entry.
-        most: the most substeps that are tried.
-        is_stepped: whether too few may give any number, or none.
-    """
-
-    of_j: float
-    of_states: float
-    most: int
-    is_stepped: bool
-
-
-OF_MATRICES = Accuracy(1e-9, 1e-8, MOST, is_stepped=False)
-
-
-def stepped_accuracy(slots: int) -> Accuracy:
-    most = int(np.clip(_MOST_STEPPED // slots, *_STEPPED_IN_A_SLOT))
-    return Accuracy(1e-7, 1e-7, most, is_stepped=True)
 
 
 class Settled(NamedTuple):
@@ -83,10 +54,19 @@ class Settled(NamedTuple):
     error: float
     tolerance: float
 
+    @property
+    def is_enough(self) -> bool:
+        return not _SAFETY * self.error > self.tolerance
+
     def doubts(self, what: str = "J") -> list[str]:
         """A notice, if the count is not enough."""
-        if not _SAFETY * self.error > self.tolerance:
+        if self.is_enough:
             return []
+        if self.error == math.inf:
+            return [
+                f"substeps: even with {2 * self.substeps}, {what} is not finite, or it is not with "
+                "half as many. The state diverges, or the equation is too stiff."
+            ]
         return [
             f"substeps: {what} does not settle. With {self.substeps} it is still uncertain by "
             f"about {self.error:.0e} of its range. The equation has a jump or a kink within a "
@@ -96,30 +76,18 @@ class Settled(NamedTuple):
 
 
 def settle(
-    figures: Callable[[int], Figures],
-    count: int,
-    tolerance: float,
-    most: int = MOST,
-    persists: bool = False,
+    figures: Callable[[int], Figures], count: int, tolerance: float, most: int = MOST
 ) -> Settled:
-    """The first count, from this one up, whose figures stay as they are when it is doubled.
-
-    Figures that are not finite end the search, unless it `persists`.
-    """
+    """The first count, from this one up, whose figures stay as they are when it is doubled."""
+    most = min(most, MOST)
     coarse = figures(count)
     while True:
         fine = figures(2 * count)
-        with np.errstate(invalid="ignore"):
-            error = float(abs(fine - coarse).max())
+        error = float(abs(fine - coarse).max())
         excess = _SAFETY * error / tolerance
-        is_lost = not math.isfinite(excess)
-        if excess <= 1 or (is_lost and not persists) or 2 * count > most:
-            return Settled(count, math.inf if is_lost and persists else error, tolerance)
-        doublings = 1
-        if persists and not np.isfinite(fine).all():
-            doublings = 2
-        elif not persists:
-            doublings = min(max(1, int(math.log2(excess) / _ORDER)), _MOST_DOUBLINGS)
+        if not 1 < excess < math.inf or 2 * count > most:
+            return Settled(count, error, tolerance)
+        doublings = min(max(1, int(math.log2(excess) / _ORDER)), _MOST_DOUBLINGS)
         following = count << min(doublings, (most // count).bit_length() - 1)
         coarse = fine if following == 2 * count else figures(following)
         count = following
@@ -133,40 +101,22 @@ class Ladder:
         numbers: the problem's own, which JAX may be following.
     """
 
-    def __init__(
-        self, stated: Callable[[int], Formulation], least: int, numbers: object, accuracy: Accuracy
-    ) -> None:
+    # With "auto", J is within this share of its range of the continuous-time one.
+    tolerance = 1e-9
+
+    def __init__(self, stated: Callable[[int], Formulation], least: int, numbers: object) -> None:
         self.stated = stated
         self.least = least
-        self.accuracy = accuracy
         self._latest: tuple[bytes, Settled] | None = None
         self.is_traced = is_traced(numbers)
         self.is_hidden = self.is_traced and is_traced(jax.tree.map(constant, numbers))
 
-    def settled(self, pulse: Pulse, first: int = 0, tolerance: float = 0, most: int = 0) -> Settled:
-        """For J, the members, the noise and the states' constraints, from the `first` count up.
-
-        The arguments that are 0 are the ladder's own.
-        """
-        first = first or self.least
-        tolerance = tolerance or self.accuracy.of_j
-        most = min(most or math.inf, self.accuracy.most)  # type: ignore[assignment]
-        is_stepped = self.accuracy.is_stepped
+    def settled(
+        self, pulse: Pulse, first: int = 0, tolerance: float | None = None, most: int | None = None
+    ) -> Settled:
+        """For J, the members, the noise and the states' constraints, from the `first` count up."""
         with self._now():
-            scale = _range_of(self.stated(first), pulse)
-
-            def figures(count: int) -> Figures:
-                stated = self.stated(count)
-                losses = np.log(abs(np.array(stated.losses(pulse))) / scale + _LEAST_LOSS)
-                return joined(
-                    _with_states(stated, pulse, scale, tolerance)
-                    if is_stepped
-                    else _of_j(stated, pulse, scale),
-                    _of_constraints(stated, pulse, scale),
-                    losses * tolerance / _OF_NOISE,
-                )
-
-            return settle(figures, first, tolerance, most, is_stepped)
+            return self._search(pulse, first or self.least, tolerance or self.tolerance, most)
 
     def count_for(self, pulse: Pulse) -> int:
         """That which J needs or, if JAX hides the pulse, that which is fixed beforehand."""
@@ -184,14 +134,8 @@ class Ladder:
         initial = constant(initial)
         if self.is_hidden or is_traced(pulse, initial):
             return max(2, self.beforehand)
-
-        def path(count: int) -> Figures:
-            return constant(self.stated(count).evolution.states(pulse, initial, member))
-
         with self._now():
-            _, tolerance, most, is_stepped = self.accuracy
-            size = max(1, abs(initial).max())
-            return _noticed(settle(path, 2, size * tolerance, most, is_stepped), "the state")
+            return _noticed(self._search_for_states(pulse, initial, member), "the state")
 
     @cached_property
     def rough(self) -> int:
@@ -200,7 +144,7 @@ class Ladder:
         Near a perfect pulse 1 − J is the square of the states' error, so a root of J's will do.
         """
         guess = self.stated(self.least).setting.guess
-        return self.settled(guess, tolerance=self.accuracy.of_j**0.5).substeps
+        return self.settled(guess, tolerance=self.tolerance**0.5).substeps
 
     @cached_property
     def beforehand(self) -> int:
@@ -214,6 +158,22 @@ class Ladder:
             return _IF_UNKNOWN
         with self._now():
             return _noticed(self.settled(self.stated(self.least).probe()), "J")
+
+    def _search(self, pulse: Pulse, first: int, tolerance: float, most: int | None) -> Settled:
+        scale = _range_of(self.stated(first), pulse)
+
+        def figures(count: int) -> Figures:
+            stated = self.stated(count)
+            losses = np.log(abs(np.array(stated.losses(pulse))) / scale + _LEAST_LOSS)
+            return joined(_figures(stated, pulse, scale), losses * tolerance / _OF_NOISE)
+
+        return settle(figures, first, tolerance, most or MOST)
+
+    def _search_for_states(self, pulse: Pulse, initial: State, member: int) -> Settled:
+        def path(count: int) -> Figures:
+            return constant(self.stated(count).evolution.states(pulse, initial, member))
+
+        return settle(path, 2, _OF_STATES)
 
     def _now(self) -> AbstractContextManager[object]:
         """Under `jit`, known numbers would otherwise give tracers too."""
@@ -235,25 +195,14 @@ def _range_of(stated: Formulation, pulse: Pulse) -> float:
     return max(abs(float(constant(value_of(stated.objective, u.ravel())))) for u in pulses) or 1.0
 
 
-def _of_j(stated: Formulation, pulse: Pulse, scale: float) -> Figures:
+def _figures(stated: Formulation, pulse: Pulse, scale: float) -> Figures:
     measure = each_member if stated.setting.physics.ensemble else value_of
-    return np.ravel(constant(measure(stated.noiseless, pulse.ravel()))) / scale
+    of_j = np.ravel(constant(measure(stated.noiseless, pulse.ravel()))) / scale
+    return joined(of_j, *(values / (unit or scale) for values, unit in held_values(stated, pulse)))
 
 
-def _with_states(stated: Formulation, pulse: Pulse, scale: float, tolerance: float) -> Figures:
-    """Each member's J and its final states. An unknown range is at least the size of those J."""
-    found = []
-    for functional in stated.functionals:
-        if functional.state_terms:
-            each, final = map(constant, _with_final_states(functional, pulse.ravel()))
-            size = max(abs(final).max(), abs(constant(functional.inputs)).max()) or 1
-            with np.errstate(invalid="ignore", over="ignore"):
-                found += [each / scale, final.ravel() / size * tolerance / _OF_FINAL_STATES]
-    return joined(np.zeros(1), *found)
-
-
-def _of_constraints(stated: Formulation, pulse: Pulse, scale: float) -> Figures:
-    samples = pulse.ravel()
+def held_values(stated: Formulation, pulse: Pulse) -> list[tuple[Figures, float]]:
+    """Those of each constraint on the states, with its unit. That is 0 if it is not known."""
     found = []
     for block in stated.blocks:
         if (
@@ -261,7 +210,8 @@ def _of_constraints(stated: Formulation, pulse: Pulse, scale: float) -> Figures:
             and block.costly
             and not isinstance(block.function, Negative)
         ):
-            values = constant(_values_of(block, samples))
-            unit = float(constant(block.unit)) or scale
-            found.append(values / unit / (1 if block.scalar else _OF_ROBUST))
-    return joined(*found)
+            values = constant(_values_of(block, pulse.ravel()))
+            found.append(
+                (values / (1 if block.scalar else _OF_ROBUST), float(constant(block.unit)))
+            )
+    return found

@@ -1,11 +1,14 @@
 """What a user should know about a result, beside its status."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxflow.errors import InputError
 from jaxflow.model.between import overshoots
 from jaxflow.model.drives import gain_of
+from jaxflow.model.edges import Edges
 from jaxflow.model.merit import phases_of, value_of
 from jaxflow.model.noise.sources import Noise
 from jaxflow.model.parts import noises_in
@@ -21,6 +24,7 @@ from jaxflow.model.problem import (
     systems_of,
     traits_of_map,
 )
+from jaxflow.model.stepped.packets import Wavepacket
 from jaxflow.model.substeps import changes_within_slots
 from jaxflow.model.system import drives_of, lacks_its_function
 from jaxflow.model.trajectories import Effort, replay
@@ -105,6 +109,8 @@ def about_the_waveform(run: Run, pulse: Pulse, objective: float) -> Iterator[str
             "leave them that much room, or use more nodes."
         )
     yield from _still_ringing(problem, pulse)
+    if isinstance(problem.system, Wavepacket) and np.isfinite(objective):
+        yield from _at_the_edges(run.working, pulse)
     if noises and np.isfinite(objective):
         yield from formulation(run.working).doubts(pulse) or _under_noise(
             run.working, noises, pulse
@@ -112,7 +118,7 @@ def about_the_waveform(run: Run, pulse: Pulse, objective: float) -> Iterator[str
 
 
 def is_about_the_waveform(notice: str) -> bool:
-    return notice.startswith(("substeps:", "system.", "tail:", "noise:", _BETWEEN))
+    return notice.startswith(("substeps:", "system.", "tail:", "noise:", "x:", _BETWEEN))
 
 
 def about_the_limits(constraints: Sequence[ConstraintValue]) -> Iterator[str]:
@@ -164,6 +170,14 @@ def _under_noise(problem: Problem, noises: tuple[Noise, ...], pulse: Pulse) -> I
             f"{found.standard_error:.1g}, and the leading order gives {found.loss:.2g}. That holds "
             "for weak noise and a pulse near its target. Write slow, strong noise as an ensemble."
         )
+
+
+def _at_the_edges(problem: Problem, pulse: Pulse) -> Iterator[str]:
+    """The solver is free to send a packet round the box, or beyond the momenta that it has."""
+    with contextlib.suppress(InputError):  # The result must not be lost for want of room for this.
+        edges = Edges.of(problem, pulse)
+        if edges.cures:
+            yield f"x: J may be that of this grid alone, since {edges}"
 
 
 def _still_ringing(problem: Problem, pulse: Pulse) -> Iterator[str]:

@@ -483,6 +483,8 @@ class Solution(Report):
             return [repr(self)]
         gap = f"  (1 - J = {1 - self.objective:.2e})" if 0.99 < self.objective <= 1 else ""
         value = f"J = {self.objective:.12g}{gap} after {self.steps} steps, {self.rejected} rejected"
+        if self.durations is not None and not self.durations.found:
+            value += f", in a time of {self.grid.duration:.7g}"
         if self.measurements is not None:
             how = "measured" if self.measurements.is_confirmed else "estimated"
             value = f"J = {self.objective:.9g} ± {self.standard_error:.1e}{gap}, as {how}"

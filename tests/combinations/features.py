@@ -398,16 +398,6 @@ absent("ensemble")
 @feature("ensemble", "worst of 3", "quantum", "worst case", cost=2, count=3, worst_case=True)
 @feature("ensemble", "8 members", "quantum", cost=4, count=8)
 @feature("ensemble", "2 members", "quantum", cost=2, count=2)
-def stated_member(draft, member, **arguments):
-    """Without matrices, another drift is another system."""
-    drift = None if member.drift is None else draft.given(member.drift)
-    if drift is not None and draft.model.is_stepped:
-        terms = draft.system["drift"][1:] if isinstance(draft.system["drift"], list) else []
-        arguments["system"] = draft.make_system(**draft.system | {"drift": [drift, *terms]})
-        drift = None
-    return jf.Member(control_scale=member.scales, drift=drift, weight=member.weight, **arguments)
-
-
 def ensemble(draft, count, worst_case=False):
     draft.problem["ensemble"] = []
     for place in range(count):
@@ -450,6 +440,16 @@ def own_goal_and_offset(draft):
     )
     offsets = 0.1 * draft.random.normal(size=draft.controls)
     give_a_member(draft, 2, {"control_offset": offsets}, offsets=offsets)
+
+
+def stated_member(draft, member, **arguments):
+    """Without matrices, another drift is another system."""
+    drift = None if member.drift is None else draft.given(member.drift)
+    if drift is not None and draft.model.is_stepped:
+        terms = draft.system["drift"][1:] if isinstance(draft.system["drift"], list) else []
+        arguments["system"] = draft.make_system(**draft.system | {"drift": [drift, *terms]})
+        drift = None
+    return jf.Member(control_scale=member.scales, drift=drift, weight=member.weight, **arguments)
 
 
 def give_a_member(draft, place, arguments, **fields):

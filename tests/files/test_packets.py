@@ -96,7 +96,7 @@ def test_an_absorber_and_a_term_that_a_control_multiplies(load):
 
 
 def test_a_table_is_a_spline_that_a_control_may_move(load):
-    rows = "".join(f"{x**3},{1000 * x}\n" for x in range(-3, 4))
+    rows = "".join(f"{x**3},{1000 * x}\n" for x in range(3, -4, -1))
     table = 'shape = "table"\nfile = "well.csv"\nmoved = "shift"'
     problem = load(TERM + table, well="V (kHz),x (nm)\n" + rows)
     assert_allclose(added(problem), KILOHERTZ * (X - 0.1) ** 3, atol=1e-9)
@@ -115,6 +115,7 @@ TABLE = TERM + 'shape = "table"\nunit = "kHz"\nposition_unit = "um"\n'
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
+        ('mass = "87 amu"', "", "wavepacket.mass: it is missing"),
         ('"87 amu"', "87", "wavepacket.mass: 87 has no unit"),
         ('"87 amu"', '"87 um"', "wavepacket.mass: Cannot convert"),
         ('"2 um"', '"-3 um"', "wavepacket.x.stop: -3 must be greater"),
@@ -122,7 +123,7 @@ TABLE = TERM + 'shape = "table"\nunit = "kHz"\nposition_unit = "um"\n'
         ('moved = "shift"', 'moved = "shif"', "potential[0].moved: 'shif' is unknown"),
         ('moved = "shift"', "", "controls[0]: it does nothing"),
         ('"100 nm"', '"100 V"', "potential[0].moved: Cannot convert"),
-        ('name = "shift"', 'name = "shift"\noperator = [[0]]', "this system has no operators"),
+        ('name = "shift"', 'name = "shift"\noperator = [[0]]', "a wave packet has no operators"),
         ("[time]", "[system]\ndrift = 1\n[time]", "takes the place of [system]"),
         ('"2 rad/um"', '"200 rad/um"', "needs more points"),
         (
@@ -130,10 +131,16 @@ TABLE = TERM + 'shape = "table"\nunit = "kHz"\nposition_unit = "um"\n'
             TABLE + "positions = [-1, 2]\nvalues = [0, 1]\n[time]",
             "does not cover the box",
         ),
-        ("[time]", TABLE + "positions = [2, -2]\nvalues = [0, 1]\n[time]", "rising positions"),
+        ("[time]", TABLE + "positions = [2, 2]\nvalues = [0, 1]\n[time]", "different positions"),
         ("[time]", "[[ensemble]]\ndrift = [[0]]\n[time]", "a drift or its offsets with the system"),
     ],
 )
 def test_a_fault_is_named(load, old, new, message):
     with pytest.raises(jf.InputError, match=re.escape(message)):
         load(text=FILE.replace(old, new))
+
+
+def test_a_chemists_units():
+    assert jf.convert("1 kcal/mol", "cm^-1") == pytest.approx(349.755, abs=1e-3)
+    assert jf.convert("1 Angstrom", "bohr") == pytest.approx(1.889726, abs=1e-6)
+    assert jf.convert("1 Da", "au_mass") == pytest.approx(1822.888, abs=1e-3)

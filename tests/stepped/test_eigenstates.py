@@ -48,6 +48,12 @@ def test_a_condensate_is_stationary_and_obeys_the_virial_theorem(g, odd):
     assert np.count_nonzero(np.diff(np.sign(psi[abs(psi) > 1e-6]))) == (odd is not None)
 
 
+def test_a_wall_whose_round_off_drowns_the_levels_is_refused():
+    system = jf.Wavepacket(X, potential=lambda x, u, t: 1e18 * (abs(x) > 4))
+    with pytest.raises(jf.InputError, match="very high wall"):
+        system.eigenstates()
+
+
 def test_attracting_atoms_choose_one_of_two_wells():
     system = jf.Wavepacket(X, 1, lambda x, u, t: (x**2 - 4) ** 2 / 8, nonlinearity=-2)
     _, (psi,) = system.eigenstates()

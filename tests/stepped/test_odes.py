@@ -69,6 +69,17 @@ def test_a_stiff_equation_gets_the_substeps_that_make_it_stable():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("size", [1e-9, 1, 1e9])
+def test_neither_an_unstable_first_try_nor_the_units_loosen_the_accuracy(size):
+    def fast(state, u, t):
+        return jnp.array([10 * state[1], u[0] - 10 * state[0]])
+
+    problem = stated(fast, [size, 0], lambda state: state[0], guess=0)
+    assert problem.evaluate().objective / size == pytest.approx(np.cos(40), abs=1e-7)
+    assert_allclose(problem.states()[:, 0] / size, np.cos(10 * GRID.edges), atol=1e-7)
+
+
+@pytest.mark.thorough
 def test_residuals_serve_gauss_newton_and_calibration(tmp_path):
     def miss(state):
         return state - np.array([0.5, 0])
@@ -87,6 +98,7 @@ def test_residuals_serve_gauss_newton_and_calibration(tmp_path):
 
 REFUSED = {
     "in the state's shape (2,), not (1,)": lambda: stated(lambda state, u, t: u),
+    "(state, u, t), in that order": lambda: stated(lambda t, state, u: state),
     "reads outside its argument": lambda: stated(lambda state, u, t: state * u[1]),
     "needs a state to start from": lambda: stated(objective=jnp.sum),
     "the ODE's first state (2,)": lambda: stated(
@@ -98,7 +110,7 @@ REFUSED = {
     "a StateTransfer of density matrices with": lambda: stated(
         lambda rho, u, t: u[0] * rho, objective=jf.StateTransfer(np.eye(2) / 2, np.eye(2) / 2)
     ),
-    "a function of position with the system ODE": lambda: stated(
+    "only a Wavepacket takes a function of position": lambda: stated(
         objective=jf.Observable([1, 0], abs)
     ),
 }

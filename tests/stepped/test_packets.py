@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import jaxflow as jf
+from jaxflow.analysis.truncation import truncation
 from tests.stepped.reference import normalised, packet_path, slope
 
 X = np.linspace(-8, 8, 48, endpoint=False)
@@ -126,8 +127,33 @@ def test_two_axes_with_their_own_masses_and_a_running_cost():
         guess=[PULSE[0], 1],
     )
     assert problem.evaluate().objective == pytest.approx(1 - np.sin(4) / 4, abs=1e-6)
-    with pytest.raises(jf.InputError, match=r"\[40, 48\], but the system has \[48, 40\]"):
+    with pytest.raises(jf.InputError, match="the box has 48 × 40 points"):
         problem.replace(objective=jf.StateTransfer(start.T, start))
+
+
+def test_a_function_of_position_keeps_its_values_and_its_box():
+    problems = []
+    for shift in (0, 1):
+        position = jf.Observable(GROUND, lambda x: x + shift)  # noqa: B023
+        problems.append(oscillator(objective=position, guess=0))
+    assert_allclose([p.replace(guess=0).evaluate().objective for p in problems], [0, 1], atol=1e-9)
+    elsewhere = jf.Wavepacket(X + 1, potential=forced)
+    with pytest.raises(jf.InputError, match="what its function reads has changed"):
+        problems[0].replace(system=elsewhere)
+    with pytest.raises(jf.InputError, match="needed in another box"):
+        jax.tree.map(lambda leaf: leaf, problems[1]).replace(system=elsewhere)
+
+
+def test_a_square_ket_is_no_density_matrix_and_a_problem_may_be_built_under_jit():
+    system = jf.Wavepacket((X[::3],) * 2, 1, lambda r, u, t: r[0] ** 2 + 1.001 * r[1] ** 2 + u[0])
+    (ket,) = system.eigenstates()[1]
+
+    def value(start):
+        objective = jf.StateTransfer(start, ket)
+        grid = jf.Grid.slots(0, 0.1, 1, substeps=1)
+        return jf.Problem(system=system, grid=grid, objective=objective, guess=0).value(0)
+
+    assert jax.jit(value)(ket.reshape(16, 16)) == pytest.approx(1)
 
 
 def test_a_jump_of_the_potential_on_the_edge_of_a_slot_is_no_jump():
@@ -199,8 +225,6 @@ def test_gauss_newton_brings_an_atom_to_rest_and_the_run_can_be_read(tmp_path):
     ids=["inside", "box", "momentum"],
 )
 def test_check_finds_population_at_an_edge_even_between_the_slots_edges(initial, cure):
-    from jaxflow.analysis.truncation import truncation
-
     problem = oscillator(
         grid=jf.Grid.slots(0, np.pi, 1, substeps=8),
         objective=jf.StateTransfer(initial, GROUND),
@@ -208,6 +232,8 @@ def test_check_finds_population_at_an_edge_even_between_the_slots_edges(initial,
     )
     finding = truncation(problem, None)
     assert finding.status == ("warning" if cure else "ok")
+    notices = jf.solve(problem, "lbfgs", max_steps=0).notices
+    assert any(notice.startswith("x:") for notice in notices) == bool(cure)
     assert cure is None or cure in finding.message
 
 
@@ -226,6 +252,7 @@ REFUSED = {
     "mass: it must be above 0": lambda: packet(mass=0),
     "mass: give one number": lambda: packet(mass=[1, 2]),
     "potential: give a function": lambda: packet(X**2),
+    "(x, u, t), in that order": lambda: packet(lambda x, t, u: u * x),
     "JAX cannot trace": lambda: packet(lambda x, u, t: np.sin(x - u[0])),
     "reads outside its argument": lambda: packet(lambda x, u, t: u[1] * x),
     "one value for each point": lambda: packet(lambda x, u, t: x[1:] * u[0]),

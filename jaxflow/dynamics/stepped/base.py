@@ -23,7 +23,6 @@ from jaxflow.dynamics.base import (
     Shares,
 )
 from jaxflow.dynamics.series import Widths
-from jaxflow.errors import InputError
 from jaxflow.module import Module
 
 T = TypeVar("T")
@@ -80,9 +79,8 @@ class Stepper(Module):
         """Whether it keeps each state's norm."""
         return False
 
-    def fault(self, controls: Float[AnyArray, "times controls"], times: Widths) -> str | None:
-        """Why it cannot be integrated under these, if that can be told beforehand."""
-        return None
+    def check(self, controls: Float[AnyArray, "times controls"], times: Widths, key: str) -> None:
+        """Refuse the pulse called `key`, if these values of it show that it cannot be followed."""
 
 
 def controls_at(course: Course, fraction: Scalar) -> Float[Array, " controls"]:
@@ -137,9 +135,7 @@ class SteppedDynamics(Dynamics):
             return
         some = slice(None, None, -(-len(widths) // _CHECKED_STEPS))
         times = self._starts(widths) + INSIDE * widths
-        fault = self.stepper.fault(coefficients[some, 0, 0], times[some])
-        if fault:
-            raise InputError(fault.format(key))
+        self.stepper.check(coefficients[some, 0, 0], times[some], key)
 
     @property
     def pass_cost(self) -> float:
@@ -191,11 +187,12 @@ class SteppedDynamics(Dynamics):
         for_any_step = stepper.of_width(lengths[0]) if self.is_even else None
 
         def seen(states: Carried) -> Observed:
-            return observe and observe(stepper.left(states))
+            return None if observe is None else observe(stepper.left(states))
 
-        def step(states: Carried, now: tuple[Array, Scalar, Scalar]) -> tuple[Carried, tuple]:
-            own, start, length = now
-            advance = (for_any_step or stepper.of_width(length))(own[0])
+        def step(states: Carried, this: tuple[Array, Scalar, Scalar]) -> tuple[Carried, tuple]:
+            own, start, length = this
+            for_this_step = for_any_step or stepper.of_width(length)
+            advance = for_this_step(own[0])
 
             def substep(states: Carried, now: tuple[Course, Scalar]) -> tuple[Carried, Observed]:
                 return advance(states, *now), seen(states)

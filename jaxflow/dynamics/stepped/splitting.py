@@ -19,6 +19,7 @@ from jaxflow.arrays import AnyArray, Scalar
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.series import Widths
 from jaxflow.dynamics.stepped.base import INSIDE, Advance, Carried, Course, Stepper, controls_at
+from jaxflow.errors import InputError
 
 Field = Inexact[Array, "*points"]
 # The potential at every point, from the controls and the time. It is a pytree.
@@ -107,19 +108,18 @@ class Splitting(Stepper):
     def gradient_time(self, states: int) -> float:
         return _SUBSTEP_TIME + _POINT_TIME * states * float(np.prod(self.shape))
 
-    def fault(self, controls: Float[AnyArray, "times controls"], times: Widths) -> str | None:
-        is_finite, gain = map(np.asarray, _surveyed(self.potential, controls, times))
+    def check(self, controls: Float[AnyArray, "times controls"], times: Widths, key: str) -> None:
+        is_finite, gain = _surveyed.at_once(self.potential, controls, times)
         if not is_finite.all():
-            return (
-                f"potential: it is not finite at t = {times[is_finite.argmin()]:g} under the {{}}. "
-                "Soften any pole or infinite wall."
+            raise InputError(
+                f"potential: it is not finite at t = {times[is_finite.argmin()]:g} under the "
+                f"{key}. Soften any pole or infinite wall."
             )
         if gain.max() > 0:
-            return (
-                f"potential: its imaginary part reaches {gain.max():.3g} under the {{}}, which "
+            raise InputError(
+                f"potential: its imaginary part reaches {gain.max():.3g} under the {key}, which "
                 "amplifies the state. Absorption at the rate γ is written −iγ/2."
             )
-        return None
 
     def _kick(self, action: Field) -> Field:
         """What is known of a kick before the state is: without a mean field, its whole factor."""

@@ -212,6 +212,12 @@ class Builder:
             "cos": self.scales.energy,
             "sin": self.scales.energy,
         }
+        for name in scales:
+            if self.packet is not None and getattr(control, name) is not None:
+                raise InputError(
+                    f"{key}.{name}: a wave packet has no operators. Name the control in a "
+                    "[[wavepacket.potential]], with `times` or `moved`."
+                )
         terms: dict[str, Any] = {
             name: self.operators.array(value, f"{key}.{name}", scales[name])
             for name, value in control

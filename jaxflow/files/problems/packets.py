@@ -52,11 +52,9 @@ class PacketReader:
         resources.check_count(
             self.dimension, resources.MAX_SPARSE_DIMENSION, "wavepacket: the points"
         )
-        self.mass = as_number(
-            scales.mass(self.length).number(table.mass, "wavepacket.mass"),
-            "wavepacket.mass",
-            above=0,
-        )
+        of_mass = scales.mass(self.length)
+        key = "wavepacket.mass"
+        self.mass = as_number(of_mass.number(of_mass.or_one(table.mass, key), key), key, above=0)
         self.terms = PotentialReader(
             folder, scales, self.length, self.mass, self.axes, self.controls
         )

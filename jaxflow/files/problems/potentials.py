@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxflow.errors import InputError, under
+from jaxflow.files import units
 from jaxflow.files.problems import schema
 from jaxflow.files.quantities import Scale, Scales, one_unit
 from jaxflow.inputs import as_choice, as_number, as_real
@@ -63,6 +64,7 @@ class PotentialReader(NamedTuple):
         return [scale.number(value, place) for place, value in schema.keyed(given, key)]
 
     def widths(self, given: object, count: int, key: str) -> list[float]:
+        given = self.length.or_one(given, key)
         return [as_number(x, key, above=0) for x in self.for_each(given, count, self.length, key)]
 
     def _term(self, key: str, shape: str, table: schema.Potential, scale: Scale) -> PotentialTerm:
@@ -160,8 +162,12 @@ class PotentialReader(NamedTuple):
             values = as_real(table.values, f"{key}.values")
         else:
             raise InputError(f"{key}: give a `file`, or else `positions` and `values`.")
+        if len(positions) > 1 and positions[0] > positions[-1]:
+            positions, values = positions[::-1], values[::-1]
         if len(positions) != len(values) or len(values) < 2 or not (np.diff(positions) > 0).all():
-            raise InputError(f"{key}: give two or more rising positions, and one value for each.")
+            raise InputError(
+                f"{key}: give two or more different positions in order, each with a value."
+            )
         return (
             _converted(
                 positions, table.position_unit, stated[0], self.length, f"{key}.position_unit"
@@ -172,20 +178,18 @@ class PotentialReader(NamedTuple):
     def _check_covers(self, key: str, knots: Sequence[float], x: Axis) -> None:
         slack = _ROUND_OFF * np.ptp(x)
         if knots[0] > x[0] + slack or knots[-1] < x[-1] - slack:
+            unit = f" {self.length.unit}".rstrip()
             raise InputError(
-                f"{key}: the table runs from {knots[0]:g} to {knots[-1]:g}, and does not cover the "
-                f"box from {x[0]:g} to {x[-1]:g}. Extend it, or check the units."
+                f"{key}: the table runs from {knots[0]:g} to {knots[-1]:g}{unit}, and does not cover "
+                f"the box from {x[0]:g} to {x[-1]:g}{unit}. Extend it, or check the units."
             )
 
 
 def _amplitude(given: object, scale: Scale, key: str) -> float:
     """Of a control that is itself an energy, it is a pure number."""
-    if isinstance(given, str) or scale.bare:
-        return scale.number(given, key)
-    try:
-        return Scale().number(given, key) * scale.multiplier("", key)
-    except InputError:
-        return scale.number(given, key)
+    if not scale.bare and units.measures(scale.unit, "") and not isinstance(given, str):
+        return Scale().number(1 if given is None else given, key) * scale.multiplier("", key)
+    return scale.number(scale.or_one(given, key), key)
 
 
 def _converted(values: Column, declared: str | None, stated: str, scale: Scale, key: str) -> Column:

@@ -72,7 +72,7 @@ class Wavepacket(Table):
     x: dict[str, Any]
     y: dict[str, Any] | None = None
     z: dict[str, Any] | None = None
-    mass: Any = 1
+    mass: Any = None
     nonlinearity: Any = 0
     potential: list[Any]
 
@@ -95,7 +95,7 @@ class Harmonic(Potential):
 
 
 class Profile(Potential):
-    amplitude: Any = 1
+    amplitude: Any = None
     width: Any
 
 
@@ -104,7 +104,7 @@ class CentredProfile(Profile):
 
 
 class PolynomialProfile(CentredProfile):
-    width: Any = 1
+    width: Any = None
     coefficients: list[float]
 
 

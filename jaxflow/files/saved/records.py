@@ -32,6 +32,7 @@ from jaxflow.model.noise import spectra
 from jaxflow.model.noise.sources import Noise
 from jaxflow.model.problem import Problem, ProblemFile, file_of, note_file
 from jaxflow.model.shapes import FreeShapes, Link, Shape, ShapeSum
+from jaxflow.model.states import OfPosition
 from jaxflow.model.stepped.odes import ODE
 from jaxflow.model.stepped.packets import Wavepacket
 from jaxflow.model.stepped.potentials import Coordinate, Potential, PotentialTerm
@@ -54,7 +55,7 @@ _CLASSES: dict[str, Any] = {
         *(integrals.SpectralNull, integrals.Integral, integrals.Constraint),
         *(Shape, ShapeSum, Link, FreeShapes, Ansatz, Shaper),
         *(transfers.Polynomial, transfers.Saturation, transfers.Squid),
-        *(Wavepacket, ODE, Potential, PotentialTerm, Coordinate),
+        *(Wavepacket, ODE, Potential, PotentialTerm, Coordinate, OfPosition),
         *(Noise, spectra.Measured, spectra.Sampled, *spectra.FORMS.values()),
     )
 }

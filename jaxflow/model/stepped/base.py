@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import abc
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,7 +14,6 @@ from jaxtyping import Float, Inexact
 
 from jaxflow.arrays import AnyArray, Scalar, constant, is_traced
 from jaxflow.dynamics.base import Frequencies, Rates, Shares
-from jaxflow.dynamics.sparse import Sparse
 from jaxflow.dynamics.stepped.base import Courses, SteppedDynamics, Stepper
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_list
@@ -31,7 +31,10 @@ _SURVEYED = 16
 
 
 class SteppedSystem(Module):
-    """The base of `Wavepacket` and `ODE`. The functions below describe its private hooks."""
+    """The base of `Wavepacket` and `ODE`.
+
+    Each private method is a hook, which the function below of about the same name describes.
+    """
 
     controls: tuple[Drive, ...]
 
@@ -46,7 +49,7 @@ class SteppedSystem(Module):
         return math.prod(self.dims)
 
     @abc.abstractmethod
-    def _for(self, controls: int, starts: Sequence[Given]) -> Self: ...
+    def _traced(self, controls: int, starts: Iterable[Given]) -> Self: ...
 
     @abc.abstractmethod
     def _stepper(self) -> Stepper: ...
@@ -60,24 +63,23 @@ class SteppedSystem(Module):
     def _is_passive(self) -> bool:
         return False
 
-    def _closed(self) -> Self:
+    def _without_absorption(self) -> Self:
         return self
 
-    def _diagonal(self, function: object, key: str) -> Sparse:
-        raise not_supported(f"{key}: a function of position", self, "Use a StateFunction.")
-
     def _rates(self, controls: Sampled, times: Samples) -> Rates | None:
+        """For `SteppedPlanner.rates`, under these values of the controls."""
         return None
 
     def _resonances(
         self, controls: Samples, time: Scalar, below: Scalar, count: int
     ) -> Frequencies:
+        """Up to `count` frequencies below a limit that drive it most strongly. NaN is for none."""
         return np.zeros(0)
 
 
-def traced_system(system: SteppedSystem, controls: int, starts: Sequence[Given]) -> SteppedSystem:
+def traced_system(system: SteppedSystem, controls: int, starts: Iterable[Given]) -> SteppedSystem:
     """With its function traced for so many controls, and for states like the initial ones."""
-    return system._for(controls, starts)
+    return system._traced(controls, starts)
 
 
 def stepper_of(system: SteppedSystem) -> Stepper:
@@ -100,16 +102,25 @@ def is_passive(system: SteppedSystem) -> bool:
 
 
 def without_absorption(system: SteppedSystem) -> SteppedSystem:
-    return system._closed()
-
-
-def diagonal_of(system: SteppedSystem, function: object, key: str) -> Sparse:
-    """The operator of a function of position."""
-    return system._diagonal(function, key)
+    return system._without_absorption()
 
 
 def not_supported(feature: str, system: object, cure: str) -> InputError:
     return InputError(f"{feature} with the system {type(system).__name__} is not supported. {cure}")
+
+
+def check_arguments(function: object, key: str, first: str) -> None:
+    """Other libraries put the time first or second, which would silently be another equation."""
+    try:
+        signature = inspect.signature(function)  # type: ignore[arg-type]
+        signature.bind(first, "u", "t")
+        is_in_order = not {"t", "time"} & set(list(signature.parameters)[:2])
+    except TypeError:
+        is_in_order = False
+    except ValueError:  # It does not say what it takes.
+        return
+    if not is_in_order:
+        raise InputError(f"{key}: give a function of ({first}, u, t), in that order.")
 
 
 def as_drives(controls: Sequence[Drive | None] | None) -> tuple[Drive, ...]:

@@ -22,7 +22,9 @@ Energies = Float[AnyArray, " states"]
 Kets = Float[AnyArray, "*states d"]
 Field = Float[AnyArray, "*points"]
 
+# A matrix serves up to so many points, or up to the second number for each state.
 MOST_DENSE = 1024
+_POINTS_PER_STATE = 5
 # So many more states are found than were asked for, which speeds up the last of those.
 _GUARDS = 4
 # The working memory for each point of each state.
@@ -40,6 +42,9 @@ _SAME = 1e-9
 # A state's sign is that of its last entry that has this share of the largest.
 _LOBE = 0.1
 _EXACT_DERIVATIVES = 2
+# Attracting atoms start under a bump of this share of the box, in its middle and so far beside it.
+_BUMP = 0.2
+_LOPSIDED = 0.1
 
 
 class Hamiltonian(NamedTuple):
@@ -140,27 +145,31 @@ def by_matrix(hamiltonian: Hamiltonian, count: int) -> tuple[Energies, Kets]:
 
 
 def _linear(hamiltonian: Hamiltonian, count: int) -> _Found:
+    """The last few are guards, which need not have converged."""
+    scale = _weyl_energy(hamiltonian, count)
+    if hamiltonian.potential.size <= max(MOST_DENSE, _POINTS_PER_STATE * count):
+        energies, kets = by_matrix(hamiltonian, count)
+    else:
+        energies, kets = _by_lobpcg(hamiltonian, count, scale)
+    _check_converged(hamiltonian, kets[: max(1, count - _GUARDS)], scale)
+    return _Found(energies, _signed(kets), scale, None)
+
+
+def _by_lobpcg(hamiltonian: Hamiltonian, count: int, scale: float) -> tuple[Energies, Kets]:
     from scipy.sparse.linalg import lobpcg
 
-    size = hamiltonian.potential.size
-    scale = _weyl_energy(hamiltonian, count)
-    if size <= max(MOST_DENSE, 5 * count):  # LOBPCG needs five times as many points as states.
-        energies, kets = by_matrix(hamiltonian, count)
-        return _Found(energies, _signed(kets), scale, None)
     inverse = _Preconditioner(hamiltonian, scale)
-    starts = inverse(inverse(np.random.default_rng(0).normal(size=(count, size))))
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # It is checked below.
+    noise = np.random.default_rng(0).normal(size=(count, hamiltonian.potential.size))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Its caller checks it.
         energies, columns = lobpcg(
             lambda columns: hamiltonian.linear(columns.T).T,
-            _normalised(starts).T,
+            _normalised(inverse(inverse(noise))).T,
             M=lambda columns: inverse(columns.T).T,
             tol=_tolerance(hamiltonian, _SOUGHT * scale),
             maxiter=_MOST_ITERATIONS,
             largest=False,
         )
-    kets = columns.T[energies.argsort()]
-    _check_converged(hamiltonian, kets[:-_GUARDS], scale)
-    return _Found(np.sort(energies), _signed(kets), scale, None)
+    return np.sort(energies), columns.T[energies.argsort()]
 
 
 def _by_minimising(hamiltonian: Hamiltonian, odd: int | None) -> _Found:
@@ -179,7 +188,8 @@ def _by_minimising(hamiltonian: Hamiltonian, odd: int | None) -> _Found:
     start = abs(linear.kets[0]) + np.sqrt(divide((filling - heights).clip(0), coupling))
     starts = [start]
     if coupling < 0:
-        starts = [start * np.exp(-((places - shift) ** 2).sum(0) * 20) for shift in (0, 0.1)]
+        distances = (((places - shift) ** 2).sum(0) for shift in (0, _LOPSIDED))
+        starts = [start * np.exp(-square / _BUMP**2) for square in distances]
     if odd is not None:
         starts = [_odd_part(starts[0] * places[odd], mirror)]
 
@@ -327,8 +337,8 @@ def _check_converged(hamiltonian: Hamiltonian, kets: Kets, scale: float) -> None
     worst = np.linalg.norm(residuals, axis=-1).max()
     if not worst <= _tolerance(hamiltonian, _ACCEPTED * scale):
         raise InputError(
-            f"eigenstates: the search did not converge, and ‖Hψ − Eψ‖ is still {worst:.2g}. Check "
-            "that the grid resolves the potential, and soften any steep wall."
+            f"eigenstates: the search did not converge, and ‖Hψ − Eψ‖ is still {worst:.2g}. If the "
+            "potential has a very high wall, cap it at about a thousand times the states' energy."
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib.util import find_spec
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxflow.dynamics.stepped.runge_kutta import RungeKutta
 from jaxflow.errors import InputError
 from jaxflow.model.drives import Drive
 from jaxflow.model.functions import Shape, UserFunction
-from jaxflow.model.stepped.base import Given, SteppedSystem, as_drives
+from jaxflow.model.stepped.base import Given, SteppedSystem, as_drives, check_arguments
 from jaxflow.module import checks_keywords, with_fields
 
 
@@ -46,6 +46,7 @@ class ODE(SteppedSystem):
     ) -> None:
         if find_spec("diffrax") is None:
             raise InputError('ODE: this needs diffrax. Install it, or the extra "ode" of jaxflow.')
+        check_arguments(function, "system.function", "state")
         self.function = UserFunction.of(function, "system.function", float, float)
         self.controls = as_drives(controls)
 
@@ -60,7 +61,8 @@ class ODE(SteppedSystem):
     def _is_complex(self) -> bool:
         return self.function.takes[0] is complex
 
-    def _for(self, controls: int, starts: Sequence[Given]) -> ODE:
+    def _traced(self, controls: int, starts: Iterable[Given]) -> ODE:
+        starts = list(starts)
         if not starts and self.function.shapes is None:
             raise InputError("objective: an ODE needs a state to start from. Give a StateFunction.")
         shape = starts[0].shape if starts else self.dims

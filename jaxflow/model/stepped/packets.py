@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -19,7 +19,6 @@ from jaxflow.arrays import AnyArray, Scalar, checked, constant, divide, frozen, 
 from jaxflow.compiling import Compiled
 from jaxflow.dynamics.base import Frequencies, Rates
 from jaxflow.dynamics.planner import strongest_transitions
-from jaxflow.dynamics.sparse import Sparse
 from jaxflow.dynamics.stepped.splitting import Field, Splitting
 from jaxflow.errors import InputError
 from jaxflow.inputs import as_count, as_number, as_real, as_state
@@ -27,10 +26,10 @@ from jaxflow.model.drives import Drive
 from jaxflow.model.functions import Shape, UserFunction
 from jaxflow.model.grid import Samples
 from jaxflow.model.stepped import eigenstates
-from jaxflow.model.stepped.base import Given, Sampled, SteppedSystem, as_drives
+from jaxflow.model.stepped.base import Given, Sampled, SteppedSystem, as_drives, check_arguments
 from jaxflow.model.stepped.box import Box, Positions
 from jaxflow.model.stepped.potentials import Potential
-from jaxflow.module import checks_keywords, on_host, with_fields
+from jaxflow.module import checks_keywords, with_fields
 
 PotentialLike: TypeAlias = Callable[[Positions, Array, Array], ArrayLike]
 
@@ -75,11 +74,12 @@ class Wavepacket(SteppedSystem):
     ) -> None:
         self._box = Box.of(x)
         self.mass = _as_mass(mass, len(self._box.axes))
-        if not callable(potential):
-            raise InputError(
-                "potential: give a function of (x, u, t), as in lambda x, u, t: u[0] * x."
-            )
-        bound = potential if isinstance(potential, UserFunction) else _InBox(potential, self._box)
+        check_arguments(potential, "potential", "x")
+        bound = (
+            potential
+            if isinstance(potential, UserFunction)
+            else _InBox(cast(PotentialLike, potential), self._box)
+        )
         self._potential = UserFunction.of(bound, "potential")
         strength = as_number(nonlinearity, "nonlinearity")
         self._nonlinearity = None if isinstance(strength, float) and not strength else strength
@@ -129,19 +129,33 @@ class Wavepacket(SteppedSystem):
         axis = None if odd is None else as_count(odd, "odd")
         if axis is not None and axis >= len(self.dims):
             raise InputError(f"odd: the axes run from 0 to {len(self.dims) - 1}, not to {axis}.")
-        controls = np.zeros(self._count_controls()) if u is None else as_real(u, "u").reshape(-1)
-        stepper = self._for(len(controls), ())._closed()._stepper()
-        field = on_host(_field(stepper, controls, as_number(t, "t")))
+        controls = self._zero_controls() if u is None else as_real(u, "u").reshape(-1)
+        stepper = self._traced(len(controls))._without_absorption()._stepper()
+        field = _field.at_once(stepper, controls, as_number(t, "t"))
         fault = "potential: it is not finite at these controls. Soften any pole or infinite wall."
         field = checked(field, namespace(field).isfinite(constant(field)).all(), lambda: fault)
         return eigenstates.lowest(_hamiltonian(stepper, field), count, axis)
 
-    def _count_controls(self) -> int:
+    def _zero_controls(self) -> Samples:
         shapes = self._potential.shapes
-        return shapes[0][0] if shapes else len(self.controls) or 1
+        if shapes or self.controls:
+            return np.zeros(shapes[0] if shapes else len(self.controls))
+        try:
+            self._traced(1)
+        except InputError as error:
+            raise InputError(
+                f"u: if there are several controls, give it, as u=[0, 0]. {error}"
+            ) from None
+        return np.zeros(1)
 
-    def _for(self, controls: int, starts: Sequence[Given]) -> Wavepacket:
-        potential = self._potential.at((controls,), ())
+    def _traced(self, controls: int, starts: Iterable[Given] = ()) -> Wavepacket:
+        try:
+            potential = self._potential.at((controls,), ())
+        except InputError as error:
+            x = "an array" if len(self.dims) == 1 else f"a tuple of {len(self.dims)} arrays"
+            raise InputError(
+                f"{error} Those are u and t, and x is {x} of shape {self.dims}."
+            ) from error
         shape = potential.result.shape
         if shape not in ((), (1,), self.dims):
             raise InputError(
@@ -164,12 +178,12 @@ class Wavepacket(SteppedSystem):
     def _state(self, state: Given, key: str) -> Given:
         if state.shape == self.dims:
             return as_state(state.ravel(), key).reshape(self.dims)
-        state = as_state(state, key)
-        if len(state) != self.dimension:
+        if state.shape not in ((self.dimension,), (self.dimension, 1), (self.dimension,) * 2):
             raise InputError(
                 f"{key}: it has the shape {state.shape}, and the box has "
                 f"{' × '.join(map(str, self.dims))} points. Make them agree."
             )
+        state = as_state(state, key)
         if state.ndim == 2 and not self._is_linear():
             raise InputError(
                 f"{key}: a density matrix with a nonlinearity is not supported: a condensate's "
@@ -183,22 +197,11 @@ class Wavepacket(SteppedSystem):
     def _is_passive(self) -> bool:
         return True
 
-    def _closed(self) -> Wavepacket:
+    def _without_absorption(self) -> Wavepacket:
         return with_fields(self, _may_absorb=False)
 
-    def _diagonal(self, function: object, key: str) -> Sparse:
-        try:
-            values = function(self._box.mesh)  # type: ignore[operator]
-        except (TypeError, ValueError, LookupError) as error:
-            raise InputError(f"{key}: give a function of x alone ({error}).") from error
-        values = as_real(values, key)
-        if values.shape not in ((), self.dims):
-            raise InputError(f"{key}: give one value for each point, not the shape {values.shape}.")
-        places = np.arange(self.dimension)
-        return Sparse.of(places, places, (values * np.ones(self.dims)).ravel() + 0j, len(places))
-
     def _rates(self, controls: Sampled, times: Samples) -> Rates:
-        return on_host(_half_spreads(self._closed()._stepper(), controls, times))
+        return _half_spreads.at_once(self._without_absorption()._stepper(), controls, times)
 
     def _resonances(
         self, controls: Samples, time: Scalar, below: Scalar, count: int
@@ -206,8 +209,8 @@ class Wavepacket(SteppedSystem):
         """Among the lowest levels, without the mean field. On a large grid, none are sought."""
         if self.dimension > eigenstates.MOST_DENSE:
             return np.zeros(0)
-        stepper = self._closed()._stepper()
-        field, slopes = on_host(_with_slopes(stepper, controls, time))
+        stepper = self._without_absorption()._stepper()
+        field, slopes = _with_slopes.at_once(stepper, controls, time)
         energies, kets = eigenstates.by_matrix(_hamiltonian(stepper, field), count + 1)
         rows = slopes.reshape(len(slopes), -1)
         strengths = sum(divide(abs(kets * row @ kets.T), abs(row).max()) for row in rows)
