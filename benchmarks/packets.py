@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxflow as jf
 from benchmarks.timing import Table, duration, in_process, in_turns, timed, times
+from jaxflow.files.problems.loading import read_problem_file
 from tests.stepped.reference import kinetic_matrix
 
 X = np.linspace(0.8, 8.8, 256, endpoint=False)
@@ -107,12 +108,12 @@ def _carry_a_condensate():
 
 def rate():
     """The distance to the run with ε = 0 after ten steps of the flow, on the example condensate."""
-    example = jf.load_problem("condensate")
+    example, _ = read_problem_file("condensate")
     problem = example.replace(bounds=None, constraints=[jf.Area(), jf.Fluence()])
     eps = [0, *np.geomspace(1e-5, 1e-2, 7)]
     runs = jf.sweep(problem, jf.Flow(step=0.02, shrink=None), eps=eps, max_steps=10, tol=0)
     found = jf.analysis.convergence(runs)
-    values = runs[0].history.objective[[0, -1]]
+    values = runs.runs[0].history.objective[[0, -1]]
     row = [
         f"{values[0]:.3f} to {values[1]:.3f}",
         found.fitted.sum(),

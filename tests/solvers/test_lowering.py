@@ -10,6 +10,8 @@ from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
 from jaxflow.solvers.settings import Settings
 from tests.problems import X, Z, qubit
+from tests.stepped.test_odes import stated as ode
+from tests.stepped.test_packets import oscillator
 
 Y = np.array([[0, -1j], [1j, 0]])
 
@@ -52,6 +54,8 @@ def test_the_search_looks_inside_loops():
         (lambda: qubit(constraints=[jf.Slew(at_most=1)]), jf.LBFGS(memory=1)),
         (lambda: qubit(constraints=[jf.Fluence(at_most=1)] * 13), jf.GaussNewton()),
         (lambda: qubit(constraints=[], grid=jf.Grid.slots(0, 1, 1)), jf.Flow()),
+        (oscillator, jf.GaussNewton()),
+        (ode, jf.LBFGS()),
     ],
 )
 def test_no_concatenation_has_an_empty_part(problem, method):

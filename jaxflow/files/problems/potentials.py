@@ -180,8 +180,8 @@ class PotentialReader(NamedTuple):
         if knots[0] > x[0] + slack or knots[-1] < x[-1] - slack:
             unit = f" {self.length.unit}".rstrip()
             raise InputError(
-                f"{key}: the table runs from {knots[0]:g} to {knots[-1]:g}{unit}, and does not cover "
-                f"the box from {x[0]:g} to {x[-1]:g}{unit}. Extend it, or check the units."
+                f"{key}: the table runs from {knots[0]:g} to {knots[-1]:g}{unit}, and does not "
+                f"cover the box from {x[0]:g} to {x[-1]:g}{unit}. Extend it, or check the units."
             )
 
 

@@ -57,6 +57,9 @@ class ODE(SteppedSystem):
             raise InputError("dims: an ODE takes them from a problem. Ask problem.system.")
         return self.function.shapes[0]
 
+    def __repr__(self) -> str:
+        return f"<ODE: {self.function.name}>"
+
     @property
     def _is_complex(self) -> bool:
         return self.function.takes[0] is complex

@@ -136,6 +136,10 @@ class Wavepacket(SteppedSystem):
         field = checked(field, namespace(field).isfinite(constant(field)).all(), lambda: fault)
         return eigenstates.lowest(_hamiltonian(stepper, field), count, axis)
 
+    def __repr__(self) -> str:
+        kind = "" if self._is_linear() else ", with a mean field"
+        return f"<Wavepacket: {self._potential.name} on {self._box!r}{kind}>"
+
     def _zero_controls(self) -> Samples:
         shapes = self._potential.shapes
         if shapes or self.controls:
