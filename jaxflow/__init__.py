@@ -4,6 +4,7 @@ Importing this package turns on JAX's 64-bit mode and, unless you have chosen a 
 gives JAX one CPU device for each core, over which sweeps are spread.
 """
 
+import gc
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,13 @@ def _may_be_public(name: str) -> bool:
 
 
 def _import_public_names() -> None:
-    api = importlib.import_module("jaxflow._api")
+    was_collecting = gc.isenabled()
+    gc.disable()  # Classes are no garbage, and searching them for it adds a third to the time.
+    try:
+        api = importlib.import_module("jaxflow._api")
+    finally:
+        if was_collecting:
+            gc.enable()
     public = {name: getattr(api, name) for name in dir(api) if not name.startswith("_")}
     globals().update(public, __all__=sorted(public))
 

@@ -8,24 +8,33 @@ So each structure of arguments gets a function of its own, which is dropped when
 from __future__ import annotations
 
 import contextlib
+import sys
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
 import jax
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxflow import resources
 from jaxflow.arrays import is_traced
+from jaxflow.executables import executable
 
 Shapes = tuple[tuple[int, ...], ...]
 Keywords = tuple[tuple[str, Hashable], ...]
+Leaves = list[ArrayLike]
+Options = Mapping[str, object]
 
 # So many programs are kept of each function. The solvers' loops are large, and share their places.
 KEPT = 32
 _PAUSE_SECONDS = 0.05
+
+with jax.core.eval_context():
+    _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
 
 
 class Instance:
@@ -34,6 +43,7 @@ class Instance:
     Their `shapes` only tell it from the other instances.
 
     Attributes:
+        executables: by the leaves' types and devices.
         bytes: XLA's own figure for its memory on each device. None until `compiling` has ended.
     """
 
@@ -46,10 +56,16 @@ class Instance:
             return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
         flat.__name__ = getattr(function, "func", function).__name__
-        self.jitted = jax.jit(flat, compiler_options=owner.options)
+        self.options = owner.options
+        self.recipe = _named(function), structure, static
+        self.jitted = jax.jit(flat, compiler_options=dict(self.options) or None, keep_unused=True)
+        self.executables: dict[Hashable, jax.stages.Compiled] = {}
         self.bytes: int | None = None
 
-    def compiling(self, leaves: list[ArrayLike]) -> Iterator[None]:
+    def __call__(self, leaves: Leaves) -> Any:
+        return (self._executable(leaves) if is_plain_call() else self.jitted)(*leaves)
+
+    def compiling(self, leaves: Leaves) -> Iterator[None]:
         """Compile in a thread, and yield until that is done. XLA itself cannot be interrupted."""
         if self.bytes is not None:
             return
@@ -59,7 +75,7 @@ class Instance:
             size = 0
             # The call that follows meets any fault again, and raises it where it can be caught.
             with contextlib.suppress(Exception), jax.default_device(device):
-                size = _bytes_of(self.jitted.lower(*leaves).compile())
+                size = _bytes_of(self._executable(leaves))
             self.bytes = size
 
         thread = threading.Thread(target=work, name="jaxflow-compiler")
@@ -68,35 +84,45 @@ class Instance:
             yield
             thread.join(_PAUSE_SECONDS)
 
+    def _executable(self, leaves: Leaves) -> jax.stages.Compiled:
+        key = jax.config.jax_default_device, *map(_kind_of, leaves)  # type: ignore[attr-defined]
+        if key not in self.executables:
+            self.executables[key] = executable(self.jitted, leaves, self.recipe, self.options)
+        return self.executables[key]
 
-_LOOPS = lru_cache(KEPT)(Instance)
+
+class _Latest:
+    """The instances that were used last."""
+
+    def __init__(self) -> None:
+        self.get = lru_cache(KEPT)(Instance)
+        register_backend_cache(self.get, "jaxflow")  # For `jax.clear_caches`.
+
+
+_LOOPS = _Latest()
 
 
 class Compiled:
     """A jitted function, whose keyword arguments are static. `options` are the compiler's."""
 
     def __init__(
-        self,
-        function: Callable[..., object],
-        *,
-        loop: bool = False,
-        options: dict[str, object] | None = None,
+        self, function: Callable[..., object], *, loop: bool = False, options: Options | None = None
     ) -> None:
         self.function = function
-        self.options = options
-        self.instances = _LOOPS if loop else lru_cache(KEPT)(Instance)
+        self.options = options or {}
+        self.instances = _LOOPS if loop else _Latest()
         self.__doc__ = function.__doc__
 
-    def instance(self, *arguments: object, **static: Hashable) -> tuple[Instance, list[ArrayLike]]:
+    def instance(self, *arguments: object, **static: Hashable) -> tuple[Instance, Leaves]:
         """The program for these arguments, and their leaves."""
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        return self.instances(self, structure, shapes, tuple(static.items())), leaves
+        return self.instances.get(self, structure, shapes, tuple(static.items())), leaves
 
     def __call__(self, *arguments: object, **static: Hashable) -> Any:
         instance, leaves = self.instance(*arguments, **static)
         with resources.within_memory():
-            return instance.jitted(*leaves)
+            return instance(leaves)
 
     def at_once(self, *arguments: object) -> Any:
         """As NumPy's arrays if no argument is traced. Under `jit`, a call would give tracers."""
@@ -104,6 +130,30 @@ class Compiled:
             return self(*arguments)
         with jax.core.eval_context():
             return jax.device_get(self(*arguments))
+
+
+def _named(function: Callable[..., object]) -> object:
+    """What stands for a function in a recipe. Where one is decorated, its name leads to us."""
+    module = sys.modules.get(function.__module__)
+    owner = getattr(module, getattr(function, "__qualname__", ""), None)
+    is_ours = function.__module__.startswith("jaxflow.") and isinstance(owner, Compiled)
+    return f"{function.__module__}.{function.__qualname__}" if is_ours else function
+
+
+def is_plain_call() -> bool:
+    """Whether `jit` would do no more than run the program."""
+    config = jax.config
+    return (
+        get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
+        and jax.sharding.get_abstract_mesh().empty
+        and not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)  # type: ignore[attr-defined]
+    )
+
+
+def _kind_of(leaf: ArrayLike) -> tuple[object, ...]:
+    if isinstance(leaf, jax.Array):
+        return leaf.dtype, leaf.weak_type, leaf.committed and leaf.sharding
+    return getattr(leaf, "dtype", type(leaf)), getattr(leaf, "weak_type", False), False
 
 
 def _bytes_of(program: jax.stages.Compiled) -> int:

@@ -50,3 +50,22 @@ def compiler(request, monkeypatch):
     if time.monotonic() - began > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def shortcuts(monkeypatch):
+    """Blocks, the rough Jacobian and several devices, on problems far too small for them."""
+    from jaxflow import sharding
+    from jaxflow.dynamics import plan, planner
+    from jaxflow.solvers.methods import costs
+
+    for module, name, value in [
+        (planner, "_WORTH_A_SEARCH", 0),
+        (planner, "_WORTH_BLOCKS", float("inf")),
+        (plan, "_ROUGH_SIZE", 0),
+        (plan, "_ROUGH_WORK", 0),
+        (plan, "_SHARED_NUMBERS", 0),
+        (sharding, "_LEAST_TIME", 1),
+        (costs, "is_mostly_algebra", lambda program: False),
+    ]:
+        monkeypatch.setattr(module, name, value)

@@ -25,6 +25,11 @@ def limited(fluence, **changes):
     return qubit(constraints=[jf.Area(equals=0), jf.Fluence(equals=fluence)], **changes)
 
 
+def detuned():
+    """The same for more detunings than one pulse can serve, so that a run is long."""
+    return qubit(ensemble=[jf.Member(drift=-k * Z / 2) for k in np.linspace(0.2, 3, 7)])
+
+
 def replayed(problem, pulse, widths=None):
     """J of a state transfer, by SciPy."""
     system, objective = problem.system, problem.objective

@@ -10,7 +10,6 @@ import threading
 from collections.abc import Sequence
 
 from jaxflow.cli import output
-from jaxflow.cli.cache import prune_cache
 from jaxflow.errors import InputError
 from jaxflow.interrupts import interrupt
 from jaxflow.resources import within_memory
@@ -67,5 +66,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             output.failures.append(f"{error.format_message()} See --help.")  # type: ignore[attr-defined]
         for failure in output.failures:
             output.note(f"error: {failure}")
-        prune_cache()
     return 2 if output.failures else status

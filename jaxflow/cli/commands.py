@@ -8,7 +8,6 @@ import jaxflow
 from jaxflow import examples
 from jaxflow.cli import options as o
 from jaxflow.cli import output
-from jaxflow.cli.cache import use_compilation_cache
 from jaxflow.cli.folders import output_folder
 from jaxflow.errors import InputError
 from jaxflow.runs.progress import progress_bar
@@ -79,7 +78,6 @@ def solve(
     optimizer: o.Optimizer = None,
 ) -> int:
     """Optimise, and write pulse.csv, summary.json, history.csv and plot.png."""
-    use_compilation_cache()
     from jaxflow.cli.runs import run_solve
 
     return 0 if run_solve(context.params) else 1
@@ -102,7 +100,6 @@ def shortest(
     method: o.Method = None,
 ) -> int:
     """Find the least duration in which J reaches the target: by default, 1e-8 below its top."""
-    use_compilation_cache()
     from jaxflow.cli.runs import run_solve
 
     return 0 if run_solve(context.params, least=True) else 1
@@ -120,7 +117,6 @@ def robustness(
     strengths: o.Strengths = None,
 ) -> None:
     """Print J of a run and of its guess against one error or two: by default, the problem's."""
-    use_compilation_cache()
     from jaxflow.cli.axes import numbers
     from jaxflow.files.atomic import check_new
     from jaxflow.files.problems.matrices import read_matrix
@@ -145,7 +141,6 @@ def budget(
     run: o.Run, as_json: o.Json = False, plot: o.Plot = None, force: o.Replace = False
 ) -> None:
     """Print what coherent error, leakage, the ensemble, each decay and each noise cost a run."""
-    use_compilation_cache()
     from jaxflow.files.atomic import check_new
 
     if plot is not None and not force:
@@ -175,7 +170,6 @@ def export(
     split: o.Split = False,
 ) -> None:
     """Write a run's pulse for an instrument, and print J and the constraints as the file has it."""
-    use_compilation_cache()
     from jaxflow.export.writing import numbered
     from jaxflow.files.atomic import check_new
 
@@ -221,7 +215,6 @@ def evaluate(
     if pulse is None and (unused := [key for key, value in given.items() if value is not None]):
         flag = unused[0].replace("_", "-")
         raise InputError(f"--{flag}: it describes a pulse file. Give one with --pulse.")
-    use_compilation_cache()
     from jaxflow.files.problems.loading import read_problem_file
     from jaxflow.files.pulses.reading import read_pulse
 
@@ -267,7 +260,6 @@ def sweep(
     optimizer: o.Optimizer = None,
 ) -> int:
     """Solve for every combination of the axes. With none, run the paper's grid to J = 0.99."""
-    use_compilation_cache()
     from jaxflow.cli.runs import run_sweep
 
     return 0 if run_sweep(context.params) else 1
@@ -276,7 +268,6 @@ def sweep(
 @app.command()
 def check(problem: o.Checked, as_json: o.Json = False) -> int:
     """Check the gradient, the conditioning, the safe step, the grid, the levels and the noise."""
-    use_compilation_cache()
     from jaxflow import analysis
     from jaxflow.files.problems.loading import read_problem_file
     from jaxflow.files.saved.folders import holds_run
@@ -291,7 +282,6 @@ def check(problem: o.Checked, as_json: o.Json = False) -> int:
 @app.command()
 def reproduce(out: o.Out = None, as_json: o.Json = False, force: o.Replace = False) -> None:
     """Draw the paper's five figures, and set its claims against our numbers."""
-    use_compilation_cache()
     from jaxflow import paper
 
     with output_folder(out, "paper") as folder:

@@ -1,5 +1,6 @@
 """Propagation by a series applied to the states, for systems that are large or sparse."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -200,16 +201,8 @@ class _Series(NamedTuple):
             substeps > 1, recomputing, lambda c, _: c, pull(carry, stored), substeps - 1
         )
 
-    def _fold(self, x: Real, total: Any, add: Any) -> Any:
-        """Fold φ₁, φ₂, … into a total, by `add(total, k, φₖ)`."""
-
-        def pair(i: Array, carry: tuple[Real, Real, Any]) -> Any:  # Two at once need no copies.
-            odd, even, total = carry
-            odd += jnp.where(i == 0, 0.5, 1) * self.doubled(even)
-            even += self.doubled(odd)
-            return odd, even, add(add(total, 2 * i + 1, odd), 2 * i + 2, even)
-
-        return lax.fori_loop(0, (self.terms + 1) >> 1, pair, (jnp.zeros_like(x), x, total))[2]
+    def _fold(self, x: Real, total: Array, add: Callable[[Array, Array, Real], Array]) -> Array:
+        return chebyshev.fold(self.doubled, self.terms, x, total, add)
 
 
 def _put(stack: Array, index: Array, entry: Array) -> Array:

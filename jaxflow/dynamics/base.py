@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -137,6 +137,15 @@ class Dynamics(Module):
     ) -> Jacobian:
         """The residuals' derivative along the directions in each step, or by each coefficient."""
         raise NotImplementedError(f"{type(self).__name__} gives a cost for a Jacobian, but none.")
+
+    @property
+    def can_roughen(self) -> bool:
+        """Whether `roughened` gives a cheaper `jacobian`."""
+        return False
+
+    def roughened(self) -> Self:
+        """With a `jacobian` of a few digits, or NaN if it lacks those. Its residuals stay exact."""
+        return self
 
     # Estimates, which choose the method and the size of a batch.
 

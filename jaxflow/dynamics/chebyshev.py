@@ -6,11 +6,13 @@ Here Jₖ is Bessel's function. Since |Jₖ(c)| ≤ (c/2)ᵏ/k!, so many terms r
 Taylor's do. Unlike Taylor's they do not grow and cancel, so one series can span many radians.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxflow.dynamics.series import THETA
@@ -37,11 +39,38 @@ def tables(terms: int) -> Tables:
     """Half as many nodes as terms integrate the product of two such series to round-off."""
     lengths = 2 * THETA[terms] / _RATIO ** np.arange(_LEVELS)[::-1]
     nodes, weights = np.polynomial.legendre.leggauss(terms // 2)
-    sums = _coefficients(np.outer(lengths, np.append(1, (1 + nodes) / 2)), 2 * terms)
-    sums[:, 0, 0] = -sums[:, 0, 2::2].sum(1)  # J₀ − 1, without the cancellation
-    change, values = np.split(sums[..., : terms + 1], [1], axis=1)
+    change, values = np.split(sums(lengths, nodes, terms), [1], axis=1)
     mirrored = weights[:, None] / 2 * values[:, ::-1]
     return Tables(lengths, np.hstack([change, values]), np.hstack([change, mirrored]))
+
+
+def sums(
+    lengths: Float[np.ndarray, " levels"], nodes: Float[np.ndarray, " nodes"], terms: int
+) -> Float[np.ndarray, "levels 1+nodes 1+terms"]:
+    """Weights on the φₖ that give exp(G) x − x, and then x at nodes between −1 and 1."""
+    weights = _coefficients(np.outer(lengths, np.append(1, (1 + nodes) / 2)), 2 * terms)
+    weights[:, 0, 0] = -weights[:, 0, 2::2].sum(1)  # J₀ − 1, without the cancellation
+    return weights[..., : terms + 1]
+
+
+def fold(
+    doubled: Callable[[Array], Array],
+    terms: Array,
+    x: Array,
+    total: Array,
+    add: Callable[[Array, Array, Array], Array],
+) -> Array:
+    """Fold φ₁, φ₂, … into a total, by `add(total, k, φₖ)`. `doubled` is 2G/c."""
+
+    def pair(
+        i: Array, carry: tuple[Array, ...]
+    ) -> tuple[Array, ...]:  # Two at once need no copies.
+        odd, even, total = carry
+        odd += jnp.where(i == 0, 0.5, 1) * doubled(even)
+        even += doubled(odd)
+        return odd, even, add(add(total, 2 * i + 1, odd), 2 * i + 2, even)
+
+    return lax.fori_loop(0, (terms + 1) >> 1, pair, (jnp.zeros_like(x), x, total))[2]
 
 
 def subdivision(norms: Array, damping: Array, most: int) -> tuple[Array, Array, Array]:

@@ -21,10 +21,11 @@ class Equation(NamedTuple):
     Attributes:
         terms: the drift and each control's operator, with the members along the first axis. The
             middle of its diagonal is taken off each: a global phase, which would cost terms.
+        jumps: each has such an axis too, or is the same for all members.
         offsets: what was taken off.
         norms: bounds on the norm of each term's generator.
         damping: a bound on the part of the generator that is not anti-Hermitian.
-        closed: whether there can be none. A damping of 0 may still have a derivative.
+        lossy: whether the drift may have such a part. A damping of 0 may still have a derivative.
     """
 
     terms: tuple[Operator, ...]
@@ -32,7 +33,7 @@ class Equation(NamedTuple):
     offsets: Float[Any, "members 1+operators"]
     norms: Float[Any, "members 1+operators"]
     damping: Float[Any, " members"]
-    closed: bool
+    lossy: bool
 
     @classmethod
     def of(
@@ -47,8 +48,13 @@ class Equation(NamedTuple):
         damping = _norm(terms[0] + terms[0].conj().mT * -1) / 2 if lossy else np.zeros(len(norms))
         if jumps:
             rates = sum(_norm(c) ** 2 for c in jumps)
-            norms, damping = 2 * (norms + rates * np.eye(len(terms))[0]), 2 * (damping + rates)
-        return cls(tuple(terms), jumps, offsets, norms, constant(damping), not (jumps or lossy))
+            norms = 2 * (norms + xp.reshape(rates, (-1, 1)) * np.eye(len(terms))[0])
+            damping = 2 * (damping + rates)
+        return cls(tuple(terms), jumps, offsets, norms, constant(damping), lossy)
+
+    @property
+    def closed(self) -> bool:
+        return not (self.jumps or self.lossy)
 
     @property
     def dimension(self) -> int:
@@ -83,7 +89,7 @@ class Equation(NamedTuple):
         terms, d = self.effective(), self.dimension
         if not self.jumps:
             return terms
-        kron, one = namespace(terms).kron, np.eye(d)
+        kron, one = _kron, np.eye(d)
         if isinstance(terms[0], Sparse):
             kron, one = Sparse.kron, Sparse.identity(d)  # type: ignore[assignment]
         drift, *others = (kron(a, one) + kron(one, a.conj()) for a in terms)
@@ -92,6 +98,13 @@ class Equation(NamedTuple):
 
 def stacked(terms: Any) -> Complex[Any, "members 1+operators d d"]:
     return namespace(terms).stack([dense(h) for h in terms], 1)
+
+
+def _kron(left: Operator, right: Operator) -> Operator:
+    """Of each member's matrices."""
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]  # type: ignore[index]
+    size = left.shape[-1] * right.shape[-1]
+    return product.reshape(*product.shape[:-4], size, size)
 
 
 def _norm(matrix: Operator) -> Float[Any, "*many"]:

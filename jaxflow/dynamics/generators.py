@@ -48,6 +48,14 @@ class Generator(Module):
         """x ↦ time · G(a) x."""
         raise NotImplementedError
 
+    def of_operators(self) -> Linear:
+        """x ↦ G_k x, stacked for all the controls' operators."""
+        raise NotImplementedError
+
+    def by_member(self) -> Generator:
+        """One for each of its members, along the first axis of every leaf."""
+        return jax.tree.map(lambda leaf: leaf[None], self)
+
     def transposed(self) -> Generator:
         raise NotImplementedError
 
@@ -73,6 +81,10 @@ class Dense(Generator):
     def at(self, coefficients: Slot, time: Scalar) -> Linear:
         matrix = _combine(self.matrices, coefficients, time)
         return lambda x: x @ matrix
+
+    def of_operators(self) -> Linear:
+        side_by_side = jnp.hstack(list(self.matrices[1:]))
+        return lambda x: (x @ side_by_side).reshape(len(x), -1, x.shape[1]).swapaxes(0, 1)
 
     def transposed(self) -> Dense:
         return Dense(self.hermitian, self.matrices.mT)
@@ -146,6 +158,16 @@ class Ellpack(Generator):
         groups = list(shared.values())
         merged = [reduce(jnp.add, [values[j] for j in group]) for group in groups]
         return lambda x: _product(merged, columns[[group[0] for group in groups]], x)
+
+    def of_operators(self) -> Linear:
+        columns, terms, _ = self.layout.arrays
+        tables = [np.flatnonzero(terms == k) for k in range(1, terms.max() + 1)]
+        values = [[self.values[j] for j in own] for own in tables]
+        pairs = list(zip(values, tables, strict=True))
+        return lambda x: jnp.stack([_product(entries, columns[own], x) for entries, own in pairs])
+
+    def by_member(self) -> Ellpack:
+        return Ellpack(self.hermitian, jnp.moveaxis(self.values, -1, 0)[..., None], self.layout)
 
     def transposed(self) -> Ellpack:
         columns, terms, used = self.layout.arrays

@@ -67,7 +67,8 @@ class Sweep(NamedTuple):
 
     def jacobian(self, measure: Measure, shares: Shares) -> Jacobian:
         """With one row for each residual of each member."""
-        residuals, rows, totals = jax.vmap(partial(_linearised, measure))(shares, *self)
+        of_members = jax.vmap(partial(_linearised, measure))
+        residuals, rows, totals = of_members(shares, self.final, self.whole, self._by_direction)
         return Jacobian(residuals.ravel(), None, self._by_step(rows), totals)
 
     def factored_jacobian(self, measure: Measure, initial: States) -> Jacobian:
@@ -80,11 +81,16 @@ class Sweep(NamedTuple):
         generators = lax.complex(units - units.mT, units + units.mT) / 2
         changes = product(initial[None], generators)
         residuals, left, total = _linearised(measure, 1.0, self.final[0], self.whole[0], changes)
-        right = (self.changes.real + self.changes.imag).reshape(-1, d * d).T
+        right = (self._by_direction.real + self._by_direction.imag).reshape(-1, d * d).T
         return Jacobian(residuals, left, self._by_step(right), total[None])
 
+    @property
+    def _by_direction(self) -> Complex[Array, "members directions steps states d"]:
+        """In the order of the samples, which spares the Jacobian a slow transposition."""
+        return self.changes.swapaxes(1, 2)
+
     def _by_step(self, rows: Array) -> Float[Array, "rows steps directions"]:
-        return rows.reshape(-1, *self.changes.shape[1:3])
+        return rows.reshape(-1, *self._by_direction.shape[1:3]).mT
 
 
 def _linearised(

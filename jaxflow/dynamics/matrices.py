@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,13 +26,16 @@ from jaxflow.dynamics.base import (
 )
 from jaxflow.dynamics.jacobians import PASSES, Sweep
 from jaxflow.dynamics.plan import Plan
-from jaxflow.dynamics.propagate import Propagator, jacobian, propagate
+from jaxflow.dynamics.propagate import Propagator, jacobian, propagate, rough_jacobian
 from jaxflow.dynamics.series import Coefficients, Directions, States, Widths, product, slot_norms
 from jaxflow.errors import InputError
+from jaxflow.sharding import Divisible, in_shares
 
 T = TypeVar("T")
 Offsets = Float[AnyArray, "members 1+operators"]
 
+# An action follows a step of at least so many radians.
+LEAST_SAFE_NORM = 1e3
 # A gradient takes the states through the steps about three times. A sweep takes the identity
 # through once, and a tangent for each term, which costs two passes.
 _GRADIENT_PASSES = 3
@@ -45,9 +48,13 @@ _BLOCK_COPIES = 32
 _SWEEP_COPIES = 4.0
 # Factors of a Jacobian are small up to this inner size, however few columns it has.
 _SMALL_RANK = 64
+# Of a joint propagator's leaves, only its table has so many axes.
+_TABLE_AXES = 4
+# A rough sweep must bring the states to within this share of their length.
+_ROUGH_ERROR = 4e-3
 
 
-class MatrixDynamics(Dynamics):
+class MatrixDynamics(Dynamics, Divisible):
     """Kets under Schrödinger's equation, or flattened density matrices under Lindblad's.
 
     Attributes:
@@ -67,18 +74,43 @@ class MatrixDynamics(Dynamics):
     size: int = eqx.field(static=True)
     levels: int = eqx.field(static=True)
     unitary: bool = eqx.field(static=True)
+    is_rough: bool = eqx.field(static=True, default=False)
 
     def run(
         self, coefficients: Coefficients, widths: Widths, initial: Ensemble, keep: bool
     ) -> tuple[Ensemble, Paths | None]:
+        final, paths = self.propagated(coefficients, widths, initial, keep)
+        return normalised(final, initial) if self.unitary else final, paths
+
+    def propagated(
+        self, coefficients: Coefficients, widths: Widths, initial: Ensemble, keep: bool
+    ) -> tuple[Ensemble, Paths | None]:
+        """The same, with the round-off in the norms. A state may be zero."""
+
         def of_group(propagator: Propagator, states: Ensemble) -> tuple[Ensemble, Paths | None]:
             rows = states.reshape(-1, self.size)
             final, path = propagate(propagator, coefficients, widths, rows, keep)
             paths = None if path is None else path.reshape(-1, *states.shape).swapaxes(0, 1)
             return final.reshape(states.shape), paths
 
-        final, paths = self._of_each_group(of_group, initial)
-        return self._normalised(final, initial), paths
+        if self.mesh is None or len(initial) > 1:
+            return self._of_each_group(of_group, initial)
+
+        def of_rows(rows: States) -> tuple[States, Array | None]:
+            final, paths = self._of_each_group(of_group, rows[None])
+            return final[0], None if paths is None else paths[0].swapaxes(0, 1)
+
+        final, paths = in_shares(of_rows, initial[0], self.mesh)
+        return final[None], None if paths is None else paths.swapaxes(0, 1)[None]
+
+    @property
+    def pieces(self) -> int:
+        return self.plan.pieces
+
+    @property
+    def slowdown(self) -> float:
+        """An action's safe range grows with the norm under the guess, as its time does."""
+        return float(np.max(self.safe_norm)) / LEAST_SAFE_NORM if self.plan.is_action else 1
 
     @property
     def dimension(self) -> int:
@@ -89,25 +121,31 @@ class MatrixDynamics(Dynamics):
         return self.weights
 
     def of_each_member(self, function: Callable[..., T], *beside: AnyArray) -> T:
-        def apart(leaf: Array) -> Array:
-            is_table = leaf.ndim == 4  # A joint propagator's table has the members last.
-            return leaf.swapaxes(0, 3) if is_table else leaf.repeat(len(self.shares), 0)
+        return self.in_groups(1, function, *beside)
+
+    def in_groups(self, count: int, function: Callable[..., T], *beside: AnyArray) -> T:
+        """The same for the dynamics of so many members at a time."""
 
         def alone(own: tuple[Propagator, Offsets, tuple[Array, ...]]) -> T:
-            propagators, offsets = jax.tree.map(lambda leaf: leaf[None], own[:2])
-            member = replace(self, propagators=propagators, offsets=offsets, weights=np.ones(1))
-            return function(member, *own[2])
+            by_member, offsets, entries = own
+            weights = np.full(count, 1 / count)
+            return function(
+                replace(self._of(by_member), offsets=offsets, weights=weights), *entries
+            )
 
-        propagators = self.propagators
-        if self.plan.is_joint:
-            propagators = jax.tree.map(apart, propagators)
-        each = propagators, self.offsets, beside
-        return jax.vmap(alone)(each) if self.is_vectorised else lax.map(alone, each)
+        def in_turn(each: tuple[Propagator, Offsets, tuple[Array, ...]]) -> T:
+            return jax.vmap(alone)(each) if self.is_vectorised else lax.map(alone, each)
+
+        def grouped(leaf: Array) -> Array:
+            return leaf.reshape(len(self.shares) // count, count, *leaf.shape[1:])
+
+        propagators, offsets = jax.tree.map(grouped, (self._by_member, self.offsets))
+        return in_shares(in_turn, (propagators, offsets, beside), self.mesh)
 
     def phase_steps(
         self, coefficients: Coefficients, widths: Widths
     ) -> Float[AnyArray, "members steps"]:
-        return (self.offsets[:, :1] + self.offsets[:, 1:] @ coefficients.T) * widths
+        return offset_angles(self.offsets, coefficients, widths)
 
     def check_range(self, coefficients: Coefficients, widths: Widths, key: str) -> None:
         """Traced coefficients cannot be refused. Beyond the range, they give NaN."""
@@ -147,18 +185,40 @@ class MatrixDynamics(Dynamics):
         measure: Measure,
         factored: bool,
     ) -> Jacobian:
-        def of_group(propagator: Propagator, states: Ensemble) -> tuple[Array, Array]:
-            shape = len(states), self.size
-            followed = None if factored else states
-            whole, changes = jacobian(propagator, coefficients, widths, shape, followed, directions)
-            return whole, jnp.moveaxis(changes, 2, 0)
-
         starts = self.shared(initial)
-        whole, changes = self._of_each_group(of_group, starts)
-        sweep = Sweep(self._normalised(product(starts, whole), starts), whole, changes)
+        sweep = self.sweep(coefficients, widths, starts, directions, factored)
+        sweep = sweep._replace(final=normalised(sweep.final, starts))
         if factored:
             return sweep.factored_jacobian(measure, initial)
         return sweep.jacobian(measure, self.shares)
+
+    def sweep(
+        self,
+        coefficients: Coefficients,
+        widths: Widths,
+        starts: Ensemble,
+        directions: Directions | None,
+        of_the_basis: bool,
+    ) -> Sweep:
+        """Its changes are those of the starts or, `of_the_basis`, of a whole basis."""
+        if self.is_rough:
+            return self._rough_sweep(coefficients, widths, starts, directions, of_the_basis)
+
+        def of_group(propagator: Propagator, states: Ensemble) -> tuple[Array, Array]:
+            shape = len(states), self.size
+            followed = None if of_the_basis else states
+            whole, changes = jacobian(propagator, coefficients, widths, shape, followed, directions)
+            return whole, jnp.moveaxis(changes, 2, 0)
+
+        whole, changes = self._of_each_group(of_group, starts)
+        return Sweep(product(starts, whole), whole, changes)
+
+    @property
+    def can_roughen(self) -> bool:
+        return self.plan.can_roughen
+
+    def roughened(self) -> Self:
+        return replace(self, is_rough=self.can_roughen)
 
     def gradient_time(self, steps: int, states: int) -> float:
         return self.plan.time * steps
@@ -185,8 +245,53 @@ class MatrixDynamics(Dynamics):
     def gathers(self) -> bool:
         return self.plan.is_joint
 
+    def _rough_sweep(
+        self,
+        coefficients: Coefficients,
+        widths: Widths,
+        starts: Ensemble,
+        directions: Directions | None,
+        of_the_basis: bool,
+    ) -> Sweep:
+        """It is checked against the exact final states, which the residuals need anyway."""
+
+        def of_group(propagator: Propagator, states: Ensemble) -> tuple[Array, Array]:
+            return rough_jacobian(propagator, coefficients, widths, states, directions)
+
+        followed = jnp.eye(self.size, dtype=complex)[None] if of_the_basis else starts
+        whole, changes = self._of_each_group(of_group, followed)
+        final, _ = self.propagated(coefficients, widths, starts, keep=False)
+        error = _squared_norms(product(starts, whole) - final).sum()
+        is_right = error <= _ROUGH_ERROR**2 * _squared_norms(starts).sum()
+        return Sweep(final, jnp.where(is_right, whole, jnp.nan), changes)
+
+    @property
+    def _by_member(self) -> Propagator:
+        """With the members along the first axis of every leaf. A joint table has them last."""
+
+        def apart(leaf: Array) -> Array:
+            is_table = leaf.ndim == _TABLE_AXES
+            return jnp.moveaxis(leaf, -1, 0) if is_table else leaf[None].repeat(len(self.shares), 0)
+
+        return jax.tree.map(apart, self.propagators) if self.plan.is_joint else self.propagators
+
+    def _of(self, by_member: Propagator) -> Self:
+        """With the propagators of some of the members, on one device."""
+
+        def together(leaf: Array) -> Array:
+            return jnp.moveaxis(leaf, 0, -1) if leaf.ndim == _TABLE_AXES else leaf[0]
+
+        propagators = jax.tree.map(together, by_member) if self.plan.is_joint else by_member
+        return replace(self, propagators=propagators, mesh=None)
+
     def _of_each_group(self, function: Callable[[Propagator, Ensemble], T], initial: Ensemble) -> T:
         """`function(propagator, its members' states)` for every propagator, joined by members."""
+        if self.mesh is not None and len(initial) > 1:
+
+            def of_share(share: tuple[Propagator, Ensemble]) -> T:
+                return self._of(share[0])._of_each_group(function, share[1])
+
+            return in_shares(of_share, (self._by_member, initial), self.mesh)
         if self.plan.is_joint or len(initial) == 1:
             return function(jax.tree.map(lambda leaf: leaf[0], self.propagators), initial)
         groups = self.propagators, initial[:, None]
@@ -196,11 +301,16 @@ class MatrixDynamics(Dynamics):
             found = lax.map(lambda group: function(*group), groups)
         return jax.tree.map(lambda leaf: leaf[:, 0], found)
 
-    def _normalised(self, final: Ensemble, initial: Ensemble) -> Ensemble:
-        """Round-off in the norm would otherwise set the floor of 1 − J, or push J above 1."""
-        if not self.unitary:
-            return final
-        return final * jnp.sqrt(_squared_norms(initial) / _squared_norms(final))
+
+def normalised(final: Ensemble, initial: Ensemble) -> Ensemble:
+    """Round-off in the norm would otherwise set the floor of 1 − J, or push J above 1."""
+    return final * jnp.sqrt(_squared_norms(initial) / _squared_norms(final))
+
+
+def offset_angles(
+    offsets: Offsets, coefficients: Coefficients, widths: Widths
+) -> Float[AnyArray, "members steps"]:
+    return (offsets[:, :1] + offsets[:, 1:] @ coefficients.T) * widths
 
 
 def _squared_norms(states: Ensemble) -> Float[Array, "members states 1"]:

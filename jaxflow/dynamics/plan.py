@@ -27,8 +27,19 @@ _STORED_BYTES = 2**24
 # Nanoseconds on a CPU core: for one small kernel in a loop, and for one multiplication in a matrix
 # product, in a product with one vector, and in a sparse product with many vectors or with one.
 _KERNEL, _MATRIX, _VECTOR, _SPARSE_MANY, _SPARSE_ONE = 150, 0.07, 0.1, 0.4, 0.6
+# An accelerator is taken to multiply so many times faster, and to need so many nanoseconds for each
+# kernel in a loop. Neither has been measured.
+_ACCELERATION = 20
+_LAUNCH = 5000
 _TABULATED_SIZE = 24
 _TERM_LIMITS = (20, 28, 36, 48)
+# A rough Jacobian is faster from this size on and, beside exponentials, up to this norm. From so
+# many multiplications on, it saves more than a second compilation costs if it has to be given up.
+_ROUGH_SIZE = 12
+_ROUGH_NORM = 6
+_ROUGH_WORK = 1e6
+# Under so many numbers in the states, a kernel takes about as long for a share of them.
+_SHARED_NUMBERS = 4096
 # The memory that building the generators takes, fitted to NumPy's figures: for the place of a real
 # entry of a sparse one, for each member's value there, and for each member's entry of a dense one.
 _BYTES_PER_PLACE = 60.0
@@ -43,6 +54,8 @@ class Plan(NamedTuple):
         degree: of the polynomial, or the most terms of a series that is applied to the states.
         time: about how many nanoseconds one slot of a gradient takes. A power of two, so that
             similar problems share their compiled code.
+        can_roughen: whether a rough Jacobian would save much time.
+        pieces: what devices can share: the members or, under an action, one member's states.
     """
 
     kind: Kind
@@ -51,6 +64,8 @@ class Plan(NamedTuple):
     block_bytes: int = 2**20
     degree: int = 7
     time: float = 0
+    can_roughen: bool = False
+    pieces: int = 1
 
     @classmethod
     def choose(
@@ -70,24 +85,25 @@ class Plan(NamedTuple):
         bound = slot_norms(norms, coefficients, widths).max()
         norm = 1.0 if is_traced(bound) else float(np.nan_to_num(bound))
         members = len(equation.norms)
-        entries = _longest_rows(equation)
-        costs = _costs(equation, entries, norm, states, 20 if accelerator else 1)
-        if can_tabulate(equation, widths):
-            costs["polynomial"] = members * (_KERNEL + 10 * size**2)
-        if size == 2 and equation.closed and alike * members >= 8 and not accelerator:
-            costs["rotations"] = 10 * _KERNEL / alike + 40 * members * states
+        costs = _costs(equation, widths, norm, states, accelerator, alike)
         kind = min(costs, key=costs.__getitem__)
-        usual = _costs(equation, entries, 1, states, 1).get(kind, costs[kind])
+        usual = _costs(equation, widths, 1, states, False, alike).get(kind, costs[kind])
         time = 2.0 ** round(np.log2(usual))
+        can_roughen = not accelerator and _is_worth_roughening(equation, kind, len(widths), norm)
+        plan = cls(kind, time=time, can_roughen=can_roughen, pieces=members)
         if kind in _ACTIONS:
             terms = next((p for p in _TERM_LIMITS if p >= chebyshev.terms_for(1.4 * norm)), 48)
             stored = 8 * terms * len(widths) * states * size * members
-            return cls(kind, stored <= 8 * _STORED_BYTES, degree=terms, time=time)
+            pieces = members if members > 1 or states * size < _SHARED_NUMBERS else states
+            return plan._replace(stores=stored <= 8 * _STORED_BYTES, degree=terms, pieces=pieces)
         turn = constant(widths * (abs(coefficients) @ norms[1:])).max()
         unused = kind != "polynomial" or is_traced(turn)
         degree = next((p for p in (7, 11) if unused or 4 * turn <= THETA[p]), 15)
         stores = 16 * len(widths) * size**2 <= _STORED_BYTES
-        return cls(kind, stores, accelerator, 2**27 if accelerator else 2**20, degree, time)
+        block_bytes = 2**27 if accelerator else 2**20
+        return plan._replace(
+            stores=stores, log_depth=accelerator, block_bytes=block_bytes, degree=degree
+        )
 
     @property
     def is_action(self) -> bool:
@@ -139,12 +155,10 @@ class Plan(NamedTuple):
         equation = equation.dense()
         if self.kind == "dense":
             return Dense.of(stacked(equation.generators()), bool(equation.jumps))
-        jumps = (xp := namespace(equation)).stack(equation.jumps)
-        return Lindblad(
-            True,
-            stacked(equation.effective()),
-            xp.broadcast_to(jumps, (len(equation.norms), *jumps.shape)),
-        )
+        xp = namespace(equation)
+        shape = len(equation.norms), equation.dimension, equation.dimension
+        jumps = xp.stack([xp.broadcast_to(c, shape) for c in equation.jumps], 1)
+        return Lindblad(True, stacked(equation.effective()), jumps)
 
 
 def can_tabulate(equation: Equation, widths: Widths) -> bool:
@@ -154,10 +168,26 @@ def can_tabulate(equation: Equation, widths: Widths) -> bool:
     return len(np.unique(widths)) <= 2
 
 
+def usual_time(equation: Equation, widths: Widths, states: int, backend: str, alike: int) -> float:
+    """That of the best plan for slots of a radian, in nanoseconds for a whole gradient."""
+    costs = _costs(equation, widths, 1, states, backend != "cpu", alike)
+    return len(widths) * min(costs.values())
+
+
+def _is_worth_roughening(equation: Equation, kind: Kind, steps: int, norm: float) -> bool:
+    has_series = kind in ("dense", "sparse") or (kind == "taylor" and norm <= _ROUGH_NORM)
+    work = steps * len(equation.norms) * equation.size**3
+    return equation.closed and has_series and equation.size >= _ROUGH_SIZE and work >= _ROUGH_WORK
+
+
 def _costs(
-    equation: Equation, entries: int, norm: float, states: int, speed: float
+    equation: Equation, widths: Widths, norm: float, states: int, accelerator: bool, alike: int
 ) -> dict[Kind, float]:
-    """Nanoseconds for one slot of a gradient. Matrix products run `speed` times as fast."""
+    """Nanoseconds for one slot of a gradient."""
+    speed = _ACCELERATION if accelerator else 1
+    kernel = _LAUNCH if accelerator else _KERNEL
+    chained = 0 if accelerator else _KERNEL  # There, all the slots share a product in log depth.
+    entries = _longest_rows(equation)
     d = equation.dimension
     size = equation.size
     members = len(equation.norms)
@@ -167,20 +197,24 @@ def _costs(
     products = 3 * substeps * chebyshev.terms_for(norm / substeps)
     each = (_VECTOR + _MATRIX * states) / speed
     costs: dict[Kind, float] = {}
-    if size <= (64 if jumps else 512):
+    if size <= (64 if jumps and not accelerator else 512):
         formed = 4 * (6 + np.log2(max(1, norm))) * (15 + 4 * _MATRIX * size**3 / speed)
-        costs["taylor"] = members * (formed + 2 * _KERNEL)
+        costs["taylor"] = members * (formed + 2 * chained)
     costs["dense"] = members * (
-        products * (3 * _KERNEL + each * width**2) + len(equation.terms) * width**2
+        products * (3 * kernel + each * width**2) + len(equation.terms) * width**2
     )
     if jumps:
         costs["lindblad"] = (
             members
             * products
-            * (9 * _KERNEL + 8 * _MATRIX / speed * states * (1 + 2 * jumps) * d**3)
+            * (9 * kernel + 8 * _MATRIX / speed * states * (1 + 2 * jumps) * d**3)
         )
-    each = max(_SPARSE_ONE, _SPARSE_MANY * states * members)
-    costs["sparse"] = products * (3 * _KERNEL + each * entries * width)
+    each = max(_SPARSE_ONE, _SPARSE_MANY * states * members) / speed
+    costs["sparse"] = products * (3 * kernel + each * entries * width)
+    if can_tabulate(equation, widths):
+        costs["polynomial"] = members * (chained + 10 * size**2 / speed)
+    if size == 2 and equation.closed and alike * members >= 8 and not accelerator:
+        costs["rotations"] = 10 * _KERNEL / alike + 40 * members * states
     return costs
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -11,22 +11,26 @@ from jaxtyping import Array, Float
 
 from jaxflow.arrays import AnyArray, Scalar, divide, namespace
 from jaxflow.devices import platform
-from jaxflow.dynamics.base import Frequencies, Rates, Shares
+from jaxflow.dynamics.base import Dynamics, Frequencies, Rates, Shares
+from jaxflow.dynamics.blocks import BlockDynamics
 from jaxflow.dynamics.equation import Equation
-from jaxflow.dynamics.matrices import MatrixDynamics
-from jaxflow.dynamics.plan import Plan, can_tabulate
-from jaxflow.dynamics.series import SAFE_NORM, Coefficients, Widths, slot_norms
-from jaxflow.dynamics.sparse import Operator, Sparse, dense
+from jaxflow.dynamics.matrices import LEAST_SAFE_NORM, MatrixDynamics
+from jaxflow.dynamics.partition import Partition
+from jaxflow.dynamics.plan import Plan, can_tabulate, usual_time
+from jaxflow.dynamics.series import SAFE_NORM, Coefficients, States, Widths, slot_norms
+from jaxflow.dynamics.sparse import Operator, Sparse, Static, dense
 
 Transitions = Float[AnyArray, "*pairs"]
 Plans = dict[tuple[int, ...], Plan]
 
 # An action's time grows with the norm, so a wild trial is not followed: a step may turn so many
-# times as far as under the guess, or else so many radians.
+# times as far as under the guess.
 _GROWTH = 100
-_LEAST_SAFE_NORM = 1e3
 # A transition's strength is round-off below this share of an operator's largest entry.
 _FORBIDDEN = 1e-9
+# Blocks are sought if a gradient takes so many nanoseconds, and used if they leave this share.
+_WORTH_A_SEARCH = 1e6
+_WORTH_BLOCKS = 0.8
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,22 @@ class Planner:
     def size(self) -> int:
         return self.equation.size
 
+    def planned_for(self, coefficients: Coefficients, widths: Widths, states: States) -> Dynamics:
+        """For these very states, or any others that are zero in the same blocks."""
+        partition = self._partition(widths, states)
+        if partition is None:
+            return self.planned(coefficients, widths, len(states))
+        return BlockDynamics(
+            bins=self._of_bins(partition).planned(coefficients, widths, partition.rows),
+            weights=self.shares,
+            offsets=self.equation.offsets,
+            layout=Static(partition.places),
+            states=len(states),
+            size=self.size,
+            levels=self.equation.dimension,
+            unitary=self.equation.closed,
+        )
+
     def planned(self, coefficients: Coefficients, widths: Widths, states: int) -> MatrixDynamics:
         equation = self.equation
         kind = equation.dimension, len(equation.jumps), equation.closed, len(self.shares)
@@ -61,7 +81,7 @@ class Planner:
         safe_norm = np.float64(SAFE_NORM)
         if plan.is_action:
             norm = slot_norms(norms, coefficients, widths).max()
-            safe_norm = namespace(norm).clip(_GROWTH * norm, _LEAST_SAFE_NORM, SAFE_NORM)
+            safe_norm = namespace(norm).clip(_GROWTH * norm, LEAST_SAFE_NORM, SAFE_NORM)
         return MatrixDynamics(
             propagators=plan.build(equation, widths, safe_norm),
             weights=self.shares,
@@ -87,6 +107,25 @@ class Planner:
         else:
             gaps, strengths = _between_eigenstates(drift, operators)
         return strongest_transitions(gaps, strengths, below, count)
+
+    def _partition(self, widths: Widths, states: States) -> Partition | None:
+        """None unless it saves time."""
+        whole = self._usual_time(widths, len(states))
+        if whole < _WORTH_A_SEARCH or not len(states):
+            return None
+        partition = Partition.of(self.equation, states)
+        if partition.levels.shape[1] == self.equation.dimension:
+            return None
+        in_bins = self._of_bins(partition)._usual_time(widths, partition.rows)
+        return partition if in_bins < _WORTH_BLOCKS * whole else None
+
+    def _of_bins(self, partition: Partition) -> Planner:
+        bins = len(partition.levels)
+        shares = self.shares.repeat(bins) / bins
+        return replace(self, equation=partition.restricted(self.equation), shares=shares)
+
+    def _usual_time(self, widths: Widths, states: int) -> float:
+        return usual_time(self.equation, widths, states, platform(), self.alike)
 
 
 def strongest_transitions(

@@ -5,13 +5,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from equinox.internal import nondifferentiable
+from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxflow.arrays import joined
+from jaxflow.dynamics import rough
 from jaxflow.dynamics.action import Action
 from jaxflow.dynamics.batched import Batched
 from jaxflow.dynamics.derivatives import with_pullback
-from jaxflow.dynamics.exponentials import Polynomial
+from jaxflow.dynamics.exponentials import Polynomial, Taylor
+from jaxflow.dynamics.generators import Dense, Generator
 from jaxflow.dynamics.rotations import Rotations
 from jaxflow.dynamics.series import (
     Coefficients,
@@ -21,9 +24,14 @@ from jaxflow.dynamics.series import (
     Widths,
     each_operator,
     product,
+    slot_norms,
+    unpaired,
 )
 
 Propagator = Batched | Action | Rotations
+
+# Beyond so many radians in a slot, squaring an exponential is faster than any series.
+_MOST_ROUGH_NORM = 50
 
 
 def propagate(
@@ -64,12 +72,15 @@ def jacobian(
     """
     (members, d), slots = shape, len(widths)
     basis = jnp.tile(jnp.eye(d, dtype=complex), (members, 1))
+    if isinstance(propagator, Rotations):
+        followed = basis.reshape(members, d, d) if initial is None else initial
+        changes = each_operator(coefficients) if directions is None else directions
+        return propagator.heisenberg(coefficients, widths, followed, changes)
     final, path, _ = propagator.forward(coefficients, widths, basis)
     if isinstance(propagator, Batched) and propagator.diagonalises:
         states = None if initial is None else initial[0]
         back = propagator.heisenberg(coefficients, widths, path, states)
-        back = back if directions is None else jnp.einsum("nvk,nksd->nvsd", directions, back)
-        return final[None], back[:, :, None]
+        return final[None], _along(directions, back)[:, :, None]
     directions = each_operator(coefficients) if directions is None else directions
     whole, path = final.reshape(members, d, d), path.reshape(slots, members, d, d)
     entering = path if initial is None else product(initial[None], path)
@@ -78,3 +89,33 @@ def jacobian(
     later = joined(path[1:], whole[None])
     back = product(local.reshape(slots, members, -1, d), later.conj().mT)
     return whole, back.reshape(local.shape).swapaxes(1, 2)
+
+
+def rough_jacobian(
+    propagator: Propagator,
+    coefficients: Coefficients,
+    widths: Widths,
+    initial: Complex[Array, "members states d"],
+    directions: Directions | None,
+) -> tuple[Complex[Array, "members d d"], Complex[Array, "members slots directions states d"]]:
+    """The same to a few digits, by a series whose time grows with the norm."""
+    if isinstance(propagator, Action):
+        generator, norms, safe_norm = propagator.generator, propagator.norms, propagator.safe_norm
+    else:
+        assert isinstance(propagator, Batched) and isinstance(propagator.series, Taylor)
+        generator = Dense.of(unpaired(propagator.series.generators), hermitian=False)
+        norms, safe_norm = propagator.series.norms, _MOST_ROUGH_NORM
+    bounds = slot_norms(norms, coefficients, widths)
+    bounds = jnp.where(bounds <= safe_norm, bounds, jnp.nan)
+
+    def of_member(member: tuple[Generator, States]) -> tuple[Array, Array]:
+        whole, changes = rough.sweep(member[0], bounds, coefficients, widths, member[1])
+        return whole, _along(directions, changes)
+
+    return lax.map(of_member, (generator.by_member(), initial))
+
+
+def _along(
+    directions: Directions | None, changes: Complex[Array, "slots operators states d"]
+) -> Complex[Array, "slots directions states d"]:
+    return changes if directions is None else jnp.einsum("nvk,nksd->nvsd", directions, changes)

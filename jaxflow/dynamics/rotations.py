@@ -24,6 +24,7 @@ from jaxflow.dynamics.series import (
     Trajectory,
     Widths,
     paired,
+    product,
     slot_norms,
     unpaired,
     with_drift,
@@ -31,12 +32,22 @@ from jaxflow.dynamics.series import (
 from jaxflow.module import Module
 
 Spinors = Float[Array, "*slots 4 states members"]
-Vectors = Float[Array, "slots 3 members"]
+Numbers = Float[Array, "slots members"]
+# One array for each component. XLA does not vectorise what it fuses with a stack of them.
+Vectors = list[Numbers]
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 # −iσ permutes a ket's four real numbers, with signs.
 _REAL = np.array([np.block([[g.real, -g.imag], [g.imag, g.real]]) for g in -1j * PAULI])
 _SOURCES, _SIGNS = abs(_REAL).argmax(2), _REAL.sum(2)[..., None, None]
+# With A = −i m·σ, the components of m are these forms of the kets W|0⟩ and WA|0⟩.
+_COMPONENTS = np.array(
+    [
+        [[0, 0, 0, -1], [0, 0, 1, 0], [0, -1, 0, 0], [1, 0, 0, 0]],
+        [[0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 0, -1], [0, 0, 1, 0]],
+        [[0, 0, -1, 0], [0, 0, 0, -1], [1, 0, 0, 0], [0, 1, 0, 0]],
+    ]
+)
 _TERMS = 16
 
 
@@ -49,9 +60,9 @@ class Rotations(Module):
     def forward(
         self, coefficients: Coefficients, widths: Widths, initial: States
     ) -> tuple[States, Trajectory, Any]:
-        v, halvings = self._vectors(coefficients, widths), self._halvings(coefficients, widths)
-        cosine, sinc = _functions(_dot(v, v), halvings)
-        final, path = _chain(cosine, sinc[:, None] * v, self._pack(initial), None, False)
+        v = self._vectors(coefficients, widths)
+        cosine, sinc = _functions(_dot(v, v), self._halvings(coefficients, widths))
+        final, path = _chain(cosine, [sinc * x for x in v], self._pack(initial), None, False)
         return _unpack(final), jax.vmap(_unpack)(path), path
 
     def backward(
@@ -64,36 +75,50 @@ class Rotations(Module):
         whole: bool,
     ) -> tuple[Any, Coefficients, Widths, States]:
         v, pull = jax.vjp(Rotations._vectors, self, coefficients, widths)
-        halvings, squares = self._halvings(coefficients, widths), _dot(v, v)
-        (cosine, sinc), slopes = jax.jvp(
-            lambda s: _functions(s, halvings), (squares,), (jnp.ones_like(squares),)
-        )
+        (cosine, sinc), slopes = _with_slopes(_dot(v, v), self._halvings(coefficients, widths))
         sources = None if sources is None else jax.vmap(self._pack)(sources.conj())
-        first, later = _chain(
-            cosine, -sinc[:, None] * v, self._pack(costates.conj()), sources, True
-        )
-        along = jnp.stack([_overlap(later, path, matrix) for matrix in _REAL], 1)
+        last = self._pack(costates.conj())
+        first, later = _chain(cosine, [-sinc * x for x in v], last, sources, True)
+        along = [_overlap(later, path, matrix) for matrix in _REAL]
         by_square = slopes[0] * _overlap(later, path, np.eye(4)) + slopes[1] * _dot(v, along)
-        own, gradient, by_width = pull(sinc[:, None] * along + 2 * by_square[:, None] * v)
+        cotangents = [sinc * along[j] + 2 * by_square * v[j] for j in range(3)]
+        own, gradient, by_width = pull(cotangents)
         return own, gradient, by_width, _unpack(first).conj()
 
-    def tangents(
-        self, coefficients: Coefficients, widths: Widths, states: Trajectory, directions: Directions
-    ) -> Complex[Array, "slots directions states d"]:
-        """What each direction does to the states leaving its own slot."""
-        halvings, x = self._halvings(coefficients, widths), jax.vmap(self._pack)(states)
+    def heisenberg(
+        self,
+        coefficients: Coefficients,
+        widths: Widths,
+        initial: Complex[Array, "members states 2"],
+        directions: Directions,
+    ) -> tuple[Complex[Array, "members 2 2"], Complex[Array, "slots directions members states 2"]]:
+        """What `propagate.jacobian` gives. One ket tells a rotation W, and a change is −i m·σ."""
+        v = self._vectors(coefficients, widths)
+        (cosine, sinc), slopes = _with_slopes(_dot(v, v), self._halvings(coefficients, widths))
+        up = jnp.tile(jnp.eye(1, 2, dtype=complex), (len(initial), 1))
+        last, path = _chain(cosine, [sinc * x for x in v], self._pack(up), None, False)
+        # W†σW in components of σ, which takes an axis back to the start.
+        frame = [[_overlap(path, path, form @ matrix) for matrix in _REAL] for form in _COMPONENTS]
 
-        def changes(a: Coefficients) -> Trajectory:
-            cosine, sinc = _functions(_dot(v := self._vectors(a, widths), v), halvings)
-            return jax.vmap(_unpack)(jax.vmap(_change)(cosine, sinc[:, None] * v, x))
-
-        def along(direction: Coefficients) -> Trajectory:
-            return jax.jvp(changes, (coefficients,), (direction,))[1]
-
-        return lax.map(along, directions.swapaxes(0, 1)).swapaxes(0, 1)
+        change = _combined((directions * widths[:, None, None]).swapaxes(0, 1), self.fields[1:])
+        of_square = 2 * _dot(v, change)
+        of_vector = [sinc * change[j] + slopes[1] * of_square * v[j] for j in range(3)]
+        # With U = c − i s v·σ, this is the axis of U†δU.
+        axis = [
+            (1 + cosine) * of_vector[j]
+            - slopes[0] * of_square * sinc * v[j]
+            - sinc * (v[j - 2] * of_vector[j - 1] - v[j - 1] * of_vector[j - 2])
+            for j in range(3)
+        ]
+        # Fused with what follows, these would be computed across the members, three times slower.
+        at_start = lax.optimization_barrier([_dot(row, axis) for row in frame])
+        axes = [x.swapaxes(0, 1)[..., None, None] for x in at_start]
+        changes = _dot(axes, [product(initial, -1j * matrix.T[None]) for matrix in PAULI])
+        a, b = _unpack(last).T
+        return jnp.array([[a, b], [-b.conj(), a.conj()]]).transpose(2, 0, 1), changes
 
     def _vectors(self, coefficients: Coefficients, widths: Widths) -> Vectors:
-        return jnp.tensordot(widths[:, None] * with_drift(coefficients), self.fields, 1)
+        return _combined(widths[:, None] * with_drift(coefficients), self.fields)
 
     def _halvings(self, coefficients: Coefficients, widths: Widths) -> Array:
         """How often to halve the angles for the series; NaN beyond the safe range."""
@@ -110,12 +135,17 @@ def _unpack(x: Spinors) -> States:
     return unpaired(x.T.reshape(-1, 4))
 
 
-def _dot(left: Array, right: Array) -> Array:
-    """Along the second axis, written out."""
-    return reduce(jnp.add, [left[:, j] * right[:, j] for j in range(left.shape[1])])
+def _combined(weights: Float[Array, "*many terms"], fields: Array) -> Vectors:
+    """Σ weight·field, written out."""
+    columns = [weights[..., k, None] for k in range(len(fields))]
+    return [_dot(columns, list(fields[:, j])) for j in range(3)]
 
 
-def _overlap(left: Spinors, right: Spinors, matrix: np.ndarray) -> Float[Array, "slots members"]:
+def _dot(left: Vectors, right: Vectors) -> Numbers:
+    return reduce(jnp.add, map(jnp.multiply, left, right))
+
+
+def _overlap(left: Spinors, right: Spinors, matrix: np.ndarray) -> Numbers:
     """Σ left·matrix·right over the states, written out."""
     entries = itertools.product(zip(*matrix.nonzero(), strict=True), range(left.shape[2]))
     return reduce(jnp.add, [matrix[i, j] * left[:, i, s] * right[:, j, s] for (i, j), s in entries])
@@ -125,7 +155,7 @@ def _turned(x: Spinors, axis: int) -> Spinors:
     return _SIGNS[axis] * x[..., _SOURCES[axis], :, :]
 
 
-def _change(cosine: Array, vector: Array, x: Spinors) -> Spinors:
+def _change(cosine: Array, vector: Vectors, x: Spinors) -> Spinors:
     return reduce(jnp.add, [vector[j] * _turned(x, j) for j in range(3)], cosine * x)
 
 
@@ -135,6 +165,11 @@ def _chain(cosines: Array, vectors: Vectors, first: Spinors, sources: Any, rever
         return x + (change if slot[2] is None else change + slot[2]), x
 
     return lax.scan(step, first, (cosines, vectors, sources), reverse=reverse)
+
+
+def _with_slopes(squares: Numbers, halvings: Array) -> tuple[tuple[Numbers, Numbers], ...]:
+    """`_functions`, and their derivatives by θ²."""
+    return jax.jvp(lambda s: _functions(s, halvings), (squares,), (jnp.ones_like(squares),))
 
 
 def _functions(squares: Array, halvings: Array) -> tuple[Array, Array]:

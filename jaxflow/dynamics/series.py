@@ -34,7 +34,8 @@ def slot_norms(norms: Float[Any, " 1+operators"], coefficients: Any, widths: Any
 
 def with_drift(coefficients: Float[Array, "*slots operators"]) -> Float[Array, "*slots terms"]:
     """The coefficients after the drift's, which is 1. XLA makes a loop of `jnp.insert`."""
-    return jnp.concatenate([jnp.ones((*coefficients.shape[:-1], 1)), coefficients], axis=-1)
+    ones = jnp.ones((*coefficients.shape[:-1], 1), coefficients.dtype)
+    return jnp.concatenate([ones, coefficients], axis=-1)
 
 
 def each_operator(coefficients: Coefficients) -> Directions:

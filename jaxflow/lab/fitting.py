@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import ArrayLike, Bool, Float, PyTree
-from scipy.optimize import least_squares
 
 from jaxflow.errors import InputError, Notice
 from jaxflow.inputs import require_float64
@@ -230,7 +230,7 @@ class _Search:
             values, slopes = self.predictor(shares * self.sizes)
             return likelihood.slopes(values)[:, None] * slopes * self.sizes
 
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             residuals, start / self.sizes, jacobian, x_scale=1.0, xtol=_LEAST_STEP, gtol=None
         )
         return found.x * self.sizes, found.success

@@ -6,8 +6,8 @@ import abc
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import special, stats
 
 Values = Float[np.ndarray, " measurements"]
 
@@ -89,7 +89,7 @@ class Unweighted(Likelihood):
         if abs(residuals).max() <= _ROUND_OFF * abs(self.measured).max():
             return None
         correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-        if correlation * np.sqrt(len(residuals)) <= stats.norm.isf(_FALSE_ALARMS):
+        if correlation * np.sqrt(len(residuals)) <= scipy.stats.norm.isf(_FALSE_ALARMS):
             return None
         return f"neighbouring residuals have a correlation of {correlation:.2f}"
 
@@ -142,11 +142,12 @@ class Binomial(Likelihood):
         return np.sqrt(chance * (1 - chance) / self.shots)
 
     def _deviances(self, fractions: Values, chance: Values) -> Values:
-        entropy = special.kl_div(fractions, chance) + special.kl_div(1 - fractions, 1 - chance)
+        divergence = scipy.special.kl_div
+        entropy = divergence(fractions, chance) + divergence(1 - fractions, 1 - chance)
         return 2 * self.shots * np.maximum(entropy, 0)
 
 
 def _too_large(chi2: float, mean: float, variance: float) -> str | None:
-    if stats.gamma.sf(chi2, mean**2 / variance, scale=variance / mean) >= _FALSE_ALARMS:
+    if scipy.stats.gamma.sf(chi2, mean**2 / variance, scale=variance / mean) >= _FALSE_ALARMS:
         return None
     return f"χ² is {chi2:.4g}, where {mean:.0f} ± {np.sqrt(variance):.0f} is expected"

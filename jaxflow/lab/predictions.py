@@ -68,7 +68,7 @@ class Predictor:
             return True
         self._substeps = max(self._substeps, int(counts.max()))
         if not agrees():
-            _predictions.instances.cache_clear()
+            _predictions.instances.get.cache_clear()
             if not agrees():
                 raise InputError(
                     "model: it gives other values when it is compiled. It must depend on its two "

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.optimize import nnls
 
 from jaxflow.lab.directions import Place, Square
 
@@ -102,9 +101,11 @@ class Surface:
         variances = self.covariance(data.points, data.points)
         stated = np.maximum(np.nan_to_num(data.errors), _LEAST_ERROR * self._usual(data.values))
         self._floor = (beliefs.scatter * self.gap) ** 2 + _JITTER * variances.diagonal().max()
-        self._factor = cho_factor(variances + np.diag(stated**2 + self._floor), lower=True)
+        self._factor = scipy.linalg.cho_factor(
+            variances + np.diag(stated**2 + self._floor), lower=True
+        )
         self._surprises = data.values - self._prior(data.points)
-        self._weights = cho_solve(self._factor, self._surprises)
+        self._weights = scipy.linalg.cho_solve(self._factor, self._surprises)
 
     @classmethod
     def fitted(cls, data: Data, strengths: Place) -> Surface:
@@ -209,7 +210,9 @@ class Surface:
         return self.scale * self.gap * self._stretches * points.steps**2
 
     def _whitened(self, covariances: Covariances) -> Covariances:
-        return solve_triangular(self._factor[0], covariances, lower=True, check_finite=False)
+        return scipy.linalg.solve_triangular(
+            self._factor[0], covariances, lower=True, check_finite=False
+        )
 
     def _usual(self, values: Values) -> Values:
         """The error of such values, by a straight line through those that were stated."""
@@ -223,7 +226,8 @@ class Surface:
             return np.zeros(2)
         errors = self.data.errors[is_stated]
         drops = self.data.values.max() - self.data.values[is_stated]
-        return nnls(np.stack([1 / errors, drops / errors], 1), np.ones(len(errors)))[0]
+        columns = np.stack([1 / errors, drops / errors], 1)
+        return scipy.optimize.nnls(columns, np.ones(len(errors)))[0]
 
 
 def _beliefs(choice: tuple[int, ...]) -> Beliefs:

@@ -8,7 +8,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxflow.lab.directions import Directions, Point, is_the_same
 from jaxflow.lab.journal import Entry
@@ -122,7 +122,8 @@ def _mean_of(entries: Sequence[Entry], point: Point, plan: Plan) -> Verdict | No
     if not variance > 0:
         variance = plan.directions.span**2 * plan.noise(point)
     freedom = len(values) - 1
-    if freedom and values.var(ddof=1) * freedom > variance * special.chdtri(freedom, _UNLIKELY):
+    likely = variance * scipy.special.chdtri(freedom, _UNLIKELY)
+    if freedom and values.var(ddof=1) * freedom > likely:
         variance = values.var(ddof=1)
     return Verdict(point, values.mean(), np.sqrt(variance / len(values)), len(values))
 

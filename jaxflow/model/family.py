@@ -13,6 +13,7 @@ from jaxflow.dynamics.base import Frequencies, Rates, Shares
 from jaxflow.dynamics.costate import Costate
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.planner import Planner, Plans
+from jaxflow.dynamics.series import States
 from jaxflow.dynamics.sparse import Operator, dense
 from jaxflow.errors import InputError
 from jaxflow.model.controls import Names
@@ -130,8 +131,14 @@ class Family:
 
     def functional(self, objective: Objective) -> Functional:
         terms = self._terms(objective)
-        evolution = self._evolution(self.wiring.signal, self.motion, len(terms.inputs))
+        evolution = self._evolution(self.wiring.signal, self.motion, terms.inputs)
         return Functional.of(terms, self.guess.shape, evolution)
+
+    def evolution(self, states: int) -> Evolution:
+        """For about so many states of any kind. It must have a system."""
+        evolution = self._evolution(self.wiring.signal, self.motion, states)
+        assert evolution is not None
+        return evolution
 
     def costate(self, exact: bool) -> Costate:
         return Costate(self.equation.hamiltonians, exact=exact)
@@ -203,7 +210,7 @@ class Family:
         terms = fine._terms(objective)
         signal = fine._disturbed(noises, names)
         motion = fine._planner(*operators_of(noises))
-        evolution = fine._evolution(signal, motion, len(terms.inputs))
+        evolution = fine._evolution(signal, motion, terms.inputs)
         return Functional.of(terms, self.guess.shape, evolution)
 
     # The sizes of things.
@@ -303,11 +310,15 @@ class Family:
         return traced_objective(objective, self.system, self.guess.shape)
 
     def _evolution(
-        self, signal: Signal, motion: Planner | SteppedPlanner | None, states: int
+        self, signal: Signal, motion: Planner | SteppedPlanner | None, states: States | int
     ) -> Evolution | None:
+        """For these states, or for so many of any kind."""
         if self.system is None or motion is None:
             return None
-        numbers = self.alike * len(motion.shares) * states * motion.size
+        count = states if isinstance(states, int) else len(states)
+        numbers = self.alike * len(motion.shares) * count * motion.size
         check_room(len(signal.widths), numbers, self.system.dimension)
         coefficients = constant(signal(self.guess))
-        return Evolution(signal, motion.planned(coefficients, signal.widths, states))
+        if isinstance(states, int):
+            return Evolution(signal, motion.planned(coefficients, signal.widths, states))
+        return Evolution(signal, motion.planned_for(coefficients, signal.widths, states))

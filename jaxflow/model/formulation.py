@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxflow import resources
 from jaxflow.arrays import Scalar, certainly, checked, constant, is_traced, namespace, rms
+from jaxflow.dynamics.blocks import BlockDynamics
 from jaxflow.errors import InputError, under
 from jaxflow.model import bounds as given
 from jaxflow.model.constraints.base import AbstractConstraint, Line, Setting, label_of, lines_of
@@ -104,10 +105,12 @@ class Formulation:
 
     @property
     def evolution(self) -> Evolution:
-        """That of the first family. The problem must have a system."""
-        evolution = self.functionals[0].evolution
-        assert evolution is not None
-        return evolution
+        """That of the first family, for any initial state. The problem must have a system."""
+        first = self.functionals[0]
+        assert first.evolution is not None
+        if isinstance(first.evolution.dynamics, BlockDynamics):
+            return self.setting.physics.first.evolution(len(first.inputs))
+        return first.evolution
 
     def losses(self, pulse: Pulse) -> list[Scalar]:
         """That to the noise in J, or each member's in the worst case, and those that are held."""

@@ -207,6 +207,10 @@ class Functional(Merit):
         residuals, pullback, value = jax.vjp(self.residuals, values, has_aux=True)
         return residuals, None, by_reverse_passes(pullback, len(residuals)), value
 
+    @property
+    def can_roughen(self) -> bool:
+        return self._cost_by_dynamics is not None and self._evolution.dynamics.can_roughen
+
     def _jacobian_by_dynamics(
         self, values: Vector
     ) -> tuple[Residuals, Array | None, Array, Scalar]:

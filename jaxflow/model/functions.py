@@ -67,7 +67,11 @@ class UserFunction(Module):
     def __call__(self, *arguments: AnyArray) -> Array:
         if not isinstance(self.code, _Trace):
             return self.code(*arguments)
-        return jnp.asarray(jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *arguments)[0])
+        inputs = self.constants, arguments
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # JAX takes an array into a `shard_map` at its first use, but not in a jaxpr's steps.
+            inputs = jax.tree.map(jnp.copy, inputs)
+        return jnp.asarray(jax.core.eval_jaxpr(self.code.jaxpr, inputs[0], *inputs[1])[0])
 
     @property
     def result(self) -> Any:

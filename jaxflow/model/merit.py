@@ -12,6 +12,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import jax
@@ -19,11 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxflow import devices, sharding
 from jaxflow.arrays import AnyArray, Scalar, joined
-from jaxflow.compiling import Compiled
-from jaxflow.dynamics.base import Shares
+from jaxflow.compiling import Compiled, is_plain_call
+from jaxflow.dynamics.base import Dynamics, Shares
 from jaxflow.model.phases import Forms, Phases, best_phases
-from jaxflow.module import Module
+from jaxflow.module import Module, derived
 from jaxflow.solvers.program.objective import Jacobian, Residuals
 from jaxflow.solvers.shapes import Flag, Rows, Vector
 
@@ -87,6 +89,19 @@ class Merit(Module, _Range):
         """With its factors multiplied."""
         residuals, left, right, value = self.jacobian(values)
         return residuals, right if left is None else left @ right, value
+
+    @property
+    def can_roughen(self) -> bool:
+        return False
+
+    def roughened(self) -> Self:
+        def is_dynamics(part: object) -> bool:
+            return isinstance(part, Dynamics)
+
+        def rough(part: object) -> object:
+            return part.roughened() if isinstance(part, Dynamics) else part
+
+        return jax.tree.map(rough, self, is_leaf=is_dynamics)
 
     # Free phases.
 
@@ -152,6 +167,7 @@ class Wrapper(Merit):
     gradient_time = _of_inner("gradient_time")
     jacobian_cost = _of_inner("jacobian_cost")
     jacobian_bytes = _of_inner("jacobian_bytes")
+    can_roughen = _of_inner("can_roughen")
     gathers = _of_inner("gathers")
 
     def of_members(self, values: Vector) -> PerMember:
@@ -280,6 +296,16 @@ class Negative(Module):
 
     def __call__(self, values: Vector) -> Scalar:
         return -self.merit.value(values)
+
+
+def on_every_device(merit: Merit) -> Merit:
+    """Divided among as many as it is worth. Inside a transformation, that is the user's to do."""
+    if not is_plain_call():
+        return merit
+    used = sharding.worth_using(merit, merit.gradient_time, devices.chosen() or jax.local_devices())
+    if len(used) == 1:
+        return merit
+    return derived(merit, tuple(used), partial(sharding.placed, devices=used))
 
 
 @Compiled

@@ -28,6 +28,7 @@ class _Estimates(NamedTuple):
     jacobian_time: float
     jacobian_bytes: float
     gradient_bytes: float
+    can_roughen: bool
     gathers: bool
 
     @classmethod
@@ -37,6 +38,7 @@ class _Estimates(NamedTuple):
             jacobian_time=sum(part.jacobian_cost * part.gradient_time for part in parts),
             jacobian_bytes=sum(part.jacobian_bytes for part in parts),
             gradient_bytes=sum(part.working_bytes(fits=False) for part in parts),
+            can_roughen=any(part.can_roughen for part in parts),
             gathers=any(part.gathers for part in parts),
         )
 
@@ -150,6 +152,10 @@ class Mixture(Merit):
     @property
     def jacobian_bytes(self) -> float:
         return self.estimates.jacobian_bytes
+
+    @property
+    def can_roughen(self) -> bool:
+        return self.estimates.can_roughen
 
     @property
     def gathers(self) -> bool:

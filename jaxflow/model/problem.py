@@ -34,7 +34,7 @@ from jaxflow.model.forms.variables import Variables
 from jaxflow.model.formulation import Formulation
 from jaxflow.model.grid import Grid, Substeps, as_substeps, has_same_times, is_smooth
 from jaxflow.model.members import Member, is_variant, member_index, own_systems
-from jaxflow.model.merit import Merit, each_member, value_and_gradient_of, value_of
+from jaxflow.model.merit import Merit, each_member, on_every_device, value_and_gradient_of, value_of
 from jaxflow.model.noise.sources import Noise, is_on_a_control
 from jaxflow.model.objectives import (
     Objective,
@@ -314,7 +314,7 @@ class Problem(Module):
         values = self._as_pulse(pulse)
         problem = resolved(self, values)
         functional = physics_of(problem).with_gradient(functional_of(problem), kind)
-        value, gradient = value_and_gradient_of(functional, values.ravel())
+        value, gradient = value_and_gradient_of(on_every_device(functional), values.ravel())
         if not is_traced(value) and not np.isfinite(value):
             self._checked(values)
         return on_host(gradient).reshape(values.shape) / self.grid.widths

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, TypeVar
+from dataclasses import replace
+from functools import partial
+from typing import Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxflow.arrays import AnyArray, joined, namespace
-from jaxflow.module import Module, derived
+from jaxflow.module import derived
+from jaxflow.sharding import Divisible, divided, greatest_slowdown, in_shares, most_pieces
 
 Part = TypeVar("Part")
 T = TypeVar("T")
 
 
-class Stacks(Module, Generic[Part]):
+class Stacks(Divisible, Generic[Part]):
     """Each stack is one part whose leaves have a first axis.
 
     Attributes:
@@ -49,12 +53,27 @@ class Stacks(Module, Generic[Part]):
             if len(places) == 1:
                 found.append(jax.tree.map(lambda leaf: leaf[None], function(_part(stack, 0))))
             else:
-                found.append(jax.vmap(function)(stack) if vectorised else lax.map(function, stack))
+                mapped = jax.vmap(function) if vectorised else partial(lax.map, function)
+                found.append(in_shares(mapped, stack, self.mesh))
         return found
+
+    @property
+    def pieces(self) -> int:
+        return max(*map(len, self.places), most_pieces(self.stacks))
+
+    @property
+    def slowdown(self) -> float:
+        return greatest_slowdown(self.stacks)
+
+    def on(self, mesh: Mesh) -> Self:
+        """The devices share the parts or, if those have more, the pieces within each."""
+        if max(map(len, self.places)) == self.pieces:
+            return super().on(mesh)
+        return replace(self, stacks=divided(self.stacks, mesh))
 
     def changed(self, function: Callable[[Part], Part]) -> Stacks[Part]:
         stacks = tuple(jax.vmap(function)(stack) for stack in self.stacks)
-        return Stacks(stacks, self.places, self.vectorised)
+        return replace(self, stacks=stacks)
 
     def spread(self, values: AnyArray) -> list[AnyArray]:
         """One value for each part, split among the stacks."""

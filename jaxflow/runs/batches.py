@@ -14,10 +14,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxflow import sharding
 from jaxflow.compiling import Compiled
 from jaxflow.devices import check_each, free_on_each
 from jaxflow.model.problem import functional_of
 from jaxflow.module import derived
+from jaxflow.runs import hosts
 from jaxflow.runs.run import Run
 from jaxflow.solvers import loop
 from jaxflow.solvers.state import Status
@@ -40,20 +42,18 @@ _iterate: Any = partial(loop.iterate, entries=_MOST_TRIALS)
 
 @cache
 def _compiled(function: Any, **options: Any) -> Compiled:
-    return Compiled(function, loop=True, options=options or None)
+    return Compiled(function, loop=True, options=options)
 
 
 def _compiler_options(run: Run, device: Any) -> dict[str, Any]:
-    """XLA refuses options that it does not know, so these go only where they were tried."""
+    """Two ways to compile faster, both of which would slow a loop that gathers."""
     options: dict[str, Any] = {}
-    if device.platform != "cpu" or jax.__version_info__[:2] != (0, 10):
+    if device.platform != "cpu" or functional_of(run.working).gathers:
         return options
-    # The older emitters compile the loop in 60% of the time, but are slow at gathers.
-    if not functional_of(run.working).gathers:
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    if jax.__version_info__[:2] == (0, 10):  # Later versions refuse it.
         options["xla_cpu_use_fusion_emitters"] = False
-        # LLVM's third level takes a tenth longer, and its loop runs no faster.
-        if not jax.config.read("jax_disable_most_optimizations"):
-            options["xla_backend_optimization_level"] = 2
     return options
 
 
@@ -95,14 +95,20 @@ def iterate_many(shared: Any, runs: Any, trials: Any, *, mesh: Mesh, width: int)
 
 
 def advance(
-    runs: Sequence[Run], devices: Sequence[Any], width: int | None = None, places: int = 0
+    runs: Sequence[Run],
+    devices: Sequence[Any],
+    width: int | None = None,
+    places: int = 0,
+    *,
+    divides: bool = False,
 ) -> Iterator[bool]:
     """Advance the runs until all are done, yielding True after a call and False in a compilation.
 
-    With `places`, any runs up to that many share their compiled code with any others.
+    With `places`, any runs up to that many share their compiled code with any others. With
+    `divides`, a run that is alone has all the devices, and not only the first.
     """
     while runs:
-        yield from _search(runs, devices, width, places)
+        yield from _search(runs, devices, width, places, divides)
         unsettled = [run for run in runs if not run.done]
         for run in unsettled:
             run.settle()
@@ -111,7 +117,7 @@ def advance(
 
 
 def _search(
-    runs: Sequence[Run], devices: Sequence[Any], width: int | None, places: int
+    runs: Sequence[Run], devices: Sequence[Any], width: int | None, places: int, divides: bool
 ) -> Iterator[bool]:
     """Until each has ended, at its present number of substeps."""
     groups: dict[Any, list[Run]] = defaultdict(list)
@@ -119,7 +125,8 @@ def _search(
         groups[derived(run.program, "structure", _structure)].append(run)
     for group in groups.values():
         batch = _Batch(group, devices, width, places) if (places or len(group)) > 1 else None
-        call, capacity = (batch, batch.capacity) if batch else (partial(_alone, devices[0]), 1)
+        alone = partial(_alone, devices if divides else devices[:1])
+        call, capacity = (batch, batch.capacity) if batch else (alone, 1)
         # Runs wait in one queue for each kind of algorithm. One that is done leaves its queue.
         queues: dict[Any, list[Run]] = defaultdict(list)
         trials: dict[Any, int] = {}
@@ -184,16 +191,18 @@ def _called(
     check_each(instance.bytes or 0, devices, "The compiled loop", _CURE)
     began = time.perf_counter()
     with _blas_threads(run):
-        found = jax.tree.map(np.asarray, instance.jitted(*leaves))
+        found = jax.tree.map(np.asarray, instance(leaves))
     return found, time.perf_counter() - began + 1e-9
 
 
-def _alone(device: Any, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
+def _alone(devices: Sequence[Any], runs: list[Run], trials: Any) -> Generator[bool, None, float]:
+    """One run, divided among the devices. Every process that takes part gets the same time."""
     (run,) = runs
-    program = derived(run.program, device, partial(jax.device_put, device=device))
-    found, seconds = yield from _called(_iterate, run, [device], program, *run.arguments, trials)
+    program = derived(run.program, tuple(devices), partial(sharding.placed, devices=devices))
+    local = hosts.own(devices)
+    found, seconds = yield from _called(_iterate, run, local, program, *run.arguments, trials)
     run.absorb(*found)
-    return seconds
+    return seconds if len(local) == len(devices) else float(hosts.greatest(seconds))
 
 
 class _Batch:
@@ -221,7 +230,8 @@ class _Batch:
         shared = eqx.filter(programs[0], varies, inverse=True)
         self.mesh = Mesh(devices, ["runs"])
         self.width = width
-        self.shared = jax.device_put(shared, NamedSharding(self.mesh, PartitionSpec()))
+        self.everywhere = NamedSharding(self.mesh, PartitionSpec())
+        self.shared = jax.device_put(shared, self.everywhere)
         self.capacity = len(devices) * width * turns
 
     def __call__(self, runs: list[Run], trials: Any) -> Generator[bool, None, float]:
@@ -231,7 +241,7 @@ class _Batch:
         order = np.arange(self.capacity).reshape(-1, self.mesh.size).T.ravel()
         dealt = [inputs[i] if i < len(inputs) else spare for i in order]
         stacked = jax.tree.map(lambda *leaves: np.array(leaves), *dealt)
-        arguments = self.shared, stacked, trials
+        arguments = self.shared, stacked, jax.device_put(trials, self.everywhere)
         devices = self.mesh.devices.tolist()
         found, seconds = yield from _called(
             iterate_many, runs[0], devices, *arguments, mesh=self.mesh, width=self.width

@@ -2,11 +2,13 @@
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
 from jaxflow import resources
 from jaxflow.errors import InputError
@@ -28,6 +30,15 @@ def as_share(share: Any) -> tuple[int, int]:
     if not 1 <= part <= parts:
         raise InputError(f"share: the parts count from 1 to {parts}, so there is no part {part}.")
     return part, parts
+
+
+def own(devices: Sequence[jax.Device]) -> list[jax.Device]:
+    return [device for device in devices if device.process_index == jax.process_index()]
+
+
+def greatest(value: float | list[bool]) -> np.ndarray:
+    """Over all the processes, each of which must call this at the same point."""
+    return np.max(process_allgather(np.asarray(value)), axis=0)
 
 
 @contextmanager

@@ -31,7 +31,7 @@ from jaxflow.solvers.history import COLUMNS, Table, as_stated, table_of
 from jaxflow.solvers.methods.algorithm import Algorithm
 from jaxflow.solvers.policies import PLATEAU
 from jaxflow.solvers.program.program import Program
-from jaxflow.solvers.restarts import first_state, restart, without_restarts
+from jaxflow.solvers.restarts import first_state, needs_exact_derivatives, restart, without_restarts
 from jaxflow.solvers.settings import Settings, Stopping
 from jaxflow.solvers.shapes import Count, Pulse, Vector
 from jaxflow.solvers.state import Incumbent, Restarts, Search, State, Status
@@ -65,6 +65,8 @@ class Run:
 
     This does between calls of the loop what `solvers.run.run` does inside one, so that a stage is
     compiled only if it is reached.
+
+    It searches with rough derivatives where those save time, and draws no conclusion from them.
 
     With substeps = "auto" it searches at a rough count. Where it ends, `settle` finds the count
     that the pulse needs, and the search goes on with that.
@@ -119,7 +121,8 @@ class Run:
 
     @property
     def stage(self) -> Algorithm:
-        return self.stages[self.state.restarts.stage]
+        restarts = self.state.restarts
+        return (self.stages if restarts.gave_up_roughness else self.rough_stages)[restarts.stage]
 
     @property
     def arguments(self) -> LoopArguments:
@@ -171,8 +174,10 @@ class Run:
             self.methods += [self.stage.name] * new_steps
         self.searching = search.status == Status.RUNNING and not self.stopping.stops(best)
         searches = tuple(old and search for old in self.state.searches)
-        state = State(best, searches, self.state.restarts)
-        self.state = restart(self.program, self.algorithm, self.stages, state, self._noise)
+        self.state = State(best, searches, self.state.restarts)
+        if self.stage.is_rough and needs_exact_derivatives(self.program, search):
+            self._give_up_roughness(search)
+        self.state = restart(self.program, self.algorithm, self.stages, self.state, self._noise)
 
     def settle(self) -> None:
         """Once the search has ended, take it up again if its pulse needs more substeps."""
@@ -228,6 +233,7 @@ class Run:
         self.working = problem
         self.program = program_for(problem, self.algorithm)
         self.stages = self.algorithm.stages(self.program)
+        self.rough_stages = [stage.roughened(self.program) for stage in self.stages]
 
     @property
     def _is_retaking(self) -> bool:
@@ -245,20 +251,35 @@ class Run:
             self.state = self.state._replace(best=best._replace(objective=value))
             return
         fresh = first_state(self.program, self.algorithm, best.variables)
-        if best.steps:
-            before = best._replace(
-                objective=np.float64(-np.inf),
-                steps=best.steps - 1,
-                gain=fresh.best.gain,
-                status=fresh.best.status,
-                shared=fresh.best.shared,
-            )
-            restarts = self.state.restarts._replace(stage=fresh.restarts.stage, finished=np.False_)
-            fresh = State(before, fresh.searches, restarts)
-        else:
-            self.tables, self.methods = [], []
-        self.state = without_restarts(fresh)
+        restarts = self.state.restarts._replace(stage=fresh.restarts.stage, finished=np.False_)
+        restarts = restarts if best.steps else fresh.restarts
+        self.state = without_restarts(State(self._before_last_step(), fresh.searches, restarts))
         self.is_settled = not resolution_in(self.problem).settles
+
+    def _give_up_roughness(self, search: Search) -> None:
+        """Search anew where this one ended. That takes the place of a step that was made there."""
+        best, searches, restarts = self.state
+        again = self.stage.search_from(self.program, search.point.variables, search.at_best)
+        self.state = State(
+            self._before_last_step() if search.at_best else best,
+            tuple(old and again for old in searches),
+            restarts._replace(gave_up_roughness=np.True_),
+        )
+
+    def _before_last_step(self) -> Incumbent:
+        """One whose place the start of the next search takes."""
+        best = self.state.best
+        fresh = first_state(self.program, self.algorithm, best.variables).best
+        if not best.steps:
+            self.tables, self.methods = [], []
+            return fresh
+        return best._replace(
+            objective=np.float64(-np.inf),
+            steps=best.steps - 1,
+            gain=fresh.gain,
+            status=fresh.status,
+            shared=fresh.shared,
+        )
 
     def _noise(self, number: int) -> Vector:
         return jitter_of(self.problem, self.settings.seed, [number + 1])[0]

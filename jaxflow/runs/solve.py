@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxflow.files.saved import folders
 from jaxflow.inputs import require_float64
 from jaxflow.methods import Auto, Method, algorithm_of, as_method
 from jaxflow.model.problem import Problem, fixed_beforehand, program_for, restart_jitter
-from jaxflow.runs import batches, resuming
+from jaxflow.runs import batches, hosts, placement, resuming
 from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import solution_of, traced_solution
 from jaxflow.runs.run import Run, first_variables
@@ -39,6 +40,7 @@ def solve(
     resume: bool | Solution = False,
     force: bool = False,
     progress: Callable[[Progress], Any] | bool | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Solution:
     """Maximise the problem's objective under its constraints.
 
@@ -55,13 +57,15 @@ def solve(
             settings that are not given are the earlier run's.
         force: replace a run in `out`.
         progress: True draws a bar. A function is called with a `Progress` about twice a second.
+        devices: those that share the members or the states. By default, as many of this process's
+            as the problem is worth. They may be those of all the hosts of `jax.distributed`.
 
     Ctrl-C ends the run with the status "interrupted" and the best pulse so far.
 
-    It works inside `jax.jit`, `jax.vmap` and `jax.grad`, without `out`, `resume`, `progress` and
-    `max_time`. The flow is differentiated through its steps. Any other method is differentiated at
-    its optimum, where dJ/dθ = ∂J/∂θ − λ·∂(h − target)/∂θ, and has NaN derivatives if it did not
-    converge.
+    It works inside `jax.jit`, `jax.vmap` and `jax.grad`, without `out`, `resume`, `progress`,
+    `max_time` and `devices`. The flow is differentiated through its steps. Any other method is
+    differentiated at its optimum, where dJ/dθ = ∂J/∂θ − λ·∂(h − target)/∂θ, and has NaN derivatives
+    if it did not converge.
 
     Examples:
         >>> def best(fluence):
@@ -73,20 +77,24 @@ def solve(
     """
     given = {"max_steps": max_steps, "target": target, "tol": tol, "seed": seed}
     if inside_jax(checked(problem), method, given):
-        refuse_inside_jax(out=out, resume=resume, progress=progress, max_time=max_time)
+        refuse_inside_jax(
+            out=out, resume=resume, progress=progress, max_time=max_time, devices=devices
+        )
         return _transformed(problem, method_for(method, None), settings_for(given, None))
-    with Supervisor(folders.RUN, out, resume, force, progress, max_time) as supervisor:
+    chosen = None if devices is None else placement.as_devices(devices)
+    planned = nullcontext() if chosen is None else jax.default_device(hosts.own(chosen)[0])
+    with Supervisor(folders.RUN, out, resume, force, progress, max_time) as supervisor, planned:
         earlier = supervisor.earlier
-        devices = supervisor.devices[:1]
         run = Run(problem, method_for(method, earlier), settings_for(given, earlier))
         if earlier is not None and earlier.measurements is not None:
             return resuming.with_its_problem(run, earlier)
-        batches.check_room(run, devices)
+        used = chosen or placement.worth_using(run, supervisor.devices)
+        supervisor.is_joint = hosts.own(used) != used
+        batches.check_room(run, hosts.own(used))
         if earlier is not None:
             resuming.resume(run, earlier)
-        return supervisor.carry_out(
-            [run], batches.advance([run], devices), lambda: solution_of(run)
-        )
+        calls = batches.advance([run], used, divides=True)
+        return supervisor.carry_out([run], calls, lambda: solution_of(run))
 
 
 def inside_jax(*arguments: Any) -> bool:

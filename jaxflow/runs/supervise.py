@@ -17,6 +17,7 @@ import numpy as np
 from jaxflow import devices, resources
 from jaxflow.errors import InputError, Notice, NotSaved
 from jaxflow.files.saved import folders
+from jaxflow.runs import hosts
 from jaxflow.runs.loading import load
 from jaxflow.runs.progress import Progress, check_progress, shown
 from jaxflow.runs.resuming import Work
@@ -36,6 +37,7 @@ class Supervisor:
     Attributes:
         earlier: the result to resume from, if any.
         devices: where to run.
+        is_joint: whether every process makes the same calls, so that all must stop together.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Supervisor:
         self.stop = Stop(max_time, saves=out is not None)
         self.earlier: Any = None if isinstance(resume, bool) else resume
         self.devices = devices.chosen() or jax.local_devices()
+        self.is_joint = False
         self.folder: Path | None = None
 
     def __enter__(self) -> Self:
@@ -121,8 +124,7 @@ class Supervisor:
                 begun |= called
                 if called and report is not None:
                     report(_progress(work))
-                # The clock lets the first step be taken, with its compilation.
-                if self.stop.received or (begun and self.stop.late):
+                if self._is_stopped_anywhere(called) if self.is_joint else self._is_stopped(begun):
                     return
                 if called and all(run.done for run in work):
                     return
@@ -131,6 +133,19 @@ class Supervisor:
                     self._save(result(), Notice)
                     now = time.monotonic()
                     due = now + max(_CHECKPOINT_SECONDS, 20 * (now - began))
+
+    def _is_stopped(self, begun: bool) -> bool:
+        """The clock lets the first step be taken, with its compilation."""
+        return bool(self.stop.received) or (begun and self.stop.late)
+
+    def _is_stopped_anywhere(self, called: bool) -> bool:
+        """The processes meet after each call of the loop, and not while they compile."""
+        if not called:
+            return False
+        is_interrupted, is_late = hosts.greatest([bool(self.stop.received), self.stop.late])
+        if is_interrupted and not self.stop.received:
+            self.stop.received.add(signal.SIGINT)
+        return bool(is_interrupted or is_late)
 
     def _save(self, result: Solution | Sweep, category: type[Warning]) -> None:
         """A folder that has become unwritable must not cost the result that is in memory."""

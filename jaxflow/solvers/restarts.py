@@ -37,6 +37,16 @@ def without_restarts(state: State) -> State:
     return state._replace(restarts=state.restarts._replace(number=np.int64(ALL_RESTARTS)))
 
 
+def needs_exact_derivatives(program: Program, search: Search) -> bool:
+    """Whether a search has ended for a reason that rough derivatives could have given falsely.
+
+    A stage that stalls with under two rejections in a row has only given way to another.
+    """
+    gave_way = search.status == Status.STALLED and search.rejections < 2
+    needs_none = search.status in (Status.RUNNING, Status.INFEASIBLE)
+    return not (needs_none or gave_way or at_ceiling(program, search.point.value))
+
+
 def restart(
     program: Program,
     algorithm: Algorithm,
@@ -88,6 +98,7 @@ def restart(
         at_trap=select(leaves_trap, xp.minimum(tried.at_trap, best.objective), tried.at_trap),
         before_any_step=tried.before_any_step | (perturbs & is_blocked),
         finished=~(switches | perturbs),
+        gave_up_roughness=tried.gave_up_roughness,
     )
     if certainly(following.finished):
         return State(best, (None,) * len(stages), following)

@@ -107,6 +107,7 @@ class Restarts(NamedTuple):
         at_flat_guess: J at a guess where the gradient vanished.
         at_trap: J at the first optimum that a large restart left.
         before_any_step: whether a restart came before any step.
+        gave_up_roughness: whether a search with rough derivatives had to be made again.
     """
 
     stage: Count
@@ -116,6 +117,7 @@ class Restarts(NamedTuple):
     at_trap: Scalar = np.float64(np.inf)
     before_any_step: Flag = np.False_
     finished: Flag = np.False_
+    gave_up_roughness: Flag = np.False_
 
 
 class State(NamedTuple):

@@ -3,7 +3,7 @@ from typing import NamedTuple
 
 import pytest
 
-from jaxflow.cli import commands, main
+from jaxflow.cli import main
 
 
 class Result(NamedTuple):
@@ -20,8 +20,6 @@ class Result(NamedTuple):
 def run(tmp_path, monkeypatch, capsys):
     """The command, in this process and in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    # The cache is a setting of the whole process, which other tests share.
-    monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
 
     def call(line):
         status = main(line.split() if isinstance(line, str) else line)

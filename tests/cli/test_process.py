@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import jaxflow as jf
+from jaxflow import cache as cache_folder
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals and pipes")
 
@@ -128,13 +129,13 @@ def test_a_full_disk_is_an_error_and_the_cache_is_mended_and_bounded(finish, tmp
     sizes = {entry: entry.stat().st_size for entry in tmp_path.glob("jaxflow/*-cache")}
     for entry in sizes:
         entry.write_bytes(entry.read_bytes()[:50])
-    for i in range(150):
+    for i in range(cache_folder.MOST_ENTRIES + 50):
         (old := tmp_path / "jaxflow" / f"old{i}-cache").touch()
         os.utime(old, (i, i))
     status, _, err = finish("evaluate two-level", **own)
-    assert status == 0 and "damaged entry" in err
+    assert status == 0 and not err
     assert sizes and all(entry.stat().st_size > size / 2 for entry, size in sizes.items())
-    assert len(list(tmp_path.glob("jaxflow/*"))) == 100
+    assert len(list(tmp_path.glob("jaxflow/*"))) == cache_folder.MOST_ENTRIES
 
 
 def test_what_a_library_leaves_for_the_exit_is_still_done(finish, tmp_path):

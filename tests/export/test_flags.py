@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 
 import jaxflow as jf
-from jaxflow.cli import commands, main
+from jaxflow.cli import main
 
 
 @pytest.fixture(autouse=True)
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
 
 
 def test_conjugate_bare_and_split(capsys):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import constants
 
 import jaxflow as jf
-from jaxflow.cli import commands, main
+from jaxflow.cli import main
 from jaxflow.export import masks
 from jaxflow.model.problem import form_of
 
@@ -103,8 +103,7 @@ def test_a_mask_may_be_typed_by_wavelength_and_in_degrees():
     assert_allclose(shaper.amplitude, 1)
 
 
-def test_the_command_writes_it_and_evaluates_it(solution, capsys, monkeypatch):
-    monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
+def test_the_command_writes_it_and_evaluates_it(solution, capsys):
     solution.save("run")
     Path("problem.toml").write_text(TEXT)
     for line in ("export run m.csv --format mask", "evaluate problem.toml --pulse m.csv"):

@@ -24,6 +24,7 @@ from jaxflow.dynamics.base import (
 )
 from jaxflow.dynamics.series import Widths
 from jaxflow.module import Module
+from jaxflow.sharding import Divisible, in_shares
 
 T = TypeVar("T")
 
@@ -90,7 +91,7 @@ def controls_at(course: Course, fraction: Scalar) -> Float[Array, " controls"]:
     return values
 
 
-class SteppedDynamics(Dynamics):
+class SteppedDynamics(Dynamics, Divisible):
     """A reverse pass keeps the states at the edges of the steps, and finds the rest again.
 
     Attributes:
@@ -126,9 +127,14 @@ class SteppedDynamics(Dynamics):
 
     def of_each_member(self, function: Callable[..., T], *beside: AnyArray) -> T:
         def alone(scales: Array, *entries: Array) -> T:
-            return function(replace(self, scales=scales[None], weights=np.ones(1)), *entries)
+            member = replace(self, scales=scales[None], weights=np.ones(1), mesh=None)
+            return function(member, *entries)
 
-        return jax.vmap(alone)(self.scales, *beside)
+        return in_shares(lambda each: jax.vmap(alone)(*each), (self.scales, *beside), self.mesh)
+
+    @property
+    def pieces(self) -> int:
+        return self.scales.shape[-2]
 
     def check_range(self, coefficients: Courses, widths: Widths, key: str) -> None:
         if is_traced(self, coefficients, widths):
@@ -176,7 +182,8 @@ class SteppedDynamics(Dynamics):
             return self._of_one(scales * courses, widths, rows, keep, observe)
 
         if len(initial) > 1:
-            return jax.vmap(of_member)(self.scales, initial)
+            each = self.scales, initial
+            return in_shares(lambda share: jax.vmap(of_member)(*share), each, self.mesh)
         return jax.tree.map(lambda leaf: leaf[None], of_member(self.scales[0], initial[0]))
 
     def _of_one(

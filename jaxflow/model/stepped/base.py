@@ -161,6 +161,9 @@ class SteppedPlanner:
     def size(self) -> int:
         return self.system.dimension
 
+    def planned_for(self, coefficients: Courses, widths: Samples, states: Given) -> SteppedDynamics:
+        return self.planned(coefficients, widths, len(states))
+
     def planned(self, coefficients: Courses, widths: Samples, states: int) -> SteppedDynamics:
         return SteppedDynamics(
             stepper=stepper_of(self.system),

@@ -92,6 +92,7 @@ class Algorithm(Module):
         fits_residuals: it can use a program's surrogate.
         default_tol: the change of J at which it stops, unless the user says another.
         advice: what to do if it stalls.
+        is_rough: its derivatives have only a few digits.
     """
 
     name: ClassVar[str]
@@ -102,6 +103,7 @@ class Algorithm(Module):
     advice: ClassVar[str] = "Check that J and the constraints are smooth."
 
     gradient: Gradient = eqx.field(static=True, default="autodiff", kw_only=True)
+    is_rough: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def propose(
         self, program: Program, here: Linearisation, last: Trial, memory: PyTree
@@ -128,6 +130,10 @@ class Algorithm(Module):
 
     def first_stage(self, program: Program) -> int:
         return 0
+
+    def roughened(self, program: Program) -> Algorithm:
+        """The same with rough derivatives, if those save time."""
+        return self
 
     def blank_shared(self, program: Program) -> PyTree:
         return None

@@ -24,13 +24,8 @@ def kept_rank(program: Program) -> int:
 
 def gauss_newton_cost(program: Program) -> float:
     """About how many steps of L-BFGS take as long as one step."""
-    objective = program.least_squares
     rows = kept_rank(program)
-    columns = objective.rank
-    if program.space.bounds is not None:
-        columns += _GRAMS_FOR_BOUNDS * rows
-    own = objective.jacobian_cost * objective.gradient_time
-    own += _PRODUCT * rows * program.size * columns
+    own = _jacobian_time(program) + _gram_time(program)
     other = program.objective.gradient_time
     if program.interior:
         own += _interior_time(program, rows)
@@ -39,11 +34,28 @@ def gauss_newton_cost(program: Program) -> float:
     return own / other + gradients_beside
 
 
+def is_mostly_algebra(program: Program) -> bool:
+    """Whether a step's Gram matrices take longer than its Jacobian."""
+    return _gram_time(program) > _jacobian_time(program)
+
+
 def gauss_newton_bytes(program: Program) -> float:
     objective = program.least_squares
     columns = max(program.size, len(program.floor))
     entries = objective.squares * columns + kept_rank(program) ** 2
     return _BYTES_PER_ENTRY * entries + objective.jacobian_bytes
+
+
+def _jacobian_time(program: Program) -> float:
+    return program.least_squares.jacobian_cost * program.least_squares.gradient_time
+
+
+def _gram_time(program: Program) -> float:
+    rows = kept_rank(program)
+    columns = program.least_squares.rank
+    if program.space.bounds is not None:
+        columns += _GRAMS_FOR_BOUNDS * rows
+    return _PRODUCT * rows * program.size * columns
 
 
 def _interior_time(program: Program, rows: int) -> float:

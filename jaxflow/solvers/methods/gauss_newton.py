@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -59,6 +60,9 @@ class LevenbergMarquardt(Algorithm):
         )
         return (self,)
 
+    def roughened(self, program: Program) -> Algorithm:
+        return replace(self, is_rough=program.least_squares.can_roughen)
+
     def step_cost(self, program: Program) -> float:
         return costs.gauss_newton_cost(program)
 
@@ -82,7 +86,7 @@ class LevenbergMarquardt(Algorithm):
         )
 
     def evaluate(self, program: Program, variables: Vector) -> Point:
-        residuals, left, right, value = program.jacobian(variables)
+        residuals, left, right, value = program.jacobian(variables, rough=self.is_rough)
         rows = program.space.pull(right)
         if program.least_squares.definite is not None:
             rows = select(program.least_squares.definite, rows, jnp.nan)

@@ -1,6 +1,6 @@
 """What a solver must know of J."""
 
-from typing import Literal, Protocol
+from typing import Literal, Protocol, Self
 
 from jaxtyping import Array, Float
 
@@ -60,3 +60,10 @@ class Objective(Protocol):
         """The residuals, and J."""
 
     def jacobian(self, samples: Vector, /) -> Jacobian: ...
+
+    @property
+    def can_roughen(self) -> bool:
+        """Whether `roughened` gives a cheaper Jacobian."""
+
+    def roughened(self) -> Self:
+        """With a Jacobian of a few digits, or NaN if it lacks those. All else stays exact."""

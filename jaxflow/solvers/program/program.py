@@ -115,9 +115,10 @@ class Program(Module):
     def residuals(self, variables: Vector) -> tuple[Residuals, Scalar]:
         return self.least_squares.residuals(self.samples(variables))
 
-    def jacobian(self, variables: Vector) -> Jacobian:
+    def jacobian(self, variables: Vector, *, rough: bool = False) -> Jacobian:
         samples, pull = self.linearised_map(variables)
-        residuals, left, right, value = self.least_squares.jacobian(samples)
+        objective = self.least_squares.roughened() if rough else self.least_squares
+        residuals, left, right, value = objective.jacobian(samples)
         return residuals, left, pull(right), value
 
     def tight(self, variables: Vector) -> Vector:

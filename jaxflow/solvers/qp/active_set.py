@@ -18,8 +18,6 @@ from jaxflow.solvers.shapes import Box, Column, Count, Flag, Mask, RowMask, Rows
 # An iteration can move many values on or off their bounds, but one inequality only.
 _ITERATIONS = 60
 _ITERATIONS_PER_INEQUALITY = 20
-# From this many rows on, a Gram matrix is worth a branch that avoids finding it again.
-_MANY_ROWS = 32
 # Squared distances below these shares of the step's square, and of its terms', are round-off.
 _ROUND_OFF_OF_STEP = 1e-28
 _ROUND_OFF_OF_TERMS = 1e-31
@@ -27,6 +25,8 @@ _ROUND_OFF_OF_TERMS = 1e-31
 _OVERSHOOT = 1e-6
 _SHORTEST = 1e-20
 _PRECISION = 1e-4
+# The search begins with about this share of a step of steepest descent.
+_HINT = 1e-6
 
 
 class Projection(NamedTuple):
@@ -38,9 +38,10 @@ class Projection(NamedTuple):
 
 
 class _Dual(NamedTuple):
-    """The multipliers, whether the active rows are met, and whether all are."""
+    """The multipliers, the last Gram matrix, and whether the active rows are met, and all rows."""
 
     y: Column
+    products: gram.FreeGram
     active_are_met: Flag
     done: Flag
     count: Count
@@ -73,7 +74,9 @@ class ActiveSet(NamedTuple):
             y = lax.while_loop(
                 lambda dual: ~dual.done & (dual.count < most),
                 lambda dual: self._newton(origin, dual),
-                _Dual(y, jnp.array(False), jnp.array(False), 0),
+                _Dual(
+                    self._first_multipliers(), self._products, jnp.array(False), jnp.array(False), 0
+                ),
             ).y
         step, free = self.clip(origin - y @ self.rows)
         return Projection(step, y, free)
@@ -103,20 +106,29 @@ class ActiveSet(NamedTuple):
         squares = gram.diagonal(self.gram)
         return excess**2 / jnp.where(squares > 0, squares, 1)
 
+    def _first_multipliers(self) -> Column:
+        """A hint of the way to the rows' targets, which shows the bounds that are in the way."""
+        if self.bounds is None:
+            return jnp.zeros(len(self.rows))
+        largest = (gram.diagonal(self.gram) + self.damping).max()
+        return jnp.where(self.lower == self.upper, -_HINT * self.lower / largest, 0)
+
     def _held(self, active: Projection) -> RowMask:
         return (self.lower == self.upper) | (active.multipliers != 0)
 
+    @property
+    def _products(self) -> gram.FreeGram:
+        return gram.FreeGram(self.gram, jnp.ones(self.rows.shape[1], bool))
+
     def _active_rows(self, held: RowMask, free: Mask | None) -> tuple[Rows, Square]:
-        if free is None and self.all_equalities:
-            return self.rows, self.gram
-        rows = self.rows * held[:, None]
-        whole = self.gram * held * held[:, None]
         if free is None:
-            return rows, whole
-        rows = rows * free
-        if len(rows) < _MANY_ROWS:
-            return rows, gram.gram_matrix(rows)
-        return rows, lax.cond(free.all(), lambda: whole, lambda: gram.gram_matrix(rows))
+            return self._of_held(self.rows, self.gram, held)
+        return self._of_held(self.rows * free, self._products.over(self.rows, free).matrix, held)
+
+    def _of_held(self, rows: Rows, matrix: Square, held: RowMask) -> tuple[Rows, Square]:
+        if self.all_equalities:
+            return rows, matrix
+        return rows * held[:, None], matrix * held * held[:, None]
 
     def _entering(self, y: Column, reached: Column, round_off: Scalar) -> Column:
         """±1 at the one inequality that is broken worst, and 0 elsewhere."""
@@ -144,7 +156,9 @@ class ActiveSet(NamedTuple):
         sides += dual.active_are_met * self._entering(y, reached, round_off)
         targets = jnp.where(sides > 0, self.upper, self.lower)
         ascent = jnp.where(sides != 0, reached - targets - self.damping * y, 0)
-        change, _ = gram.solve(self._active_rows(sides != 0, free)[1], self.damping, ascent)
+        products = dual.products if free is None else dual.products.over(self.rows, free)
+        _, matrix = self._of_held(self.rows, products.matrix, sides != 0)
+        change, _ = gram.solve(matrix, self.damping, ascent)
 
         # An inequality's multiplier keeps its sign: stop where the first one reaches zero.
         is_shrinking = (self.lower != self.upper) & (sides * change < 0)
@@ -169,7 +183,7 @@ class ActiveSet(NamedTuple):
         another_is_broken = self._entering(y, self.rows @ after, round_off).any()
         active_are_met = is_met | is_stuck
         done = (active_are_met & ~another_is_broken) | (is_stuck & dual.active_are_met)
-        return _Dual(y, active_are_met, done, dual.count + 1)
+        return _Dual(y, products, active_are_met, done, dual.count + 1)
 
 
 def _furthest(holds: Callable[[Scalar], Flag], longest: Scalar) -> Scalar:

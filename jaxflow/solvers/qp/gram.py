@@ -1,13 +1,16 @@
 """The Tikhonov-regularised Gram solve, on which every method rests."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxflow.arrays import Scalar
-from jaxflow.solvers.shapes import Column, Rows, Square
+from jaxflow.solvers.shapes import Column, Mask, Rows, Square
 
 Damping = Float[ArrayLike, "*rows"]
 Columns = Float[Array, "*many rows"]
@@ -17,6 +20,9 @@ Columns = Float[Array, "*many rows"]
 DEPENDENCE = 1e-13
 # For so few long rows, XLA's matrix product on a CPU is ten times slower than one row at a time.
 _FEW_ROWS = 12
+# From so many rows on, a Gram matrix is updated if no more than one column in so many has changed.
+_MANY_ROWS = 128
+_UPDATED_SHARE = 8
 
 
 def gram_matrix(rows: Rows) -> Square:
@@ -24,6 +30,30 @@ def gram_matrix(rows: Rows) -> Square:
     if 0 < len(rows) <= _FEW_ROWS:
         return lax.map(lambda row: rows @ row, rows)
     return rows @ rows.T
+
+
+class FreeGram(NamedTuple):
+    """The Gram matrix of some rows over the columns that are `free`."""
+
+    matrix: Square
+    free: Mask
+
+    def over(self, rows: Rows, free: Mask) -> FreeGram:
+        """That over other columns. Where few differ, only those are added or taken away."""
+
+        def anew() -> Square:
+            return gram_matrix(rows * free)
+
+        def updated() -> Square:
+            _, places = lax.top_k(abs(signs), few)
+            columns = rows[:, places]
+            return self.matrix + (columns * signs[places]) @ columns.T
+
+        few = len(free) // _UPDATED_SHARE
+        if len(rows) < _MANY_ROWS or not few:
+            return FreeGram(anew(), free)
+        signs = free.astype(jnp.float32) - self.free
+        return FreeGram(lax.cond(abs(signs).sum() <= few, updated, anew), free)
 
 
 def diagonal(matrix: Square) -> Column:
