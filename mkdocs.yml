@@ -24,7 +24,7 @@ plugins:
               - "!^_"
 nav:
   - index.md
-  - Design a pulse: [problems.md, wave-packets.md, odes.md, variables.md, waveforms.md, objectives.md, constraints.md, hardware-limits.md, robustness.md, noise.md, calibration.md, solvers.md, shortest.md, jax.md, sweeps.md, clusters.md, saved-runs.md]
+  - Design a pulse: [problems.md, wave-packets.md, odes.md, variables.md, waveforms.md, objectives.md, constraints.md, hardware-limits.md, robustness.md, noise.md, calibration.md, solvers.md, shortest.md, jax.md, sweeps.md, speed.md, clusters.md, saved-runs.md]
   - Files and commands: [command-line.md, problem-files.md, pulse-files.md, export.md, units.md, examples.md]
   - The paper: [checking.md, method.md, reproduction.md]
   - Internals: [propagation.md, benchmarks.md, limits.md, development.md]

@@ -18,6 +18,7 @@ MODULES = {
     "limits": ["hardware", "statuses"],
     "records": ["shortest", "rydopt"],
     "bell": ["step", "solve", "process", "lanes"],
+    "waiting": ["again", "rough", "blocks", "cores", "device"],
     "sizes": ["gradient", "scale"],
     "solvers": ["methods", "random"],
     "projection": ["projection"],
@@ -62,6 +63,7 @@ def main():
     for name in set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {name!r}")
 
+    jax.config.update("jax_enable_compilation_cache", False)  # A first call is to compile.
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}; {platform.machine()} with {os.cpu_count()} cores")
     ratios = {}

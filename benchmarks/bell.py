@@ -134,10 +134,9 @@ def process():
             errors["GRAPE (qutip-qtrl)"] = quality(problem, pulse)
             for name in list(seconds)[1:]:
                 command = ["solve", "bell", "--target", 1 - GAP, "--no-plot", "--json", "--force"]
-                out, cache = Path(folder, "run"), str(Path(folder, "cache"))
-                took, _ = in_process(
-                    "-m", "jaxflow", *command, "--out", out, JAX_COMPILATION_CACHE_DIR=cache
-                )
+                out = Path(folder, "run")
+                cache = {"XDG_CACHE_HOME": folder, "JAX_ENABLE_COMPILATION_CACHE": "true"}
+                took, _ = in_process("-m", "jaxflow", *command, "--out", out, **cache)
                 seconds[name].append(took)
                 errors[name] = quality(problem, jf.load(out).pulse)
     table = Table(["process", "time", "GRAPE's over this", "1 − J", "constraint error"])

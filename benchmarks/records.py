@@ -63,7 +63,7 @@ def rydopt():
             Path(folder, "cz.toml").write_text(text.replace("amplitude = 0.7", "amplitude = 0"))
             command = ["-m", "jaxflow", "shortest", Path(folder, "cz.toml"), "--starts", starts]
             command += ["--json", "--no-plot", "--out", Path(folder, "run")]
-            process, run = in_process(*command, JAX_ENABLE_COMPILATION_CACHE="false")
+            process, run = in_process(*command)
         ours = min(timed(lambda n=starts: jf.shortest(problem, starts=n))[0] for _ in range(4))
         cells = [f"{run['duration']:.5f}", f"{1 - run['objective']:.0e}"]
         cells += [duration(process), duration(ours), times(whole / process), times(warm / ours)]

@@ -66,12 +66,12 @@ def times(ratio):
 
 
 def in_process(*arguments, **environment):
-    """Run Python afresh. Returns the seconds it took and the JSON that it printed."""
+    """Run Python afresh, by default with no cache. Returns its seconds and the JSON it printed."""
     seconds, done = timed(
         lambda: subprocess.run(
             [sys.executable, *map(str, arguments)],
             cwd=ROOT,
-            env=os.environ | environment,
+            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | environment,
             capture_output=True,
             text=True,
         )

@@ -5,11 +5,13 @@ must trace a function before it can look it up.
 """
 
 import contextlib
+import functools
 import pickle
 from collections.abc import Sequence
 from typing import TypeGuard
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Wrapped
 from jax.typing import ArrayLike
@@ -33,6 +35,7 @@ def executable(jitted: Wrapped, leaves: Leaves, recipe: object, options: object)
     name = machine + known
     if content := cache.read(name):
         with contextlib.suppress(Exception):  # It is then compiled and written anew.
+            _load_lapack()
             code, arguments, results = pickle.loads(content)
             return deserialize_and_load(code, arguments, results, devices[0].client, devices)
     compiled = jitted.lower(*leaves).compile()
@@ -60,6 +63,12 @@ def _by_its_text(
     with contextlib.suppress(Exception):
         cache.write(name, serialize(compiled)[0])
     return compiled
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX 0.10 does so on lowering a factorisation, and a loaded program crashes without it."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
 def _is_kept(devices: Sequence[jax.Device]) -> bool:

@@ -147,12 +147,12 @@ SCRIPT = """
 import sys, jax, jaxflow as jf
 problem = jf.load_problem("two-level")
 traced = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: traced.append(event))
-print(problem.evaluate().objective, any("trace" in event for event in traced))
+jax.monitoring.register_event_duration_secs_listener(lambda *_, **x: traced.extend(x.values()))
+print(jf.solve(problem, max_steps=1).objective, "iterate" in traced)
 """
 
 
-def test_the_next_process_traces_nothing_until_the_source_changes(tmp_path):
+def test_the_next_process_does_not_trace_the_loop_until_the_source_changes(tmp_path):
     shutil.copytree(Path(jf.__file__).parent, tmp_path / "jaxflow")
     environment = {key: value for key, value in os.environ.items() if "_CACHE" not in key}
     environment["XDG_CACHE_HOME"] = str(tmp_path / "cache")
@@ -164,7 +164,10 @@ def test_the_next_process_traces_nothing_until_the_source_changes(tmp_path):
 
     value, _ = first = run()
     assert (first, run()) == ((value, True), (value, False))
-    source = tmp_path / "jaxflow/model/merit.py"
+    source = tmp_path / "jaxflow/model/functional.py"
     text = source.read_text("utf-8")
-    source.write_text(text.replace("return merit.value(", "return -merit.value("), "utf-8")
-    assert run() == (-value, True) and value > 0
+    source.write_text(
+        text.replace("return value - jnp.clip(", "return value - 1 - jnp.clip("), "utf-8"
+    )
+    changed, traced = run()
+    assert traced and changed < 0 < value

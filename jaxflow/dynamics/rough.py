@@ -28,10 +28,11 @@ _LONGEST = 2.4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # The series is tabulated for norms that fall by this ratio, down to a fiftieth of that.
 _LENGTHS = _LONGEST / (2**0.25) ** np.arange(24)[::-1]
-# What the terms that are left out may add up to over all steps, and the least for one step, which
-# is single precision's round-off.
+# What the terms that are left out may add up to over all steps. For one substep that is at least
+# single precision's round-off, and at most so much, since a long step has hundreds of them.
 _TRUNCATION = 2e-3
 _ROUND_OFF = 2.0**-24
+_MOST_OF_A_SUBSTEP = 4e-6
 
 
 class _Tables(NamedTuple):
@@ -120,7 +121,7 @@ def _steps(norms: Widths, coefficients: Coefficients, widths: Widths) -> _Step:
 
 @cache
 def _tables(steps: int) -> _Tables:
-    tolerance = max(_TRUNCATION / steps, _ROUND_OFF)
+    tolerance = np.clip(_TRUNCATION / steps, _ROUND_OFF, _MOST_OF_A_SUBSTEP)
     counts = np.array([_terms_for(length, tolerance) for length in _LENGTHS])
     sums = chebyshev.sums(_LENGTHS, _NODES, counts.max())
     return _Tables(_single(sums), counts)

@@ -162,6 +162,10 @@ class Run:
     def absorb(self, best: Incumbent, search: Search, table: Table) -> None:
         """Take in what a call of the loop returned."""
         new_steps = int(best.steps) - self.steps
+        if self._is_retaking and self.stage.is_rough and search.status == Status.NON_FINITE:
+            restarts = self.state.restarts._replace(gave_up_roughness=np.True_)
+            self.state = self.state._replace(restarts=restarts)
+            return
         if self._is_retaking and not new_steps:  # The finer constraints are out of its reach.
             self.tables, self.methods = [], []
             self.state = first_state(self.program, self.algorithm, best.variables)
@@ -175,7 +179,8 @@ class Run:
         self.searching = search.status == Status.RUNNING and not self.stopping.stops(best)
         searches = tuple(old and search for old in self.state.searches)
         self.state = State(best, searches, self.state.restarts)
-        if self.stage.is_rough and needs_exact_derivatives(self.program, search):
+        has_settled = bool(search.at_best and self.stopping.has_settled(best))
+        if self.stage.is_rough and needs_exact_derivatives(self.program, search, has_settled):
             self._give_up_roughness(search)
         self.state = restart(self.program, self.algorithm, self.stages, self.state, self._noise)
 

@@ -37,14 +37,15 @@ def without_restarts(state: State) -> State:
     return state._replace(restarts=state.restarts._replace(number=np.int64(ALL_RESTARTS)))
 
 
-def needs_exact_derivatives(program: Program, search: Search) -> bool:
+def needs_exact_derivatives(program: Program, search: Search, has_settled: bool) -> bool:
     """Whether a search has ended for a reason that rough derivatives could have given falsely.
 
     A stage that stalls with under two rejections in a row has only given way to another.
     """
     gave_way = search.status == Status.STALLED and search.rejections < 2
     needs_none = search.status in (Status.RUNNING, Status.INFEASIBLE)
-    return not (needs_none or gave_way or at_ceiling(program, search.point.value))
+    is_in_doubt = has_settled or not (needs_none or gave_way)
+    return is_in_doubt and not at_ceiling(program, search.point.value)
 
 
 def restart(

@@ -25,6 +25,7 @@ THROUGH_EVERY_STEP = [
     "9: own goal and offset, shared phases, noise on a control, Gauss-Newton",
     "10: 4 levels, wave packet, linear nodes, filter, kept fluence, L-BFGS",
 ]
+WITH_SHORTCUTS = ["11: 4 levels, 2 controls, 8 members, filter, kept fluence, Gauss-Newton"]
 CALIBRATED = "1", "6"
 
 
@@ -56,6 +57,13 @@ def test_every_step_is_right(text, tmp_path):
     assert list(found) == [step for step in steps if step != "project" or step in text]
     assert found.get("calibrate", "right") == "right"
     assert found["solve"] in ("converged", "max_steps")
+
+
+@pytest.mark.parametrize("text", WITH_SHORTCUTS, ids=lambda text: text.partition(":")[0])
+@pytest.mark.thorough
+def test_the_shortcuts_of_large_problems_are_right(text, tmp_path, shortcuts):
+    found = endings(Case.parse(text), tmp_path, ["build", "evaluate", "solve"])
+    assert found["evaluate"] == "right" and found["solve"] in ("converged", "max_steps")
 
 
 @pytest.mark.quick

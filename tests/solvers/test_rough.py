@@ -12,6 +12,7 @@ from jaxflow.model.problem import functional_of
 from jaxflow.runs import batches
 from jaxflow.runs.run import Run
 from jaxflow.solvers.settings import Settings
+from jaxflow.solvers.state import Status
 from tests import reference
 from tests.problems import assert_same_run, replayed
 
@@ -83,6 +84,7 @@ def ended(problem, **settings):
 
 
 def test_it_reaches_the_ceiling_without_the_exact_one():
+    assert not ended(transfer(), tol=0.5).stage.is_rough
     run = ended(transfer())
     assert run.stage.is_rough
     assert 1 - replayed(run.problem, run.pulse_at(run.state.best.variables)) < 1e-11
@@ -108,3 +110,11 @@ def test_one_that_fails_its_check_is_given_up_and_leaves_no_trace(monkeypatch):
     monkeypatch.setattr(plan, "_ROUGH_WORK", np.inf)
     exact = transfer(grid=shorter.grid, guess=shorter.guess)
     assert_same_run(found, jf.solve(exact, "gauss-newton"), 1e-12)
+
+
+def test_a_history_outlives_one_that_fails_where_the_last_step_is_retaken():
+    run = ended(transfer(), max_steps=2)
+    run._retake_last_step()
+    failed = run.arguments.search._replace(status=np.int64(Status.NON_FINITE))
+    run.absorb(run.state.best, failed, np.zeros((0, 0)))
+    assert not run.stage.is_rough and (run.steps, len(run.methods)) == (1, 3)
