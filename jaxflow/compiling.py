@@ -58,7 +58,7 @@ class Instance:
         flat.__name__ = getattr(function, "func", function).__name__
         self.options = owner.options
         self.recipe = _named(function), structure, static
-        self.jitted = jax.jit(flat, compiler_options=dict(self.options) or None, keep_unused=True)
+        self.jitted = jax.jit(flat, compiler_options=dict(self.options) or None)
         self.executables: dict[Hashable, jax.stages.Compiled] = {}
         self.bytes: int | None = None
 

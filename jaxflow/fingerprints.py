@@ -21,6 +21,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import Mesh
 
 # What a recipe may name: our own code, and what holds plain data or a tree's structure.
@@ -57,11 +58,13 @@ def of_recipe(recipe: object) -> str | None:
 
 
 def of_program(traced: jax.stages.Traced, lowered: jax.stages.Lowered) -> str | None:
-    """It must keep its unused arguments, or its text would not say which of them it reads."""
+    """Its text has only the arguments that it reads, and does not say which those are."""
     text = lowered.as_text()
     if "callback" in text:  # It points to a Python function of this process.
         return None
-    digest = hashlib.sha256(repr((text, traced.jaxpr.in_avals, traced.jaxpr.out_avals)).encode())
+    _, is_read = dce_jaxpr(traced.jaxpr.jaxpr, [True] * len(traced.jaxpr.out_avals))
+    facts = text, is_read, traced.jaxpr.in_avals, traced.jaxpr.out_avals
+    digest = hashlib.sha256(repr(facts).encode())
     for constant in itertools.chain(traced.jaxpr.consts, _constants(traced.jaxpr.jaxpr, set())):
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())

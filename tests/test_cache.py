@@ -152,6 +152,7 @@ print(jf.solve(problem, max_steps=1).objective, "iterate" in traced)
 """
 
 
+@pytest.mark.thorough
 def test_the_next_process_does_not_trace_the_loop_until_the_source_changes(tmp_path):
     shutil.copytree(Path(jf.__file__).parent, tmp_path / "jaxflow")
     environment = {key: value for key, value in os.environ.items() if "_CACHE" not in key}

@@ -114,6 +114,7 @@ def test_the_users_own_cache_settings_stand(finish, tmp_path, enabled):
     variables = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     if enabled:
         variables = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "own")}
+        variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     assert finish("evaluate two-level", XDG_CACHE_HOME=str(tmp_path), **variables)[0] == 0
     assert {path.parent.name for path in tmp_path.glob("*/*")} == ({"own"} if enabled else set())
 

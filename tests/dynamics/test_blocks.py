@@ -14,6 +14,7 @@ from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.partition import Partition
 from jaxflow.model.problem import functional_of
 
+THOROUGH = True
 SIZES = 4, 1, 2, 3
 D = sum(SIZES)
 RANDOM = np.random.default_rng(0)

@@ -214,7 +214,8 @@ def test_mistakes(message):
 
 def dephased(levels, **changes):
     parity = scipy.sparse.diags_array(np.arange(levels) % 2.0)
-    system = jf.System(parity, [parity], jumps=[parity])
+    hopping = scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(levels, levels))
+    system = jf.System(parity, [hopping], jumps=[parity])
     return qubit(system=system, objective=jf.StateTransfer(*np.eye(2, levels)), **changes)
 
 

@@ -16,6 +16,7 @@ from jaxflow.solvers.state import Status
 from tests import reference
 from tests.problems import assert_same_run, replayed
 
+THOROUGH = True
 D = 6
 RANDOM = np.random.default_rng(0)
 DRIFT, FIRST, SECOND = (reference.hermitian(RANDOM, D, norm) for norm in (3, 1, 1))
