@@ -1,6 +1,7 @@
 """Other libraries on a jaxflow problem, from the same guess and within the same bounds.
 
-Each returns its seconds, without compiling, and its pulse; or None if it does not apply.
+Each is stopped at its first iteration after `patience` seconds. It returns its seconds, without
+compiling, and its pulse; or None if it does not apply.
 """
 
 import json
@@ -19,8 +20,8 @@ import jaxflow as jf
 from benchmarks import grape
 from benchmarks.timing import timed
 
-# A peer is stopped at its first iteration after this many seconds.
-PATIENCE = float(os.environ.get("PATIENCE", 20))
+# Beyond this dimension, dense exponentials are slower than an integrator on sparse operators.
+LARGE = 100
 
 
 def columns(problem):
@@ -36,7 +37,7 @@ def operators(problem):
     return np.array([drive.operator for drive in problem.system.controls])
 
 
-def by_qtrl(problem, goal):
+def by_qtrl(problem, goal, patience):
     if problem.ensemble or problem.system.jumps:
         return None
     low, high = (side.tolist() if np.isfinite(side).all() else None for side in problem.bounds.T)
@@ -48,7 +49,7 @@ def by_qtrl(problem, goal):
         amp_lbound=low,
         amp_ubound=high,
         fid_err_targ=1 - np.sqrt(1 - goal),
-        max_wall_time=PATIENCE,
+        max_wall_time=patience,
         max_iter=10**6,
     )
     search.dynamics.initialize_controls(problem.guess.T.copy())
@@ -61,7 +62,7 @@ def _dynamiqs_gap(problem):
 
     dq.set_precision("double")
     system, edges, (initial, target) = problem.system, problem.grid.edges, columns(problem)
-    members, large = problem.ensemble or [jf.Member()], system.dimension > 100
+    members, large = problem.ensemble or [jf.Member()], system.dimension > LARGE
     drifts = np.array([system.drift if m.drift is None else m.drift for m in members])
     scales = np.array([m.control_scale for m in members])[:, None]
     layout = dq.dia if large else dq.dense
@@ -89,13 +90,13 @@ def _dynamiqs_gap(problem):
     return gap
 
 
-def by_dynamiqs(problem, goal):
+def by_dynamiqs(problem, goal, patience):
     """With SciPy's L-BFGS-B, on controls scaled to order 1."""
     gap, scale, shape = _dynamiqs_gap(problem), abs(problem.guess).max(), problem.guess.shape
     both = jax.jit(jax.value_and_grad(lambda x: gap(scale * x.reshape(shape))))
     start = problem.guess.ravel() / scale
     np.testing.assert_allclose(both(start)[0], 1 - problem.evaluate().objective, atol=1e-4)
-    until = time.perf_counter() + PATIENCE
+    until = time.perf_counter() + patience
 
     def stop(intermediate_result):
         if intermediate_result.fun <= goal or time.perf_counter() > until:
@@ -115,7 +116,7 @@ def by_dynamiqs(problem, goal):
     return seconds, np.clip(scale * found.x.reshape(shape), *problem.bounds.T[..., None])
 
 
-def by_krotov(problem, goal):
+def by_krotov(problem, goal, patience):
     """It needs QuTiP 4, and so a Python of its own. It has no bounds."""
     python = os.environ.get("KROTOV_PYTHON")
     if not python or np.isfinite(problem.bounds).any() or problem.ensemble or problem.system.jumps:
@@ -124,7 +125,7 @@ def by_krotov(problem, goal):
     given = {"drift": problem.system.drift, "operators": operators(problem), "guess": problem.guess}
     given |= {"initial": initial, "target": target, "edges": problem.grid.edges}
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder, "problem.npz"), goal=goal, patience=PATIENCE, **given)
+        np.savez(file := Path(folder, "problem.npz"), goal=goal, patience=patience, **given)
         command = [python, Path(__file__).with_name("with_krotov.py"), file]
         seconds, pulse = json.loads(
             subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
@@ -133,3 +134,9 @@ def by_krotov(problem, goal):
 
 
 PEERS = {"qutip-qtrl": by_qtrl, "dynamiqs": by_dynamiqs, "krotov": by_krotov}
+
+
+def likeliest_first(problem):
+    """The peers' names. Only dynamiqs has an integrator."""
+    is_large = problem.system.dimension > LARGE
+    return sorted(PEERS, key=lambda name: is_large and name != "dynamiqs")

@@ -1,5 +1,7 @@
 """Problems of the sizes that people publish: the time to a goal, beside other libraries."""
 
+import os
+import sys
 from itertools import combinations, pairwise, product
 
 import jax
@@ -11,6 +13,8 @@ from benchmarks import peers
 from benchmarks.timing import Table, duration, one_blas_thread, timed, times
 
 CYCLE = 2 * np.pi
+# Each peer gets so many seconds, or as many as another has needed to reach the goal.
+PATIENCE = float(os.environ.get("PATIENCE", 20))
 
 
 def placed(operator, site, dims):
@@ -145,6 +149,7 @@ def published():
     for name, (build, goal) in PROBLEMS.items():
         jax.clear_caches()
         table.rows.append(_row(table, name, build(), goal))
+        print(*table.rows[-1], sep=" | ", file=sys.stderr)  # The whole table may take hours.
     return table
 
 
@@ -153,17 +158,19 @@ def _row(table, name, problem, goal):
         timed(lambda: jf.solve(problem, target=1 - goal, max_steps=5000)) for _ in range(2)
     )
     assert run.status == "target_reached", f"{name}: {run.message}"
-    cells, results = [], []
-    for peer in peers.PEERS.values():
+    cells = dict.fromkeys(peers.PEERS, "")
+    reached, stopped = [], []
+    for peer in peers.likeliest_first(problem):
         with one_blas_thread():
-            found = peer(problem, goal)
+            found = peers.PEERS[peer](problem, goal, min([PATIENCE, *reached]))
         if found is None:
-            cells.append("")
             continue
-        gap = 1 - problem.evaluate(found[1]).objective
-        results.append((found[0], short := bool(gap > 1.01 * goal)))
-        cells.append(duration(found[0]) + f": {gap:.0e}" * short)
-    seconds, short = min(results)
-    table.ratios[name + ", at least" * short] = seconds / warm
-    ratio = "> " * short + times(seconds / warm)
-    return [name, f"{goal:.0e}", duration(first), duration(warm), *cells, ratio]
+        seconds, pulse = found
+        gap = 1 - problem.evaluate(pulse).objective
+        is_short = bool(gap > 1.01 * goal)
+        (stopped if is_short else reached).append(seconds)
+        cells[peer] = duration(seconds) + f": {gap:.0e}" * is_short
+    ratio = min(reached or stopped) / warm
+    table.ratios[name if reached else f"{name}, at least"] = ratio
+    verdict = times(ratio) if reached else f"> {times(ratio)}"
+    return [name, f"{goal:.0e}", duration(first), duration(warm), *cells.values(), verdict]

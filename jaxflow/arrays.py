@@ -37,9 +37,8 @@ def namespace(*trees: object) -> Any:
 
 
 def _has_leaf(trees: tuple[object, ...], kind: type) -> bool:
-    if len(trees) == 1 and isinstance(trees[0], _ON_HOST):  # Flattening would take far longer.
-        return False
-    return any(isinstance(leaf, kind) for leaf in jax.tree.leaves(trees))
+    others = [tree for tree in trees if not isinstance(tree, _ON_HOST)]  # Flattening is slower.
+    return bool(others) and any(isinstance(leaf, kind) for leaf in jax.tree.leaves(others))
 
 
 def constant(value: AnyArray) -> AnyArray:

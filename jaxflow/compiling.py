@@ -140,11 +140,16 @@ def _named(function: Callable[..., object]) -> object:
     return f"{function.__module__}.{function.__qualname__}" if is_ours else function
 
 
+def is_transformed() -> bool:
+    """Whether this code runs inside any of JAX's transformations."""
+    return get_opaque_trace_state() != _OUTSIDE_TRANSFORMATIONS
+
+
 def is_plain_call() -> bool:
     """Whether `jit` would do no more than run the program."""
     config = jax.config
     return (
-        get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
+        not is_transformed()
         and jax.sharding.get_abstract_mesh().empty
         and not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)  # type: ignore[attr-defined]
     )

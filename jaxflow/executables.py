@@ -7,13 +7,13 @@ must trace a function before it can look it up.
 import contextlib
 import functools
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeGuard
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, Lowered, Wrapped
 from jax.typing import ArrayLike
 
 from jaxflow import cache, fingerprints
@@ -32,16 +32,11 @@ def executable(jitted: Wrapped, leaves: Leaves, recipe: object, options: object)
     if known is None:
         return _by_its_text(jitted, leaves, machine, devices)
 
-    name = machine + known
-    if content := cache.read(name):
-        with contextlib.suppress(Exception):  # It is then compiled and written anew.
-            _load_lapack()
-            code, arguments, results = pickle.loads(content)
-            return deserialize_and_load(code, arguments, results, devices[0].client, devices)
-    compiled = jitted.lower(*leaves).compile()
-    with contextlib.suppress(Exception):  # Not every device's code can be saved.
-        cache.write(name, pickle.dumps(serialize(compiled)))
-    return compiled
+    def loaded(content: bytes) -> Compiled:
+        _load_lapack()
+        return deserialize_and_load(*pickle.loads(content), devices[0].client, devices)
+
+    return _kept(machine + known, lambda: jitted.lower(*leaves), _with_its_trees, loaded)
 
 
 def _by_its_text(
@@ -54,15 +49,34 @@ def _by_its_text(
     if known is None:
         return lowered.compile()
 
-    name = machine + known
-    if code := cache.read(name):
-        with contextlib.suppress(Exception):
-            trees = lowered.in_tree, lowered.out_tree
-            return deserialize_and_load(code, *trees, devices[0].client, devices)
-    compiled = lowered.compile()
-    with contextlib.suppress(Exception):
-        cache.write(name, serialize(compiled)[0])
+    def loaded(code: bytes) -> Compiled:
+        trees = lowered.in_tree, lowered.out_tree
+        return deserialize_and_load(code, *trees, devices[0].client, devices)
+
+    return _kept(machine + known, lambda: lowered, _code_alone, loaded)
+
+
+def _kept(
+    name: str,
+    lowered: Callable[[], Lowered],
+    saved: Callable[[Compiled], bytes],
+    loaded: Callable[[bytes], Compiled],
+) -> Compiled:
+    if content := cache.read(name):
+        with contextlib.suppress(Exception):  # It is then compiled and written anew.
+            return loaded(content)
+    compiled = lowered().compile()
+    with contextlib.suppress(Exception):  # Not every device's code can be saved.
+        cache.write(name, saved(compiled))
     return compiled
+
+
+def _with_its_trees(compiled: Compiled) -> bytes:
+    return pickle.dumps(serialize(compiled))
+
+
+def _code_alone(compiled: Compiled) -> bytes:
+    return serialize(compiled)[0]
 
 
 @functools.cache

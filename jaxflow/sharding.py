@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxflow.module import Module
+from jaxflow.module import Module, derived
 
 T = TypeVar("T")
 Stack = TypeVar("Stack")
@@ -47,14 +47,14 @@ class Divisible(Module):
 
 
 def worth_using(
-    tree: object, time: float, devices: Sequence[jax.Device], gradients: float = 1
+    work: Module, time: float, devices: Sequence[jax.Device], gradients: float = 1
 ) -> list[jax.Device]:
     """The first few, where a gradient takes `time` nanoseconds, and an evaluation `gradients`."""
-    time *= greatest_slowdown(tree)
+    time *= derived(work, "slowdown", greatest_slowdown)
     is_patient = devices[0].platform != "cpu" or _PATIENCE_FLAG in os.environ.get("XLA_FLAGS", "")
     if time * gradients > _MOST_TIME and not is_patient:
         return list(devices[:1])
-    pieces = most_pieces(tree)
+    pieces = derived(work, "pieces", most_pieces)
     each = math.ceil(pieces / max(1, min(len(devices), time // _LEAST_TIME)))
     return list(devices[: math.ceil(pieces / each)])
 

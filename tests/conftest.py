@@ -53,6 +53,15 @@ def compiler(request, monkeypatch):
 
 
 @pytest.fixture
+def only(monkeypatch):
+    """A function that leaves the plans one kind of propagator to choose."""
+    from jaxflow.dynamics import plan
+
+    costs = plan._costs
+    return lambda kind: monkeypatch.setattr(plan, "_costs", lambda *x: {kind: costs(*x)[kind]})
+
+
+@pytest.fixture
 def shortcuts(monkeypatch):
     """Blocks, the rough Jacobian and several devices, on problems far too small for them."""
     from jaxflow import sharding

@@ -87,6 +87,11 @@ class Dynamics(Module):
     def shares(self) -> Shares:
         """The weight of each member of the ensemble. They sum to 1."""
 
+    @property
+    def serves_any_state(self) -> bool:
+        """Whether it carries other states than those that it was planned for."""
+        return True
+
     def shared(self, initial: States) -> Ensemble:
         """The same states for every member."""
         return jnp.broadcast_to(initial, (len(self.shares), *initial.shape))

@@ -61,6 +61,10 @@ class BlockDynamics(Dynamics):
     def shares(self) -> Shares:
         return self.weights
 
+    @property
+    def serves_any_state(self) -> bool:
+        return False
+
     def of_each_member(self, function: Callable[..., T], *beside: AnyArray) -> T:
         def alone(bins: MatrixDynamics, offsets: Array, *entries: AnyArray) -> T:
             member = replace(self, bins=bins, offsets=offsets[None], weights=np.ones(1))

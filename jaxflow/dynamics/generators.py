@@ -160,11 +160,8 @@ class Ellpack(Generator):
         return lambda x: _product(merged, columns[[group[0] for group in groups]], x)
 
     def of_operators(self) -> Linear:
-        columns, terms, _ = self.layout.arrays
-        tables = [np.flatnonzero(terms == k) for k in range(1, terms.max() + 1)]
-        values = [[self.values[j] for j in own] for own in tables]
-        pairs = list(zip(values, tables, strict=True))
-        return lambda x: jnp.stack([_product(entries, columns[own], x) for entries, own in pairs])
+        tables = self._tables_of_operators()
+        return lambda x: jnp.stack([_product(*table, x) for table in tables])
 
     def by_member(self) -> Ellpack:
         return Ellpack(self.hermitian, jnp.moveaxis(self.values, -1, 0)[..., None], self.layout)
@@ -179,17 +176,21 @@ class Ellpack(Generator):
         )
 
     def gradient(self, costates: Real, states: Real) -> Slot:
-        columns, terms, _ = self.layout.arrays
         left, right = (
             x.swapaxes(0, 1).reshape(x.shape[1], -1, x.shape[3]) for x in (costates, states)
         )
-        tables = (np.flatnonzero(terms == k) for k in range(1, terms.max() + 1))
+        tables = self._tables_of_operators()
         # One matrix and a vector, with a spare row: XLA is far slower at products of two vectors.
-        images = jnp.zeros((terms.max() + 1, *left.shape))
-        for k, own in enumerate(tables):
-            image = _product([self.values[j] for j in own], columns[own], right)
-            images = jax.lax.dynamic_update_index_in_dim(images, image, k, 0)
+        images = jnp.zeros((len(tables) + 1, *left.shape))
+        for k, table in enumerate(tables):
+            images = jax.lax.dynamic_update_index_in_dim(images, _product(*table, right), k, 0)
         return (images.reshape(-1, left.size) @ left.ravel())[:-1]
+
+    def _tables_of_operators(self) -> list[tuple[list[Array], Int[np.ndarray, "entries width"]]]:
+        """The values and the columns of each term after the drift."""
+        columns, terms, _ = self.layout.arrays
+        owned = [np.flatnonzero(terms == k) for k in range(1, terms.max() + 1)]
+        return [([self.values[j] for j in own], columns[own]) for own in owned]
 
 
 def _product(values: list[Array], columns: Int[np.ndarray, "entries width"], x: Real) -> Real:

@@ -54,11 +54,12 @@ class Planner:
 
     def planned_for(self, coefficients: Coefficients, widths: Widths, states: States) -> Dynamics:
         """For these very states, or any others that are zero in the same blocks."""
-        partition = self._partition(widths, states)
-        if partition is None:
+        divided = self._in_bins(widths, states)
+        if divided is None:
             return self.planned(coefficients, widths, len(states))
+        partition, of_bins = divided
         return BlockDynamics(
-            bins=self._of_bins(partition).planned(coefficients, widths, partition.rows),
+            bins=of_bins.planned(coefficients, widths, partition.rows),
             weights=self.shares,
             offsets=self.equation.offsets,
             layout=Static(partition.places),
@@ -108,21 +109,19 @@ class Planner:
             gaps, strengths = _between_eigenstates(drift, operators)
         return strongest_transitions(gaps, strengths, below, count)
 
-    def _partition(self, widths: Widths, states: States) -> Partition | None:
-        """None unless it saves time."""
+    def _in_bins(self, widths: Widths, states: States) -> tuple[Partition, Planner] | None:
+        """The blocks, and the planner of their equation. None unless they save time."""
         whole = self._usual_time(widths, len(states))
         if whole < _WORTH_A_SEARCH or not len(states):
             return None
         partition = Partition.of(self.equation, states)
         if partition.levels.shape[1] == self.equation.dimension:
             return None
-        in_bins = self._of_bins(partition)._usual_time(widths, partition.rows)
-        return partition if in_bins < _WORTH_BLOCKS * whole else None
-
-    def _of_bins(self, partition: Partition) -> Planner:
         bins = len(partition.levels)
         shares = self.shares.repeat(bins) / bins
-        return replace(self, equation=partition.restricted(self.equation), shares=shares)
+        of_bins = replace(self, equation=partition.restricted(self.equation), shares=shares)
+        saves_time = of_bins._usual_time(widths, partition.rows) < _WORTH_BLOCKS * whole
+        return (partition, of_bins) if saves_time else None
 
     def _usual_time(self, widths: Widths, states: int) -> float:
         return usual_time(self.equation, widths, states, platform(), self.alike)

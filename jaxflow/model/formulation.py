@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxflow import resources
 from jaxflow.arrays import Scalar, certainly, checked, constant, is_traced, namespace, rms
-from jaxflow.dynamics.blocks import BlockDynamics
 from jaxflow.errors import InputError, under
 from jaxflow.model import bounds as given
 from jaxflow.model.constraints.base import AbstractConstraint, Line, Setting, label_of, lines_of
@@ -108,9 +107,9 @@ class Formulation:
         """That of the first family, for any initial state. The problem must have a system."""
         first = self.functionals[0]
         assert first.evolution is not None
-        if isinstance(first.evolution.dynamics, BlockDynamics):
-            return self.setting.physics.first.evolution(len(first.inputs))
-        return first.evolution
+        if first.evolution.dynamics.serves_any_state:
+            return first.evolution
+        return self.setting.physics.first.evolution(len(first.inputs))
 
     def losses(self, pulse: Pulse) -> list[Scalar]:
         """That to the noise in J, or each member's in the worst case, and those that are held."""

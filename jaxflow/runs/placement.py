@@ -19,14 +19,20 @@ _MEMORY_SHARE = 0.5
 def as_devices(devices: object) -> list[jax.Device]:
     """Some of this process's or, after `jax.distributed.initialize`, some of every process's."""
     known = jax.devices() if jax.process_count() > 1 else jax.local_devices()
-    given = list(devices) if np.iterable(devices) else []
-    if not given or not all(isinstance(device, jax.Device) for device in given):
-        raise InputError(f"devices: give a list of some of JAX's devices, {known}.")
+    given = some_of(known, devices, "JAX's")
     processes = {device.process_index for device in given}
     if processes != {jax.process_index()} and len(processes) < jax.process_count():
         raise InputError("devices: give only this process's, or some of every process's.")
     if len({device.platform for device in given}) > 1:
         raise InputError("devices: give devices of one kind.")
+    return given
+
+
+def some_of(known: Sequence[jax.Device], devices: object, whose: str) -> list[jax.Device]:
+    """Each of those that were given, once."""
+    given = list(devices) if np.iterable(devices) else []
+    if not given or not all(isinstance(x, jax.Device) and x in known for x in given):
+        raise InputError(f"devices: give a list of some of {whose} devices, {known}.")
     return list(dict.fromkeys(given))
 
 

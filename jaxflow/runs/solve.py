@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 from equinox.internal import nondifferentiable
-from jax.extend.core import get_opaque_trace_state
 
 from jaxflow.arrays import Scalar, is_traced
+from jaxflow.compiling import is_transformed
 from jaxflow.errors import InputError
 from jaxflow.files.saved import folders
 from jaxflow.inputs import require_float64
@@ -99,9 +99,7 @@ def solve(
 
 def inside_jax(*arguments: Any) -> bool:
     """Whether JAX follows an argument, or is compiling: then even a new constant is a tracer."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return get_opaque_trace_state() != outside and is_traced(arguments, jax.device_put(0))
+    return is_transformed() and is_traced(arguments, jax.device_put(0))
 
 
 def refuse_inside_jax(**arguments: Any) -> None:

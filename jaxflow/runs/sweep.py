@@ -19,7 +19,7 @@ from jaxflow.inputs import as_count, as_flag
 from jaxflow.methods import Flow, Method
 from jaxflow.model.problem import Problem, formulation
 from jaxflow.module import derived
-from jaxflow.runs import batches, hosts, resuming
+from jaxflow.runs import batches, hosts, placement, resuming
 from jaxflow.runs.axes import RunMaker, arguments_of_source, axis_values
 from jaxflow.runs.progress import Progress
 from jaxflow.runs.report import solution_of
@@ -83,11 +83,8 @@ def sweep(
     if not isinstance(targets, Mapping | None):
         raise InputError("targets: give lists of values by name, as in {'fluence': [1, 2]}.")
     targets = dict(targets or {})
-    local = jax.local_devices()
-    if devices is not None and not (
-        np.iterable(devices) and devices and set(devices) <= set(local)
-    ):
-        raise InputError(f"devices: give a list of some of this host's devices, {local}.")
+    if devices is not None:
+        devices = placement.some_of(jax.local_devices(), devices, "this host's")
     values = {name: axis_values(name, given) for name, given in {**axes, **targets}.items()}
     if not values:
         raise InputError("sweep: give at least one axis, such as eps=[0, 1e-2] or seed=range(8).")
@@ -98,7 +95,7 @@ def sweep(
     shortest = as_flag(shortest, "shortest")
     own = hosts.as_share(share)
     supervisor = Supervisor(folders.sweep_name(*own), out, resume, force, progress, max_time)
-    used = list(dict.fromkeys(devices or supervisor.devices))
+    used = devices or supervisor.devices
     planned = jax.default_device(used[0]) if devices else nullcontext()
     with hosts.leaving_together(share is None), supervisor, planned:
         earlier = supervisor.earlier

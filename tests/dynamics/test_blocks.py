@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, expm
 
 import jaxflow as jf
-from jaxflow.dynamics import plan, planner
+from jaxflow.dynamics import planner
 from jaxflow.dynamics.blocks import BlockDynamics
 from jaxflow.dynamics.equation import Equation
 from jaxflow.dynamics.partition import Partition
@@ -43,11 +43,6 @@ WARM = KETS.T @ np.diag([0.3, 0.2, 0, 0, 0.1, 0.25, 0, 0.15, 0, 0]) @ KETS
 def always(monkeypatch):
     monkeypatch.setattr(planner, "_WORTH_A_SEARCH", 0)
     monkeypatch.setattr(planner, "_WORTH_BLOCKS", np.inf)
-
-
-def only(monkeypatch, kind):
-    costs = plan._costs
-    monkeypatch.setattr(plan, "_costs", lambda *x: {kind: costs(*x)[kind]})
 
 
 def path(start, pulse, jumps=(), scale=1):
@@ -102,8 +97,8 @@ def test_decay_reaches_only_downward_and_a_coherence_joins_two_blocks():
         (WARM, [JUMP], "sparse", sparse.csr_array),
     ],
 )
-def test_the_worst_member_and_its_gradient(always, monkeypatch, start, jumps, kind, form):
-    only(monkeypatch, kind)
+def test_the_worst_member_and_its_gradient(always, only, start, jumps, kind, form):
+    only(kind)
     scales = 1, 0.7
 
     def worst(pulse):
@@ -128,8 +123,8 @@ def test_another_initial_state_has_its_own_blocks(always):
 
 
 @pytest.mark.parametrize("kind", ["taylor", "sparse"])
-def test_the_jacobian_is_that_of_the_residuals(always, monkeypatch, kind):
-    only(monkeypatch, kind)
+def test_the_jacobian_is_that_of_the_residuals(always, only, kind):
+    only(kind)
     members = [jf.Member(control_scale=s) for s in (1, 0.7)]
     objective = jf.Gate(np.eye(3), subspace=np.array([ACROSS, KETS[1], KETS[6]]))
     functional = functional_of(problem(objective, ensemble=members))

@@ -72,10 +72,9 @@ CASES = {
 @two_devices
 @pytest.mark.thorough
 @pytest.mark.parametrize("case", CASES)
-def test_every_derivative_is_that_of_one_device(case, monkeypatch):
+def test_every_derivative_is_that_of_one_device(case, only, monkeypatch):
     kind, make = CASES[case]
-    costs = plan._costs
-    monkeypatch.setattr(plan, "_costs", lambda *x: {kind: costs(*x)[kind]})
+    only(kind)
     monkeypatch.setattr(plan, "_SHARED_NUMBERS", 0)
     problem = make()
     merit = functional_of(problem)

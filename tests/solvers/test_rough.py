@@ -62,10 +62,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_it_is_the_slope_of_the_exact_residuals_to_three_digits(case, monkeypatch):
+def test_it_is_the_slope_of_the_exact_residuals_to_three_digits(case, only, monkeypatch):
     kind, changes = CASES[case]
-    costs = plan._costs
-    monkeypatch.setattr(plan, "_costs", lambda *x: {kind: costs(*x)[kind]})
+    only(kind)
     monkeypatch.setattr(planner, "_WORTH_A_SEARCH", 0)
     monkeypatch.setattr(planner, "_WORTH_BLOCKS", np.inf)
     functional = functional_of(transfer(**changes))

@@ -1,5 +1,6 @@
 """What a step of Gauss–Newton costs. It is estimated and never timed, so that a run repeats."""
 
+from jaxflow.module import derived
 from jaxflow.solvers.methods.lbfgs import INTERIOR_PAIRS
 from jaxflow.solvers.program.program import Program
 
@@ -24,6 +25,10 @@ def kept_rank(program: Program) -> int:
 
 def gauss_newton_cost(program: Program) -> float:
     """About how many steps of L-BFGS take as long as one step."""
+    return derived(program, "cost", _gauss_newton_cost)
+
+
+def _gauss_newton_cost(program: Program) -> float:
     rows = kept_rank(program)
     own = _jacobian_time(program) + _gram_time(program)
     other = program.objective.gradient_time
