@@ -34,7 +34,8 @@ def executable(jitted: Wrapped, leaves: Leaves, recipe: object, options: object)
 
     def loaded(content: bytes) -> Compiled:
         _load_lapack()
-        return deserialize_and_load(*pickle.loads(content), devices[0].client, devices)
+        code, arguments, results = pickle.loads(content)
+        return deserialize_and_load(code, arguments, results, devices[0].client, devices)
 
     return _kept(machine + known, lambda: jitted.lower(*leaves), _with_its_trees, loaded)
 
