@@ -21,9 +21,7 @@ def noise():
     table = Table([*header, "the losses differ by", "the gradients by"])
     for levels in (2, 9):
         random = np.random.default_rng(levels)
-        operators = [hermitian(random, levels) for _ in range(4)]
-        drift, *controls, coupling = (h / np.linalg.norm(h, 2) for h in operators)
-        coupling -= np.eye(levels) * coupling.trace() / levels
+        drift, *controls, coupling = (_traceless(random, levels) for _ in range(4))
         pulse = random.normal(size=(2, SLOTS))
         spectrum = OMEGA, 1e-4 / OMEGA
         problem = jf.Problem(
@@ -46,6 +44,13 @@ def noise():
         table.rows.append([levels, *seconds, times(ratio), *(f"{miss:.0e}" for miss in misses)])
         table.ratios[f"noise, {levels} levels: filter_functions"] = ratio
     return table
+
+
+def _traceless(random, levels):
+    """On two levels, the gradient of filter_functions is wrong for a control with a trace."""
+    operator = hermitian(random, levels)
+    operator /= np.linalg.norm(operator, 2)
+    return operator - np.eye(levels) * operator.trace() / levels
 
 
 def _timed_both(problem, *operators_and_spectrum):
