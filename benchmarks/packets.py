@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import resource
 import sys
 from functools import partial
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflow as jf
-from benchmarks.timing import Table, duration, in_process, in_turns, timed, times
+from benchmarks.timing import Table, duration, in_process, in_turns, peak_memory, timed, times
 from jaxflow.files.problems.loading import read_problem_file
 from tests.stepped.reference import kinetic_matrix
 
@@ -102,7 +101,7 @@ def _carry_a_condensate():
         "solve": duration(solving),
         "J": f"{solution.history.objective[0]:.4f} to {solution.objective:.6f}",
         "substeps": solution.substeps,
-        "peak memory": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
+        "peak memory": f"{peak_memory() / 1e9:.2f} GB",
     }
 
 

@@ -1,17 +1,23 @@
 """Larger systems: the gradient against qutip-qtrl, and growth in slots and lanes."""
 
 import json
-import re
-import resource
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 from scipy.linalg import expm
 
 import jaxflow as jf
-from benchmarks.timing import Table, duration, in_process, in_turns, one_blas_thread, timed, times
+from benchmarks.timing import (
+    Table,
+    duration,
+    in_process,
+    in_turns,
+    one_blas_thread,
+    peak_memory,
+    timed,
+    times,
+)
 from tests.random_problems import hermitian
 
 
@@ -95,14 +101,7 @@ def _measure(d, controls, slots, lanes):
         return len(jf.sweep(problem, eps=np.linspace(0, 1, lanes), step=1e-4, max_steps=3))
 
     seconds = [timed(run)[0] for _ in range(2)]
-    return [*seconds, _peak_memory()]
-
-
-def _peak_memory():
-    # On Linux `getrusage` would start from the parent's peak.
-    if sys.platform == "linux":
-        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return [*seconds, peak_memory()]
 
 
 if __name__ == "__main__":

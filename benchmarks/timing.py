@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import resource
 import subprocess
 import sys
 import time
@@ -79,3 +81,10 @@ def in_process(*arguments, **environment):
     if done.returncode:
         raise RuntimeError(done.stderr)
     return seconds, json.loads(done.stdout)
+
+
+def peak_memory():
+    """In bytes. On Linux `getrusage` would start from the parent's peak."""
+    if sys.platform == "linux":
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +28,10 @@ Slot = Float[Array, " operators"]
 
 # Up to this many entries in a row are written out, which XLA runs far faster than a sum.
 _UNROLLED = 64
+
+# Importing dynamiqs asks JAX for its highest precision. On a CPU that gains no digit, and XLA then
+# multiplies a matrix and a vector up to ten times more slowly. In float64 no device gains any.
+_matmul = partial(jnp.matmul, precision=jax.lax.Precision.DEFAULT)
 
 
 class Generator(Module):
@@ -80,19 +84,19 @@ class Dense(Generator):
 
     def at(self, coefficients: Slot, time: Scalar) -> Linear:
         matrix = _combine(self.matrices, coefficients, time)
-        return lambda x: x @ matrix
+        return lambda x: _matmul(x, matrix)
 
     def of_operators(self) -> Linear:
         side_by_side = jnp.hstack(list(self.matrices[1:]))
-        return lambda x: (x @ side_by_side).reshape(len(x), -1, x.shape[1]).swapaxes(0, 1)
+        return lambda x: _matmul(x, side_by_side).reshape(len(x), -1, x.shape[1]).swapaxes(0, 1)
 
     def transposed(self) -> Dense:
         return Dense(self.hermitian, self.matrices.mT)
 
     def gradient(self, costates: Real, states: Real) -> Slot:
         width = states.shape[-1]
-        outer = states.reshape(-1, width).T @ costates.reshape(-1, width)
-        return (self.matrices.reshape(-1, width**2) @ outer.ravel())[1:]
+        outer = _matmul(states.reshape(-1, width).T, costates.reshape(-1, width))
+        return _matmul(self.matrices.reshape(-1, width**2), outer.ravel())[1:]
 
 
 class Lindblad(Generator):
@@ -184,7 +188,7 @@ class Ellpack(Generator):
         images = jnp.zeros((len(tables) + 1, *left.shape))
         for k, table in enumerate(tables):
             images = jax.lax.dynamic_update_index_in_dim(images, _product(*table, right), k, 0)
-        return (images.reshape(-1, left.size) @ left.ravel())[:-1]
+        return _matmul(images.reshape(-1, left.size), left.ravel())[:-1]
 
     def _tables_of_operators(self) -> list[tuple[list[Array], Int[np.ndarray, "entries width"]]]:
         """The values and the columns of each term after the drift."""
@@ -237,4 +241,4 @@ def _transposition(size: int) -> Int[np.ndarray, " size"]:
 
 def _combine(matrices: Array, coefficients: Slot, time: Scalar) -> Array:
     weights = time * with_drift(coefficients)
-    return (weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])
+    return _matmul(weights, matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import expm, expm_frechet
 
 from jaxflow.dynamics.equation import Equation
+from jaxflow.dynamics.generators import Dense
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import jacobian, propagate
 from jaxflow.dynamics.series import SAFE_NORM
@@ -205,3 +206,15 @@ def test_the_plan_follows_size_pattern_and_back_end(
     equation = Equation.of([np.array([matrix] * members)] * (1 + operators), (matrix,) * jumps)
     plan = Plan.choose(equation, np.ones((50, operators)), np.full(50, 0.1), states, backend)
     assert (plan.kind, plan.log_depth) == (kind, backend == "gpu")
+
+
+def test_dense_products_do_not_follow_a_request_for_the_highest_precision():
+    """It would make them several times slower, and no more exact."""
+    dense = Dense(False, np.ones((3, 4, 4)))
+
+    def products(x):
+        return dense.at(jnp.ones(2), 0.1)(x), dense.of_operators()(x), dense.gradient(x, x)
+
+    with jax.default_matmul_precision("highest"):
+        assert "HIGHEST" in str(jax.make_jaxpr(jnp.matmul)(np.eye(2), np.eye(2)))
+        assert "HIGHEST" not in str(jax.make_jaxpr(products)(np.ones((1, 4))))
