@@ -295,11 +295,13 @@ def reproduce(out: o.Out = None, as_json: o.Json = False, force: o.Replace = Fal
 def example(
     name: Annotated[str | None, typer.Argument(metavar="NAME", help="The one to print.")] = None,
 ) -> None:
-    """List the built-in problems, or print one as a commented problem file."""
+    """List the built-in problems by field, or print one as a commented problem file."""
     if name is not None:
         output.say(examples.text(name).rstrip())
         return
     width = max(map(len, examples.NAMES))
-    for known in examples.NAMES:
-        title = examples.text(known).partition("\n")[0].lstrip("# ")
-        output.say(f"{known:{width}}  {title}")
+    for field, names in examples.FIELDS.items():
+        output.say(field)
+        for known in names:
+            title = examples.text(known).partition("\n")[0].lstrip("# ")
+            output.say(f"  {known:{width}}  {title}")

@@ -6,35 +6,25 @@ from string import Template
 
 from jaxflow.errors import InputError, suggest
 
-__all__ = ["NAMES", "text"]
+__all__ = ["FIELDS", "NAMES", "text"]
 
-NAMES = (
-    "bell",
-    "bell-100",
-    "bell-400",
-    "bell-smooth",
-    "bell-units",
-    "two-level",
-    "transmon-x",
-    "transmon-x-limited",
-    "transmon-drag",
-    "rubidium",
-    "rydberg-cz",
-    "orientation",
-    "warm-orientation",
-    "robust-gate",
-    "flux-noise",
-    "decay",
-    "cnot",
-    "coupler-cz",
-    "molmer-sorensen",
-    "cavity",
-    "broadband",
-    "atom-chain",
-    "morse",
-    "tweezer",
-    "condensate",
-)
+FIELDS = {
+    "First steps": ("two-level", "robust-gate", "decay"),
+    "The paper's Bell state": ("bell", "bell-100", "bell-400", "bell-smooth", "bell-units"),
+    "Superconducting circuits": (
+        "transmon-x",
+        "transmon-x-limited",
+        "transmon-drag",
+        "flux-noise",
+        "cnot",
+        "coupler-cz",
+        "cavity",
+    ),
+    "Cold atoms and ions": ("rydberg-cz", "atom-chain", "tweezer", "condensate", "molmer-sorensen"),
+    "Molecules and short laser pulses": ("rubidium", "orientation", "warm-orientation", "morse"),
+    "Magnetic resonance": ("broadband",),
+}
+NAMES = tuple(name for names in FIELDS.values() for name in names)
 
 # In atomic units (CODATA 2022). Written out, since importing SciPy would slow every run.
 _FEMTOSECOND = 41.341373335170154

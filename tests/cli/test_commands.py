@@ -33,8 +33,12 @@ def test_a_printed_example_solves_like_the_built_in(run):
     )
 
 
-def test_examples_are_listed(run):
-    assert [line.split()[0] for line in run("example").out.splitlines()] == list(examples.NAMES)
+def test_examples_are_listed_by_field(run):
+    lines = run("example").out.splitlines()
+    entries = [line for line in lines if line.startswith(" ")]
+    assert [entry.split()[0] for entry in entries] == list(examples.NAMES)
+    assert all(entry.endswith(".") for entry in entries)
+    assert lines[lines.index("Magnetic resonance") + 1].split()[0] == "broadband"
 
 
 def test_a_run_is_not_overwritten_unasked(run):
