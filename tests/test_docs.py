@@ -1,56 +1,67 @@
-"""Every page's examples run, in order, in an empty folder.
+"""Every page's examples run, in order, in an empty folder, and its links lead somewhere."""
 
-`python` and `sh` blocks run. A `toml` block whose first line is a comment naming a file is saved
-under that name. `text` and `console` blocks are only shown.
-"""
-
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+from docs.scripts import pages
+from jaxflow import examples
+
+MARKS = {
+    pages.README: [pytest.mark.optimised],
+    pages.TUTORIAL: [pytest.mark.optimised, pytest.mark.thorough],
+}
+RUNNABLE = [
+    page
+    for page in pages.PAGES
+    if page not in pages.GALLERY and {"python", "sh"} & dict(pages.blocks(page)).keys()
+]
 
 
-def script(page):
-    """One Python program that does what the page's blocks do."""
-    lines = ["import pathlib, subprocess"]
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-        if language == "python":
-            lines.append(code)
-        elif language == "sh":
-            lines.append(f"subprocess.run(['bash', '-ec', {code!r}], check=True)")
-        elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", code)):
-            lines.append(f"pathlib.Path({name[1]!r}).write_text({code!r}, 'utf-8')")
-    return "\n".join(lines)
+def each_of(chosen, marks=None):
+    cases = [
+        pytest.param(page, id=name_of(page), marks=(marks or {}).get(page, ())) for page in chosen
+    ]
+    return pytest.mark.parametrize("page", cases)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(PAGES[0], marks=pytest.mark.optimised), *PAGES[1:]],
-    ids=lambda page: page.name,
-)
-def test_the_examples_run(page, tmp_path):
-    environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-        "XDG_CACHE_HOME": str(tmp_path / "cache"),
-    }
-    done = subprocess.run(
-        [sys.executable, "-c", script(page)], cwd=tmp_path, env=environment, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr.decode()[-3000:]
+def name_of(page):
+    return page.relative_to(pages.README.parent).as_posix()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def prose(page):
+    return pages.BLOCK.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each_of(RUNNABLE, MARKS)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    pages.run(page, tmp_path)
+    if page in MARKS:
+        assert [name for name in pages.pictures(page) if not (tmp_path / name).exists()] == []
+
+
+@each_of(pages.PAGES)
 def test_the_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+@each_of(pages.GALLERY)
+def test_the_gallery_quotes_its_example(page):
+    name = re.search(r"`jaxflow example ([\w-]+)`", prose(page))[1]
+    quoted = dict(pages.blocks(page))["toml"].splitlines()
+    assert set(quoted) - set(examples.text(name).splitlines()) == set()
+
+
+def test_the_gallery_lists_every_example_by_field():
+    rows = re.findall(r"^### (.*)|^\| `([\w-]+)`", prose(pages.DOCS / "gallery/index.md"), re.M)
+    expected = [word for field, names in examples.FIELDS.items() for word in (field, *names)]
+    assert [field or name for field, name in rows] == expected

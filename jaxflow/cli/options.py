@@ -32,7 +32,7 @@ Out = Annotated[
 Resume = Annotated[bool, _option("--resume", None, "Continue the run in --out.")]
 Force = Annotated[bool, _option("--force", None, "Replace the run in --out.")]
 NoPlot = Annotated[bool, _option("--no-plot", None, "Do not write plot.png.")]
-Seed = Annotated[Count, _option("--seed", "N", "Start from the guess plus seeded noise.")]
+Seed = Annotated[Count, _option("--seed", "N", "Start from the guess plus seeded jitter.")]
 Starts = Annotated[Count, _option("--starts", "N", "How many pulses to start from (16).")]
 
 Method = Annotated[

@@ -65,7 +65,7 @@ def shortest(
         target: by default 1e-8 below the highest possible J.
         starts: how many pulses to start from, since there are traps at longer times. By default 16.
         max_steps: the most accepted steps of each solve. By default 1000.
-        seed: of the noise that makes the starts differ.
+        seed: of the jitter that makes the starts differ.
 
     The other arguments are those of `solve`. It works inside `jax.jit`, `jax.vmap` and `jax.grad`
     too, where dT/dθ = −(∂J/∂θ)/(∂J/∂T) at the optimum.

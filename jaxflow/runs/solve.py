@@ -50,7 +50,7 @@ def solve(
         target: stop once J is this high.
         tol: stop once a step changes J by no more than this; 0 turns the test off. By default it
             is off, except for `Flow`, where it is 1e-10.
-        seed: start from the guess plus seeded noise, as that run of a sweep over seeds does.
+        seed: start from the guess plus seeded jitter, as that run of a sweep over seeds does.
         max_time: stop after so many seconds of this call, with the status "max_time".
         out: a folder for checkpoints and the result.
         resume: go on from this solution or, if True, from the run in `out`. The method and

@@ -1161,7 +1161,7 @@ def refusal(*tags, steps=("solve", "sweep", "shortest"), names):
 
 # All that the manual says is refused. Any other refusal is a failure, and so is a missing one.
 REFUSALS = [
-    # docs/problems.md
+    # docs/systems.md
     refusal("loss", "drift as a function", steps=("build",), names="lossy"),
     # docs/robustness.md
     refusal("robust", "open", steps=("build",), names="Robust.*closed"),
