@@ -160,7 +160,7 @@ def export(
         rows |= _read_back(own.channels, table, rows)
 
     played = np.array([*rows.values()])
-    cure = "Use more bits or a smaller full_scale, or leave the limits room for one level."
+    cure = "Use more bits or a smaller full_scale, or leave the limits room for the last bit."
     evaluation, notices = playback.judge(played, cure)
     left = [repr(name) for k, name in enumerate(problem.names) if k not in controls]
     if left:

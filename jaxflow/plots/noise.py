@@ -51,21 +51,24 @@ def _filter(axes: Axes, solution: Solution, name: str, noise: Noise) -> None:
     omega, spectrum, own = noise_curves(problem, solution.pulse, noise, _POINTS)
     guessed = noise_curves(problem, problem.guess, noise, _POINTS).filter_function
     frequencies = series.frequency_axis(axes, solution) * omega
-    axes.loglog(frequencies, _floored(own), label="pulse")
-    axes.loglog(frequencies, _floored(guessed), "--", color=style.GREY, label="guess")
-    axes.set(ylabel="filter function F (1/β²)", xlim=frequencies[[0, -1]])
+    bottom = min(_bottom(own), _bottom(guessed))
+    axes.loglog(frequencies, np.maximum(own, bottom), label="pulse")
+    axes.loglog(frequencies, np.maximum(guessed, bottom), "--", color=style.GREY, label="guess")
+    axes.set(ylabel="filter function F (1/β²)", xlim=frequencies[[0, -1]], ylim=(bottom, None))
 
     shade = {"color": style.COLOURS[4], "alpha": 0.25, "linewidth": 0}
     behind = axes.twinx()
-    densities = _floored(spectrum)
-    behind.fill_between(frequencies, densities, densities.min() / 2, **shade)  # type: ignore[arg-type]
+    bottom = _bottom(spectrum)
+    densities = np.maximum(spectrum, bottom)
+    behind.fill_between(frequencies, densities, bottom, **shade)  # type: ignore[arg-type]
     unit = solution.units.time and f"β²·{solution.units.time}"
     behind.set_ylabel(style.label("spectrum S", unit))
-    behind.set(yscale="log", ylim=(densities.min() / 2, 2 * densities.max()))
+    behind.set(yscale="log", ylim=(bottom, 2 * densities.max()))
     behind.spines["top"].set_visible(False)
     axes.fill_between([], [], label="spectrum", **shade)  # type: ignore[arg-type]
     style.finish(axes, style.literal(f"Filter of {name}" + ", mean" * bool(problem.ensemble)))
 
 
-def _floored(values: Values) -> Values:
-    return np.maximum(values, values.max() / _RANGE or series.ROUND_OFF)
+def _bottom(values: Values) -> float:
+    """Where their axis ends. Smaller values lie on that edge, so that they look like no plateau."""
+    return float(max(values.min(), values.max() / _RANGE or series.ROUND_OFF)) / 2

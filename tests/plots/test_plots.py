@@ -161,3 +161,20 @@ def test_figures_stay_out_of_pyplot_and_refuse_unknown_formats(tmp_path):
     assert figure.canvas.manager is None
     with pytest.raises(jf.InputError, match="'pgn' is not an image format"):
         style.save(figure, tmp_path / "plot.pgn")
+
+
+def test_a_spectrum_below_its_axis_is_not_drawn_as_a_plateau():
+    z = np.diag([1, -1])
+    problem = jf.Problem(
+        system=jf.System(0 * z, [[[0, 0.5], [0.5, 0]]]),
+        grid=jf.Grid.slots(0, np.pi, 4),
+        objective=jf.StateTransfer([1, 0], [0, 1]),
+        noise=[jf.Noise(z, spectrum={"kind": "power_law", "density": 1e-6}, band=(1e-10, 1))],
+        guess=1,
+    )
+    figure = jf.solve(problem, max_steps=0).plot()
+    (axes,) = (axes for axes in figure.axes if axes.get_ylabel().startswith("spectrum S"))
+    omega, drawn = axes.collections[0].get_paths()[0].vertices.T
+    visible = drawn > axes.get_ylim()[0]
+    assert 0 < visible.sum() < len(drawn) / 2
+    np.testing.assert_allclose(drawn[visible], 1e-6 / omega[visible], rtol=1e-6)
