@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import resource
 import subprocess
 import sys
 import time
@@ -87,4 +86,6 @@ def peak_memory():
     """In bytes. On Linux `getrusage` would start from the parent's peak."""
     if sys.platform == "linux":
         return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    import resource  # Windows has none, and most sections need none.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

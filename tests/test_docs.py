@@ -18,13 +18,6 @@ RUNNABLE = [
 ]
 
 
-def each_of(chosen, marks=None):
-    cases = [
-        pytest.param(page, id=name_of(page), marks=(marks or {}).get(page, ())) for page in chosen
-    ]
-    return pytest.mark.parametrize("page", cases)
-
-
 def name_of(page):
     return page.relative_to(pages.README.parent).as_posix()
 
@@ -38,23 +31,26 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@each_of(RUNNABLE, MARKS)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=MARKS.get(page, ())) for page in RUNNABLE], ids=name_of
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     pages.run(page, tmp_path)
-    if page in MARKS:
+    if page in pages.DRAWN:
         assert [name for name in pages.pictures(page) if not (tmp_path / name).exists()] == []
 
 
-@each_of(pages.PAGES)
+@pytest.mark.parametrize("page", pages.PAGES, ids=name_of)
 def test_the_links_lead_somewhere(page):
+    """Outside the site too, which leaves out the README."""
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)]*)\)", prose(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@each_of(pages.GALLERY)
+@pytest.mark.parametrize("page", pages.GALLERY, ids=name_of)
 def test_the_gallery_quotes_its_example(page):
     name = re.search(r"`jaxflow example ([\w-]+)`", prose(page))[1]
     quoted = dict(pages.blocks(page))["toml"].splitlines()

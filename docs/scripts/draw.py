@@ -20,7 +20,6 @@ def redraw(page: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m docs.scripts.draw", description=__doc__)
-    drawn = [pages.README, pages.TUTORIAL, *pages.GALLERY]
-    parser.add_argument("pages", nargs="*", type=Path, default=drawn)
+    parser.add_argument("pages", nargs="*", type=Path, default=pages.DRAWN)
     for page in parser.parse_args().pages:
         redraw(page)

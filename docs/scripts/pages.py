@@ -14,6 +14,8 @@ DOCS = Path(__file__).parents[1]
 README = DOCS.parent / "README.md"
 TUTORIAL = DOCS / "tutorial.md"
 GALLERY = [page for page in sorted(DOCS.glob("gallery/*.md")) if page.stem != "index"]
+# The pages whose examples draw their pictures.
+DRAWN = [README, TUTORIAL, *GALLERY]
 PAGES = [README, *sorted(DOCS.rglob("*.md"))]
 
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
