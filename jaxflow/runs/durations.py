@@ -310,9 +310,9 @@ class DurationSearch(SearchForDuration):
                 self.refusal = f"{REFUSED} {lane.duration:.6g}, {error}"
                 continue
             variables = lane.variables
-            if lane.noise:
-                noise = jitter_of(run.problem, lane.seed(self.goal, self.settings.seed), [0])[0]
-                variables = lane.first_variables(run.program, noise)
+            if lane.jitter:
+                jitter = jitter_of(run.problem, lane.seed(self.goal, self.settings.seed), [0])[0]
+                variables = lane.first_variables(run.program, jitter)
             runs[i] = run.search_from(variables)
         return runs
 

@@ -54,7 +54,7 @@ class LoopArguments(NamedTuple):
 
 
 def first_variables(problem: Problem, program: Program, seed: Count | None) -> Vector:
-    """The guess, plus noise as large as itself if there is a seed."""
+    """The guess, plus jitter as large as itself if there is a seed."""
     if seed is None:
         return program.space.guess
     return program.perturbed(program.space.guess, jitter_of(problem, seed, [0])[0])
@@ -182,7 +182,7 @@ class Run:
         has_settled = bool(search.at_best and self.stopping.has_settled(best))
         if self.stage.is_rough and needs_exact_derivatives(self.program, search, has_settled):
             self._give_up_roughness(search)
-        self.state = restart(self.program, self.algorithm, self.stages, self.state, self._noise)
+        self.state = restart(self.program, self.algorithm, self.stages, self.state, self._jitter)
 
     def settle(self) -> None:
         """Once the search has ended, take it up again if its pulse needs more substeps."""
@@ -286,7 +286,7 @@ class Run:
             shared=fresh.shared,
         )
 
-    def _noise(self, number: int) -> Vector:
+    def _jitter(self, number: int) -> Vector:
         return jitter_of(self.problem, self.settings.seed, [number + 1])[0]
 
     def _restored(self, saved: dict[str, Any]) -> State | None:

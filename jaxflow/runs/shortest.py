@@ -152,11 +152,11 @@ def _searched(problem: Problem, algorithm: Algorithm, settings: Settings, goal: 
         lane = search.lanes[0]
         stretched = problem.stretched(lane.duration)
         program, own = lax.stop_gradient((program_for(stretched, algorithm), algorithm))
-        noise = jitter_of(stretched, lane.seed(goal, settings.seed), [0])
-        state = without_restarts(start(program, own, lane.first_variables(program, noise[0])))
+        jitter = jitter_of(stretched, lane.seed(goal, settings.seed), [0])
+        state = without_restarts(start(program, own, lane.first_variables(program, jitter[0])))
         state = state._replace(restarts=state.restarts._replace(finished=~lane.is_live))
         stopping = Stopping.of(lane.settings(program, goal, settings.max_steps), own.default_tol)
-        state, _ = run(program, own, stopping, state, noise)
+        state, _ = run(program, own, stopping, state, jitter)
         return search.after(goal, Probe.of(program, goal, lane.duration, state))
 
     program = program_for(problem.stretched(jnp.asarray(goal.duration)), algorithm)

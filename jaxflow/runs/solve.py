@@ -119,8 +119,8 @@ def _transformed(problem: Problem, method: Method, settings: Settings) -> Soluti
         )
     stopping = Stopping.of(settings, algorithm.default_tol)
     first = first_variables(problem, program, settings.seed)
-    noise = restart_jitter(problem, settings.seed)
-    found = result_of(program, algorithm, stopping, first, noise, max_steps=settings.max_steps)
+    jitter = restart_jitter(problem, settings.seed)
+    found = result_of(program, algorithm, stopping, first, jitter, max_steps=settings.max_steps)
     return traced_solution(problem, program, found)
 
 

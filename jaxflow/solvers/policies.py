@@ -7,7 +7,7 @@ import numpy as np
 from jaxflow.arrays import Scalar, namespace
 from jaxflow.solvers.shapes import Count, Flag
 
-# The noise of each restart, relative to the pulse. The first only breaks a symmetry that may have
+# The jitter of each restart, relative to the pulse. The first only breaks a symmetry that may have
 # kept the run on a saddle. The others look for another basin.
 RESTART_SIZES = np.array([0.03, 0.3, 1, 1, 2, 1, 2, 3, 1, 2])
 ALL_RESTARTS = len(RESTART_SIZES)

@@ -77,7 +77,7 @@ def projection_program(free: FreeSamples, blocks: Sequence[Block], floor: Vector
 
 
 @partial(Compiled, loop=True)
-def project(program: Program, wanted: Vector, noise: Jitter) -> tuple[Vector, Count]:
+def project(program: Program, wanted: Vector, jitter: Jitter) -> tuple[Vector, Count]:
     """The nearest samples, with the status `CONVERGED`; or NaN, with the status that says why."""
     assert isinstance(program.objective, Distance)
     program = replace(program, objective=replace(program.objective, wanted=wanted))
@@ -85,7 +85,7 @@ def project(program: Program, wanted: Vector, noise: Jitter) -> tuple[Vector, Co
     if _is_affine(program):
         nearest, status = _by_gram_solves(program, first)
     else:
-        nearest, status = _by_search(program, first, noise)
+        nearest, status = _by_search(program, first, jitter)
     return nearest * jnp.where(status == Status.CONVERGED, 1, jnp.nan), status
 
 
@@ -108,11 +108,11 @@ def _by_gram_solves(program: Program, first: Vector) -> tuple[Vector, Count]:
     return nearest, first_of((is_met, Status.CONVERGED), (True, Status.INFEASIBLE))
 
 
-def _by_search(program: Program, first: Vector, noise: Jitter) -> tuple[Vector, Count]:
-    fixed, first, noise = lax.stop_gradient((program, first, noise))
+def _by_search(program: Program, first: Vector, jitter: Jitter) -> tuple[Vector, Count]:
+    fixed, first, jitter = lax.stop_gradient((program, first, jitter))
     algorithm = _Descent(_PAIRS)
     state = start(fixed, algorithm, first)
-    best = run(fixed, algorithm, Stopping(_MOST_STEPS), state, noise)[0].best
+    best = run(fixed, algorithm, Stopping(_MOST_STEPS), state, jitter)[0].best
 
     is_nearest = (best.status == Status.CONVERGED) | (best.projected_gradient <= OPTIMAL)
     status = first_of(

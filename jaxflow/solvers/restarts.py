@@ -1,7 +1,7 @@
 """The one rule for what follows when a search ends.
 
 A search that stalls at the best point goes on with the algorithm's other stage. Otherwise the run
-starts again from that point plus noise, a little more each time, and keeps whichever is better. The
+starts again from that point plus jitter, a little more each time, and keeps whichever is better. The
 rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
 """
 
@@ -53,7 +53,7 @@ def restart(
     algorithm: Algorithm,
     stages: Sequence[Algorithm],
     state: State,
-    noise: Callable[[Count], Vector],
+    jitter: Callable[[Count], Vector],
 ) -> State:
     """The state with a new search or marked as finished, if the present search has ended."""
     best, _, tried = state
@@ -105,13 +105,13 @@ def restart(
         return State(best, (None,) * len(stages), following)
     start = best.variables
     if not certainly(~perturbs):
-        start = select(perturbs, _perturbed(program, best, tried.number, noise), start)
+        start = select(perturbs, _perturbed(program, best, tried.number, jitter), start)
     new_searches = _searches(program, stages, following.stage, start, switches)
     return select(is_running, state, State(best, new_searches, following))
 
 
 def _perturbed(
-    program: Program, best: Incumbent, number: Count, noise: Callable[[Count], Vector]
+    program: Program, best: Incumbent, number: Count, jitter: Callable[[Count], Vector]
 ) -> Vector:
     """Where the restart of this number begins."""
     xp = namespace(best, number)
@@ -119,9 +119,9 @@ def _perturbed(
     is_odd = number % 2 == 1
     # A corner of the bounds can hold the restoration too, so every other try starts afar.
     centre = select(~best.started & is_odd, program.space.corner(number == 1), best.variables)
-    # Tight limits take most of the noise off again, so half the tries start from the guess.
+    # Tight limits take most of the jitter off again, so half the tries start from the guess.
     centre = select(best.started & is_odd & program.interior, program.space.guess, centre)
-    return program.perturbed(centre, xp.asarray(RESTART_SIZES)[number] * noise(number))
+    return program.perturbed(centre, xp.asarray(RESTART_SIZES)[number] * jitter(number))
 
 
 def _is_definite(program: Program) -> Flag:

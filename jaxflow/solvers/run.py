@@ -54,7 +54,7 @@ def run(
     algorithm: Algorithm,
     stopping: Stopping,
     state: State,
-    noise: Jitter,
+    jitter: Jitter,
     entries: int = 1,
 ) -> tuple[State, Table]:
     """Search and restart until the run is done. The table is that of the last search."""
@@ -69,7 +69,7 @@ def run(
             best, own, table = iterate(program, stage, stopping, best, own, trials, entries)
             advanced.append(own)
         state = State(best, tuple(advanced), restarts)
-        return restart(program, algorithm, stages, state, lambda number: noise[number]), table
+        return restart(program, algorithm, stages, state, lambda number: jitter[number]), table
 
     table = jnp.zeros((entries, columns(program, algorithm)))
     return lax.while_loop(lambda carry: ~is_done(carry[0], stopping), search, (state, table))

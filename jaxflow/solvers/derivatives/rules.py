@@ -38,7 +38,7 @@ def result_of(
     algorithm: Algorithm,
     stopping: Stopping,
     first: Vector,
-    noise: Jitter,
+    jitter: Jitter,
     *,
     max_steps: int,
 ) -> Result:
@@ -47,8 +47,8 @@ def result_of(
         unknown = jnp.full(program.rows, jnp.nan)
         value = program.value(program.tight(first))
         return Result(first, value, unknown, jnp.nan, 0, 0, int(Status.MAX_STEPS))
-    stopping, noise = jax.lax.stop_gradient((stopping, noise))
-    return _run((program, algorithm, first), stopping, noise, max_steps=max_steps)
+    stopping, jitter = jax.lax.stop_gradient((stopping, jitter))
+    return _run((program, algorithm, first), stopping, jitter, max_steps=max_steps)
 
 
 @eqx.filter_custom_jvp
@@ -71,11 +71,11 @@ def _at_optimum_jvp(
 
 @eqx.filter_custom_jvp
 def _run(
-    inputs: Inputs, stopping: Stopping, noise: Jitter, *, max_steps: int, entries: int = 1
+    inputs: Inputs, stopping: Stopping, jitter: Jitter, *, max_steps: int, entries: int = 1
 ) -> Result:
     program, algorithm, first = inputs
     state = start(program, algorithm, first)
-    state, table = run(program, algorithm, stopping, state, noise, entries)
+    state, table = run(program, algorithm, stopping, state, jitter, entries)
     best = state.best
     return Result(
         variables=best.variables,

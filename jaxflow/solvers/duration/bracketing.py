@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxflow.arrays import AnyArray, namespace, select
 from jaxflow.solvers.duration.goal import Goal, Probe
-from jaxflow.solvers.duration.lane import MOST_PROBES, NOISES, RISE, Lane
+from jaxflow.solvers.duration.lane import JITTERS, MOST_PROBES, RISE, Lane
 from jaxflow.solvers.program.program import Program
 from jaxflow.solvers.shapes import Count, Flag
 from jaxflow.solvers.state import Status, first_of
@@ -50,7 +50,7 @@ class Bracketing(NamedTuple):
     def start(cls, program: Program, goal: Goal) -> Bracketing:
         blank = Probe(goal.duration, goal.guess, np.zeros(program.rows))
         lanes = tuple(
-            Lane(np.int64(i), goal.duration, goal.guess, NOISES[i], blank, blank)
+            Lane(np.int64(i), goal.duration, goal.guess, JITTERS[i], blank, blank)
             for i in range(min(LANES, goal.starts))
         )
         return cls(lanes, blank, np.False_, np.int64(len(lanes)), np.full(goal.starts, np.nan))
@@ -111,10 +111,10 @@ class Bracketing(NamedTuple):
         """A lane with one try at beating the best duration, from that pulse or from the guess."""
         best = self.best
         centre = select(self.begun % 2 == 1, best.variables, goal.guess)
-        noise = namespace(self, goal).asarray(NOISES)[1 + self.begun % (len(NOISES) - 1)]
+        jitter = namespace(self, goal).asarray(JITTERS)[1 + self.begun % (len(JITTERS) - 1)]
         blank = Probe(best.duration, best.variables, best.multipliers)
         duration = best.duration * (1 - BEATEN)
-        return Lane(self.begun, duration, centre, noise, blank, blank, until=np.float64(0))
+        return Lane(self.begun, duration, centre, jitter, blank, blank, until=np.float64(0))
 
     def _from_below(self, goal: Goal) -> Lane:
         best = self.best
@@ -126,5 +126,5 @@ class Bracketing(NamedTuple):
             (goal.duration / LONGEST, longest),
         )
         blank = Probe(first, best.variables, best.multipliers)
-        lane = Lane(self.begun, first, goal.guess, NOISES[0], blank, blank, until)
+        lane = Lane(self.begun, first, goal.guess, JITTERS[0], blank, blank, until)
         return lane._replace(step=np.float64(RISE), climbing=np.True_)

@@ -15,8 +15,8 @@ from jaxflow.solvers.shapes import Count, Flag, Vector
 # A duration is found to this share of itself.
 _TOLERANCE = 2e-6
 MOST_PROBES = 80
-# The noise of each start, relative to the pulse. That of the first only breaks a symmetry.
-NOISES = np.array([0.03, 1, 2, 3])
+# The jitter of each start, relative to the pulse. That of the first only breaks a symmetry.
+JITTERS = np.array([0.03, 1, 2, 3])
 # Without a secant, T changes by the first share, which then doubles up to the second.
 _FIRST_STEP = 0.04
 _LONGEST_STEP = 0.5
@@ -45,7 +45,7 @@ class Advance(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """It next solves at `duration`, from `variables` plus so much noise.
+    """It next solves at `duration`, from `variables` plus so much jitter.
 
     Attributes:
         start: its number, or −1 once it has ended.
@@ -63,7 +63,7 @@ class Lane(NamedTuple):
     start: Count
     duration: Scalar
     variables: Vector
-    noise: Scalar
+    jitter: Scalar
     best: Probe
     last: Probe
     until: Scalar = np.float64(np.inf)
@@ -80,12 +80,12 @@ class Lane(NamedTuple):
     def is_live(self) -> Flag:
         return self.start >= 0
 
-    def first_variables(self, program: Program, noise: Vector) -> Vector:
-        noisy = program.perturbed(self.variables, self.noise * noise)
-        return select(self.noise > 0, noisy, self.variables)
+    def first_variables(self, program: Program, jitter: Vector) -> Vector:
+        jittered = program.perturbed(self.variables, self.jitter * jitter)
+        return select(self.jitter > 0, jittered, self.variables)
 
     def seed(self, goal: Goal, seed: Count | None) -> Count:
-        """That of its noise, which differs for every solve."""
+        """That of its jitter, which differs for every solve."""
         start = (0 if seed is None else seed) * goal.starts + abs(self.start)
         return start * MOST_PROBES + self.probes
 
@@ -184,7 +184,7 @@ class Lane(NamedTuple):
         return self._replace(
             duration=xp.where(by_secant, root, plain),
             variables=select(starts_anew, goal.guess, variables),
-            noise=starts_anew * NOISES[1],
+            jitter=starts_anew * JITTERS[1],
             above=above,
             step=xp.minimum(xp.where(is_open, 2 * step, step), most),
             climbing=climbing,

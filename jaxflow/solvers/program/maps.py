@@ -91,7 +91,7 @@ class Map(Module):
         """‖weights·δv‖ is the norm of the paper's theorems."""
         raise NotImplementedError
 
-    def noise_amplitudes(self, variables: Vector) -> Vector:
+    def jitter_amplitudes(self, variables: Vector) -> Vector:
         """How far each variable goes in a jump as large as the pulse, or as half a turn."""
         raise NotImplementedError
 
@@ -145,7 +145,7 @@ class FreeSamples(Map):
     def norm_weights(self) -> Vector:
         return jnp.resize(jnp.sqrt(self.widths), self.guess.shape)
 
-    def noise_amplitudes(self, variables: Vector) -> Vector:
+    def jitter_amplitudes(self, variables: Vector) -> Vector:
         own = rms(variables.reshape(self.shape))
         amplitudes = namespace(self, variables).maximum(own, np.pi * self.scales)
         return amplitudes.repeat(self.shape[1])
@@ -195,8 +195,8 @@ class Parametrised(Map):
     def without_round_off(self, pulled: Rows, rows: Rows) -> Rows:
         # No phase changes a fluence. The round-off of that row must not pass for a constraint.
         lengths = jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=1, keepdims=True)
-        is_noise = (abs(pulled) <= _ROUND_OFF * lengths * self.scaling.slopes).all(1, keepdims=True)
-        return jnp.where(is_noise, 0, pulled)
+        is_round_off = abs(pulled) <= _ROUND_OFF * lengths * self.scaling.slopes
+        return jnp.where(is_round_off.all(1, keepdims=True), 0, pulled)
 
     def chart(self, space: Space, variables: Vector) -> Chart:
         size = len(self.guess)
@@ -227,5 +227,5 @@ class Parametrised(Map):
     def norm_weights(self) -> Vector:
         return jnp.ones(len(self.guess))
 
-    def noise_amplitudes(self, variables: Vector) -> Vector:
+    def jitter_amplitudes(self, variables: Vector) -> Vector:
         return self.scaling.jumps

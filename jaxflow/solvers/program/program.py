@@ -180,11 +180,11 @@ class Program(Module):
         mixed = scalar if self.mixing is None else scalar @ self.mixing.back
         return np.pad(mixed, (0, self.rows - self.scalars))
 
-    def perturbed(self, variables: Vector, noise: Vector) -> Vector:
-        """The variables plus noise, in units of a large jump or of half the bounds' range."""
+    def perturbed(self, variables: Vector, jitter: Vector) -> Vector:
+        """The variables plus jitter, in units of a large jump or of half the bounds' range."""
         own = self.mapped(variables)
-        amplitudes = self.map.noise_amplitudes(own)
+        amplitudes = self.map.jitter_amplitudes(own)
         if self.space.bounds is not None:
             low, high = map(self.mapped, self.space.bounds)
             amplitudes = namespace(amplitudes, low, high).minimum(amplitudes, (high - low) / 2)
-        return self.space.admit(self.space.completed(own + amplitudes * noise))
+        return self.space.admit(self.space.completed(own + amplitudes * jitter))
