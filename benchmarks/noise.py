@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxflow as jf
 from benchmarks.timing import Table, duration, in_turns, one_blas_thread, timed, times
+from jaxflow.resources import free_memory
 from tests.noise import peer
 from tests.reference import hermitian
 from tests.replay import X, Y, Z
@@ -13,6 +14,8 @@ SLOTS = 200
 DURATION = 20.0
 OMEGA = np.geomspace(1e-2, 10, 500)
 SPINS = 200
+# The gradient of filter_functions takes about so many bytes, times slots² · levels⁴.
+PEER_BYTES = 87
 
 
 def noise():
@@ -20,6 +23,10 @@ def noise():
     header = ["levels", "jaxflow", "first call", "filter_functions", "ratio"]
     table = Table([*header, "the losses differ by", "the gradients by"])
     for levels in (2, 9):
+        needed = PEER_BYTES * SLOTS**2 * levels**4
+        if needed > free_memory():
+            print(f"Skipped {levels} levels: filter_functions needs {needed / 1e9:.0f} GB.\n")
+            continue
         random = np.random.default_rng(levels)
         drift, *controls, coupling = (_traceless(random, levels) for _ in range(4))
         pulse = random.normal(size=(2, SLOTS))
