@@ -39,9 +39,7 @@ def read_plain(
     if decimal is None:
         separator = _settle_lone_comma(body, separator, above, f"{path}, row {rows[0]}")
         decimal = _find_decimal(body, separator, rows, path)
-    first = cells.split_row(body[0], separator)
-    # pandas leaves the corner empty, above its index and beside its names 0, 1, ….
-    if corner := len(body) > 1 and _has_corner(first, cells.split_row(body[1], separator)):
+    if corner := len(body) > 1 and _has_corner(body, _line_above(above, rows[0]), separator):
         del rows[0], body[0]
     filled = _filled(cells.split_row(body[0], separator))
     values = _parse_rows(_split_rows(body, rows, separator, filled, path), decimal, path)
@@ -57,9 +55,19 @@ def _counts(row: Sequence[str]) -> bool:
     return [cell.strip() for cell in row] == list(map(str, range(len(row))))
 
 
-def _has_corner(first: list[str], second: list[str]) -> bool:
+def _line_above(above: Sequence[Line], row: int) -> str:
+    """The text right above a row, unless that is a comment."""
+    return next((line.text for line in above if line.row == row - 1 and not line.comment), "")
+
+
+def _has_corner(body: list[str], header: str, separator: str | None) -> bool:
+    """pandas leaves the corner empty, above its index and beside its names 0, 1, ….
+
+    Under a header that names every column, such a row is one that lacks a number.
+    """
+    names, first, second = (cells.split_row(line, separator) for line in (header, *body[:2]))
     filled, below = _filled(first), _filled(second)
-    return filled == below[1:] and _counts([first[i] for i in filled])
+    return filled == below[1:] and _counts([first[i] for i in filled]) and _filled(names) != below
 
 
 def _without_index(table: Table, body: list[str]) -> Table:
@@ -75,7 +83,7 @@ def _with_numbering(table: Table, body: list[str]) -> Table:
     first, *others = ([row[i] for i in table.filled] for row in rows)
     if not others or not _counts(first) or any(_WHOLE.fullmatch(c) for row in others for c in row):
         return table
-    if any(not line.comment and line.row == table.rows[0] - 1 for line in table.above):
+    if _line_above(table.above, table.rows[0]):
         return table  # It has a header already.
     rest = table.values[1:].real
     return replace(table, numbering="likely" if (rest == rest.round()).any() else "perhaps")
