@@ -93,7 +93,6 @@ def calibrated(
         measurements=_as_measurements(entries, directions),
         status="interrupted" if np.isnan(found.value) else "calibrated",
         message=f"{_message(found, entries, directions)} All other numbers are the model's.",
-        moved=False,
         notices=(*notices, *modelled.notices),
         settings=origin.settings,
         _checkpoint=None,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
+
 import jax
 import numpy as np
 from jaxtyping import Bool
 
 from jaxflow.arrays import AnyArray, Scalar, checked, constant, namespace
-from jaxflow.errors import InputError
+from jaxflow.errors import InputError, Notice
 from jaxflow.model.constraints.base import without_kept_targets
 from jaxflow.model.curves import function_of, is_unsaved
 from jaxflow.model.forms.base import check_stretchable
@@ -20,7 +22,7 @@ from jaxflow.model.problem import (
     physics_of,
     systems_of,
 )
-from jaxflow.model.system import has_samples
+from jaxflow.model.system import has_jumps, has_samples
 from jaxflow.solvers.shapes import Pulse
 
 # A change of a control that turns the state by this many radians within one slot is a spike.
@@ -31,6 +33,11 @@ _LEAST_DEFAULT_GAP = 1e-10
 # A target must be this share of the span below it, less a tenth for the rounding of 1 − 1e-12.
 _LEAST_GAP = 1e-12
 _ROUNDING = 0.9
+
+_OUT_OF_REACH = (
+    "target: the default is just below the highest possible J, which noise or decay will probably "
+    "keep out of reach. The search is then long, and finds no duration. Give a target."
+)
 
 
 def stretchable(problem: Problem) -> Problem:
@@ -69,7 +76,10 @@ def reachable(problem: Problem, target: Scalar | None) -> Scalar:
         scale = xp.where(span > 0, span, 1)
         gap = xp.clip(_DEFAULT_GAP, _LEAST_DEFAULT_GAP * scale, _DEFAULT_GAP * scale)
         fault = "target: this J has no known highest value, so say which one is to be reached."
-        return checked(objective.ceiling - gap, top < np.inf, lambda: fault)
+        default = checked(objective.ceiling - gap, top < np.inf, lambda: fault)
+        if problem.noise or any(map(has_jumps, systems_of(problem))):
+            warnings.warn(_OUT_OF_REACH, Notice, 2)
+        return default
 
     def too_high() -> str:
         return (

@@ -20,7 +20,6 @@ from jaxflow.model.stretching import reachable, spiky, stretchable
 from jaxflow.model.values import Durations
 from jaxflow.resources import MAX_LANES, check_count
 from jaxflow.runs import batches
-from jaxflow.runs.notices import about_the_limits, about_the_pulse, is_about_the_waveform
 from jaxflow.runs.report import solution_of
 from jaxflow.runs.run import Run
 from jaxflow.runs.solution import (
@@ -119,13 +118,9 @@ class SearchForDuration(abc.ABC):
     def solution(self) -> Solution:
         """The shortest pulse so far or, if none has reached the target, the best."""
         found = self._best_so_far()
-        stretched = self.problem.stretched(found.grid.duration)
-        spikes = spiky(stretched, found.pulse)
-        noticed = [self.refusal] if self.refusal else []
-        if found.started:
-            noticed += about_the_limits(found.constraints)
-            noticed += about_the_pulse(stretched, found.pulse)
-            noticed += filter(is_about_the_waveform, found.notices)
+        spikes = spiky(self.problem.stretched(found.grid.duration), found.pulse)
+        # One that was resumed has its refusal already.
+        noticed = dict.fromkeys(filter(None, (self.refusal, *found.notices)))
         code = self._status(found, bool(spikes.any()))
         duration, objective, start = np.reshape(self.log, (-1, 3)).T
         durations = Durations(
@@ -136,7 +131,6 @@ class SearchForDuration(abc.ABC):
             found,
             status=WORDS[code],
             message=self._message(code, found, durations, spikes),
-            moved=False,
             notices=tuple(noticed),
             settings=self.settings,
             parameters=self.parameters,
@@ -188,7 +182,7 @@ class SearchForDuration(abc.ABC):
             warnings.warn(f"{cause}, so a new one starts from its pulse.", Notice, 5)
             return None
         self.log = [*zip(tried.duration, tried.objective, tried.start, strict=True)]
-        self.refusal = "".join(text for text in earlier.notices if text.startswith(REFUSED))
+        self.refusal = next((text for text in earlier.notices if text.startswith(REFUSED)), "")
         return saved
 
     def _message(self, code: Status, found: Solution, durations: Durations, spikes: Any) -> str:

@@ -51,7 +51,6 @@ _RINGING = 0.02
 
 # A finished run is replayed under its noise, unless that would take long.
 _TRAJECTORIES = Effort(least_pairs=0, most_pairs=1024, seconds=0.3)
-_BETWEEN = "Between its samples"
 _UNCHECKED = (
     "substeps: the run was stopped early, so its J has substeps = {}, and is not checked in "
     "continuous time. problem.evaluate(solution.pulse) does that."
@@ -105,8 +104,8 @@ def about_the_waveform(run: Run, pulse: Pulse, objective: float) -> Iterator[str
     passed = overshoots(problem, pulse)
     if passed:
         yield (
-            f"{_BETWEEN} the pulse overshoots: {'; '.join(passed)}. Limits hold at the samples, so "
-            "leave them that much room, or use more nodes."
+            f"Between its samples the pulse overshoots: {'; '.join(passed)}. Limits hold at the "
+            "samples, so leave them that much room, or use more nodes."
         )
     yield from _still_ringing(problem, pulse)
     if isinstance(problem.system, Wavepacket) and np.isfinite(objective):
@@ -115,10 +114,6 @@ def about_the_waveform(run: Run, pulse: Pulse, objective: float) -> Iterator[str
         yield from formulation(run.working).doubts(pulse) or _under_noise(
             run.working, noises, pulse
         )
-
-
-def is_about_the_waveform(notice: str) -> bool:
-    return notice.startswith(("substeps:", "system.", "tail:", "noise:", "x:", _BETWEEN))
 
 
 def about_the_limits(constraints: Sequence[ConstraintValue]) -> Iterator[str]:

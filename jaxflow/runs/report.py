@@ -50,8 +50,8 @@ def solution_of(run: Run, evaluate: bool = False) -> Solution:
     known = evaluate or started or code != Status.RUNNING
     history = _history(run, pulse, constraints, known)
     unknown = np.full(len(problem.ensemble), np.nan) if problem.ensemble else None
-    moved = started and _was_moved(run)
-    noticed = [*notices.about_the_search(run, moved, constraints)]
+    moved = started and run.is_from_guess and _was_moved(run)
+    noticed = [*notices.about_the_search(run, moved, constraints)] if run.is_from_guess else []
     if started:
         noticed += notices.about_the_limits(constraints)
     if started or code == Status.MAX_STEPS:

@@ -76,6 +76,7 @@ class Run:
         working: the same at the present number of substeps.
         is_settled: whether that is known to be enough for the pulse, or is the most there can be.
         doubts: notices about that.
+        is_from_guess: whether it began where the user said, and not where another search put it.
     """
 
     def __init__(
@@ -92,6 +93,7 @@ class Run:
         self.algorithm = algorithm_of(method)
         self.is_settled = not (resolution_in(self.problem).settles and settings.max_steps)
         self.doubts: list[str] = []
+        self.is_from_guess = True
         self._work_on(self._first_working())
         self.stopping = Stopping.of(settings, self.algorithm.default_tol)
         self.first = first_variables(self.problem, self.program, settings.seed)
@@ -105,6 +107,7 @@ class Run:
     def search_from(self, variables: Vector) -> Run:
         """Start here instead, and end at the first optimum."""
         self.first = variables
+        self.is_from_guess = False
         self.state = without_restarts(first_state(self.program, self.algorithm, variables))
         return self
 

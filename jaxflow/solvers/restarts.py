@@ -1,8 +1,8 @@
 """The one rule for what follows when a search ends.
 
 A search that stalls at the best point goes on with the algorithm's other stage. Otherwise the run
-starts again from that point plus jitter, a little more each time, and keeps whichever is better. The
-rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
+starts again from that point plus jitter, a little more each time, and keeps whichever is better.
+The rule runs in NumPy between calls of the loop, or in JAX inside a transformation.
 """
 
 from __future__ import annotations

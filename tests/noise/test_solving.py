@@ -1,5 +1,7 @@
 """Runs against noise, their budgets, and their files."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -75,6 +77,18 @@ def test_a_search_that_starts_too_long_for_its_budget_comes_from_below():
         guess=0.15,
     )
     assert jf.shortest(flip, starts=1).grid.duration == pytest.approx(np.pi, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        {"noise": [jf.Noise(Z / 2, spectrum=1e-3, band=(0, 50))]},
+        {"system": jf.System(0 * Z, [X / 2, Y / 2], jumps=[Z / 10])},
+    ],
+)
+def test_a_search_for_the_default_target_says_beforehand_what_will_keep_it_out_of_reach(loss):
+    with warnings.catch_warnings(action="error"), pytest.raises(jf.Notice, match="Give a target"):
+        jf.shortest(qubit(**loss))
 
 
 @pytest.mark.thorough
