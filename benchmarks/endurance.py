@@ -36,8 +36,10 @@ def memory():
 
 
 def _estimate_over_xla(problem, method):
+    """Of the loop with exact derivatives, on which a rough one may fall back."""
     run = Run(problem, method, Settings())
-    arguments = run.program, *run.arguments, np.int64(1)
+    exact = run.arguments._replace(algorithm=run.stages[0])
+    arguments = run.program, *exact, np.int64(1)
     used = jax.jit(batches._iterate).lower(*arguments).compile().memory_analysis()
     xla = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
     return (batches.working_bytes(run) + batches.tree_bytes(run.program)) / xla

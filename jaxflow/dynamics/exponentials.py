@@ -51,6 +51,9 @@ _WEIGHTS = (
 )
 _SHIFT = -11.148502971774368
 
+# XLA multiplies smaller matrices several times faster once they are padded to this size.
+PADDED_SIZE = 4
+
 
 class Taylor(Module):
     """Scaling and squaring of a Taylor series, in real arithmetic, which XLA does faster."""
@@ -211,9 +214,10 @@ def _exponents(generators: Paired, coefficients: Coefficients, widths: Widths) -
 
 def _exponential(a: Paired, squarings: Int[Array, ""]) -> Paired:
     """exp(2^squarings · A) − 1 for ‖A‖ ≤ THETA[18]."""
-    if (d := a.shape[1]) < 4:  # XLA multiplies these several times faster once they are padded.
-        padded = jnp.pad(a.reshape(-1, d, 2, d), [(0, 0), (0, 4 - d)] * 2).reshape(-1, 4, 8)
-        return _exponential(padded, squarings).reshape(-1, 4, 2, 4)[:, :d, :, :d].reshape(a.shape)
+    d, n = a.shape[1], PADDED_SIZE
+    if d < n:
+        padded = jnp.pad(a.reshape(-1, d, 2, d), [(0, 0), (0, n - d)] * 2).reshape(-1, n, 2 * n)
+        return _exponential(padded, squarings).reshape(-1, n, 2, n)[:, :d, :, :d].reshape(a.shape)
     second = _times(a, a)
     third = _times(second, a)
     powers = (a, second, third, _times(third, third))

@@ -24,6 +24,7 @@ from jaxflow.dynamics.base import (
     Paths,
     Shares,
 )
+from jaxflow.dynamics.exponentials import PADDED_SIZE
 from jaxflow.dynamics.jacobians import PASSES, Sweep
 from jaxflow.dynamics.plan import Plan
 from jaxflow.dynamics.propagate import Propagator, jacobian, propagate, rough_jacobian
@@ -234,7 +235,8 @@ class MatrixDynamics(Dynamics, Divisible):
         exponentials = COMPLEX_BYTES * steps * self.size**2
         stored = plan.stores * members * exponentials
         at_once = members if plan.log_depth else 1
-        forming = _BLOCK_COPIES * min(plan.block_bytes, exponentials) * at_once
+        padding = max(1, PADDED_SIZE / self.size) ** 2 if plan.kind == "taylor" else 1
+        forming = _BLOCK_COPIES * min(plan.block_bytes, exponentials) * padding * at_once
         return _PATHS * path + stored + forming
 
     @property

@@ -50,24 +50,34 @@ def test_a_limit_on_the_address_space_is_seen(monkeypatch):
     assert resources.free_memory() < 2 * 10**8
 
 
-def ensemble():
+def ensemble(levels=8):
     random = np.random.default_rng(0)
+    drift, *controls = (hermitian(random, levels) for _ in range(3))
     return jf.Problem(
-        system=jf.System(hermitian(random, 8), [hermitian(random, 8), hermitian(random, 8)]),
+        system=jf.System(drift, controls),
         grid=jf.Grid.slots(0, 100, 1000),
-        objective=jf.StateTransfer(np.eye(8)[0], np.eye(8)[1]),
+        objective=jf.StateTransfer(*np.eye(levels)[:2]),
         ensemble=[jf.Member(control_scale=1 + i / 100) for i in range(25)],
         guess=0.1,
     )
 
 
-def test_an_accelerators_plan_is_estimated_within_a_factor_of_two_and_checked_against_it():
+def on_an_accelerator(levels):
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
-        run = Run(ensemble(), jf.LBFGS(), Settings())
+        return Run(ensemble(levels), jf.LBFGS(), Settings())
+
+
+@pytest.mark.parametrize("levels", [2, 8])
+def test_an_accelerators_plan_is_estimated_within_a_factor_of_two(levels):
+    run = on_an_accelerator(levels)
     loop = batches._compiled(batches._iterate)
     instance, leaves = loop.instance(run.program, *run.arguments, np.int64(1))
     list(instance.compiling(leaves))
     assert 0.5 < batches.working_bytes(run) / instance.bytes < 2
+
+
+def test_an_accelerators_plan_is_checked_against_its_memory_and_is_not_a_cpus():
+    run = on_an_accelerator(8)
     card = mock.Mock(memory_stats=lambda: {"bytes_limit": 2 * 10**9, "bytes_in_use": 15 * 10**8})
     with pytest.raises(jf.InputError, match=r"0\.5 GB is free"):
         batches.check_room(run, [card])
