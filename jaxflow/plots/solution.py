@@ -42,13 +42,9 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
     limits = [(str(line.name), line.block) for line in lines if isinstance(line.block, Local)]
     drawers += [partial(_limit, name=name, limit=limit) for name, limit in limits[:_MOST_LIMITS]]
     drawers += noise.panels(solution)
-    columns = 2 if len(drawers) == 4 else 4 if len(drawers) in (7, 8) else 3
-    rows = -(-len(drawers) // columns)
-    figure, axes = style.figure(rows, columns, size=(1 + 5 * columns, 0.5 + 3.3 * rows))
-    for draw, panel in zip(drawers, axes.flat, strict=False):
+    figure, panels = _panels(len(drawers))
+    for draw, panel in zip(drawers, panels, strict=True):
         draw(panel, solution)
-    for panel in axes.flat[len(drawers) :]:
-        panel.remove()
     steps = f"{solution.steps} step{'s' * (solution.steps != 1)}"
     status = solution.status.replace("_", " ")
     time = f"{solution.grid.duration:.7g} {solution.units.time or ''}".strip()
@@ -57,6 +53,19 @@ def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None
         when = f"± {solution.standard_error:.1e} after {len(solution.measurements)} measurements"
     figure.suptitle(f"J = {solution.objective:.10g} {when} ({status})")
     return style.save(figure, path)
+
+
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    """In full rows. The first panel takes the places that are left over."""
+    columns = 2 if count == 4 else 3
+    spare = -count % columns
+    rows = (count + spare) // columns
+    figure, axes = style.figure(rows, columns, size=(1 + 5 * columns, 0.5 + 3.3 * rows))
+    first, *others = axes.flat
+    first.set_subplotspec(first.get_gridspec()[0, : 1 + spare])
+    for panel in others[:spare]:
+        panel.remove()
+    return figure, [first, *others[spare:]]
 
 
 def _pulse_panels(solution: Solution) -> list[Any]:
