@@ -269,6 +269,40 @@ def test_a_line_saved_in_format_3_loads():
     assert saved.objective == pytest.approx(true, abs=1e-8)
 
 
+def test_noise_and_members_saved_in_format_3_load():
+    """One member is to flip. The other has thrice the weight and twice the drive, and is to return.
+
+    White noise on the scale costs S·∫u² dt/8, times the square of the drive.
+    """
+    saved = jf.load(SAVED / "format-3-noise.npz")
+    (u,) = saved.pulse
+    calm = (np.sin(u.sum() / 2) ** 2 + 3 * np.cos(u.sum()) ** 2) / 4
+    loss = 1e-3 * (u @ u) / 8 * (1 + 3 * 2**2) / 4
+    assert calm - saved.objective == pytest.approx(loss, rel=1e-3)
+    assert float(saved.problem.value(saved.pulse)) == pytest.approx(saved.objective, abs=1e-9)
+
+
+def test_a_wave_packet_saved_in_format_3_loads():
+    """In a harmonic trap that is moved to 1, a coherent state circles the centre of each slot."""
+    saved = jf.load(SAVED / "format-3-packet.npz")
+    place = 0  # x + ip
+    for centre in saved.pulse[0]:
+        place = centre + (place - centre) * np.exp(-1j)
+    true = np.exp(-(abs(place - 1) ** 2) / 2)
+    assert [saved.objective, saved.problem.value(saved.pulse)] == pytest.approx(
+        [true] * 2, abs=1e-7
+    )
+
+
+def test_a_calibration_saved_in_format_3_loads():
+    """The device's drive was 5% too strong."""
+    saved = jf.load(SAVED / "format-3-calibration.npz")
+    measured = saved.measurements
+    assert (saved.status, len(measured), saved.standard_error) == ("calibrated", 10, 1e-4)
+    assert measured.values == pytest.approx(np.sin(1.05 * measured.pulses.sum((1, 2)) / 2) ** 2)
+    assert 1.05 * saved.pulse.sum() == pytest.approx(np.pi, abs=1e-3)
+
+
 @pytest.mark.parametrize("method", [jf.Flow(step=2.0), jf.LBFGS()])
 def test_another_version_goes_on_from_the_pulse(monkeypatch, method):
     first, whole = (jf.solve(limited(0.3), method, max_steps=n) for n in (4, 200))
