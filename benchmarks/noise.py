@@ -56,7 +56,6 @@ def noise():
 def _traceless(random, levels):
     """On two levels, the gradient of filter_functions is wrong for a control with a trace."""
     operator = hermitian(random, levels)
-    operator /= np.linalg.norm(operator, 2)
     return operator - np.eye(levels) * operator.trace() / levels
 
 

@@ -18,7 +18,7 @@ from benchmarks.timing import (
     timed,
     times,
 )
-from tests.random_problems import hermitian
+from tests.reference import hermitian
 
 
 def dense_problem(d, controls, slots, gate=False):

@@ -4,14 +4,9 @@ import numpy as np
 from scipy.linalg import expm
 
 import jaxflow as jf
+from tests.reference import hermitian
 
 SLOTS, DURATION = 60, 8.0
-
-
-def hermitian(random, d):
-    matrix = random.normal(size=(d, d)) + 1j * random.normal(size=(d, d))
-    matrix = matrix + matrix.conj().T
-    return matrix / np.linalg.norm(matrix, 2)
 
 
 def random_problem(seed, time_unit=1.0):

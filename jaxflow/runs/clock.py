@@ -20,7 +20,7 @@ from jaxflow.runs.solution import Solution, flat_variables
 from jaxflow.solvers.duration.bracketing import LANES
 from jaxflow.solvers.duration.counting import Counting
 from jaxflow.solvers.duration.goal import Probe
-from jaxflow.solvers.duration.lane import JITTERS
+from jaxflow.solvers.duration.lane import JITTERS, large_jitter
 from jaxflow.solvers.settings import Settings
 from jaxflow.solvers.shapes import Vector
 from jaxflow.solvers.state import Status
@@ -107,7 +107,7 @@ class SampleSearch(SearchForDuration):
             run = Run(problem, self.method, settings.checked())
             known = self.best or self.origin
             centre = run.first if known is None or start % 2 else self._carried(known, run)
-            size = JITTERS[1 + start % (len(JITTERS) - 1)] if start > 1 else JITTERS[0]
+            size = large_jitter(start) if start > 1 else JITTERS[0]
             seed = (self.settings.seed or 0) * self.goal.starts + start
             jitter = size * jitter_of(problem, seed, [0])[0]
             runs.append(run.search_from(run.program.perturbed(centre, jitter)))

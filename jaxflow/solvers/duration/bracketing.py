@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxflow.arrays import AnyArray, namespace, select
 from jaxflow.solvers.duration.goal import Goal, Probe
-from jaxflow.solvers.duration.lane import JITTERS, MOST_PROBES, RISE, Lane
+from jaxflow.solvers.duration.lane import JITTERS, MOST_PROBES, RISE, Lane, large_jitter
 from jaxflow.solvers.program.program import Program
 from jaxflow.solvers.shapes import Count, Flag
 from jaxflow.solvers.state import Status, first_of
@@ -111,7 +111,7 @@ class Bracketing(NamedTuple):
         """A lane with one try at beating the best duration, from that pulse or from the guess."""
         best = self.best
         centre = select(self.begun % 2 == 1, best.variables, goal.guess)
-        jitter = namespace(self, goal).asarray(JITTERS)[1 + self.begun % (len(JITTERS) - 1)]
+        jitter = large_jitter(self.begun)
         blank = Probe(best.duration, best.variables, best.multipliers)
         duration = best.duration * (1 - BEATEN)
         return Lane(self.begun, duration, centre, jitter, blank, blank, until=np.float64(0))

@@ -36,6 +36,11 @@ _SAME = 1e-6
 _CREEP = 1e-11
 
 
+def large_jitter(start: Count) -> Scalar:
+    """Later starts take each size but the first in turn."""
+    return namespace(start).asarray(JITTERS)[1 + start % (len(JITTERS) - 1)]
+
+
 class Advance(NamedTuple):
     """A lane after a probe; whether it has found its least duration, and that by optima."""
 
