@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.extend.backend import register_backend_cache
@@ -28,6 +28,7 @@ Shapes = tuple[tuple[int, ...], ...]
 Keywords = tuple[tuple[str, Hashable], ...]
 Leaves = list[ArrayLike]
 Options = Mapping[str, object]
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # So many programs are kept of each function. The solvers' loops are large, and share their places.
 KEPT = 32
@@ -130,6 +131,16 @@ class Compiled:
             return self(*arguments)
         with jax.core.eval_context():
             return jax.device_get(self(*arguments))
+
+
+def subroutine(function: Function) -> Function:
+    """For a large part that a program calls in several places, with the same types in each.
+
+    It is traced once, and XLA optimises one copy. JAX 0.10 cannot ask for that, so there the copies
+    share only their machine code. JAX keeps the traces, so no argument may hold a user's function.
+    """
+    inline = jax.Inline.XLA_LATE if hasattr(jax, "Inline") else False
+    return cast(Function, jax.jit(function, inline=inline))
 
 
 def _named(function: Callable[..., object]) -> object:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxflow.arrays import Scalar, branch, joined, select
+from jaxflow.module import with_fields
 from jaxflow.solvers.history import COLUMNS, Table
 from jaxflow.solvers.methods.algorithm import Algorithm, Proposal, Trial
 from jaxflow.solvers.optimality import Linearisation, at_ceiling, linearise, stationarity
@@ -43,6 +44,7 @@ def iterate(
     entries: int,
 ) -> tuple[Incumbent, Search, Table]:
     """Make up to `trials` trials. The table has a row for each step, while its `entries` last."""
+    program = with_fields(program, spare_rows=algorithm.fitted_rows(program))
 
     def is_going(carry: _Carry) -> Flag:
         is_running = carry.search.status == Status.RUNNING

@@ -1,9 +1,10 @@
-"""The loop holds nothing that XLA is known to compile wrongly. See `jaxflow.arrays.joined`."""
+"""The loop has one copy of each large part, and nothing that XLA is known to compile wrongly."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxflow as jf
 from jaxflow.runs.run import Run
@@ -16,16 +17,25 @@ from tests.stepped.test_packets import oscillator
 Y = np.array([[0, -1j], [1j, 0]])
 
 
-def empty_parts(jaxpr):
-    """The operands' shapes of each concatenation that has an empty one."""
+def loop_of(problem, method):
+    run = Run(problem, method, Settings())
+    return jax.make_jaxpr(loop.iterate, static_argnums=6)(run.program, *run.arguments, 1, 1)
+
+
+def equations(jaxpr):
     for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def empty_parts(jaxpr):
+    """The operands' shapes of each concatenation that has an empty one. See `arrays.joined`."""
+    for equation in equations(jaxpr):
         if equation.primitive.name == "concatenate":
             shapes = [operand.aval.shape for operand in equation.invars]
             if any(shape[equation.params["dimension"]] == 0 for shape in shapes):
                 yield shapes
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from empty_parts(inner)
 
 
 def under_a_disc(members):
@@ -59,9 +69,33 @@ def test_the_search_looks_inside_loops():
     ],
 )
 def test_no_concatenation_has_an_empty_part(problem, method):
-    run = Run(problem(), method, Settings())
-    traced = jax.make_jaxpr(loop.iterate, static_argnums=6)(run.program, *run.arguments, 1, 1)
-    assert list(empty_parts(traced)) == []
+    assert list(empty_parts(loop_of(problem(), method))) == []
+
+
+def behind_an_ansatz():
+    held = [jf.Area(equals=1), jf.Pointwise(lambda u, t: u**4, at_most=1)]
+    ramp = jf.Ansatz(lambda v, t: v["a"] + v["b"] * t, {"a": 0.1, "b": 0.1}, bounds={"b": (0, 1)})
+    return qubit(constraints=held, guess=ramp)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "subroutine"),
+    [
+        (lambda: under_a_disc(3), jf.GaussNewton(), "project"),
+        (lambda: qubit(constraints=[jf.Area(equals=1), jf.Slew(at_most=1)]), jf.Auto(), "project"),
+        (behind_an_ansatz, jf.LBFGS(), "project"),
+        (
+            lambda: qubit(constraints=[jf.Area(equals=1)], bounds=(-1, 1)),
+            jf.LBFGS(),
+            "_multipliers",
+        ),
+    ],
+)
+def test_restoration_projection_and_the_step_share_one_solver(problem, method, subroutine):
+    parameters = (equation.params for equation in equations(loop_of(problem(), method)))
+    calls = [called["jaxpr"] for called in parameters if called.get("name") == subroutine]
+    assert len(calls) == 3
+    assert len(set(map(id, calls))) == 1
 
 
 def test_a_large_ensemble_is_solved_under_a_disc():

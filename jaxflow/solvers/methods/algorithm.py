@@ -153,6 +153,10 @@ class Algorithm(Module):
         """That of the residuals' Jacobian, if a trial finds one."""
         return 0
 
+    def fitted_rows(self, program: Program) -> int:
+        """How many it adds to an interior-point subproblem."""
+        return 0
+
     def step_bytes(self, program: Program) -> float:
         """About how much working memory a trial takes, beside the dynamics' own."""
         return 0

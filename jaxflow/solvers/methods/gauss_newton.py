@@ -69,6 +69,9 @@ class LevenbergMarquardt(Algorithm):
     def jacobian_rank(self, program: Program) -> int:
         return program.least_squares.rank
 
+    def fitted_rows(self, program: Program) -> int:
+        return costs.kept_rank(program)
+
     def step_bytes(self, program: Program) -> float:
         return costs.gauss_newton_bytes(program)
 

@@ -61,11 +61,12 @@ class QuasiNewton(Algorithm):
 
     pairs: int = eqx.field(static=True, default=30)
 
+    def fitted_rows(self, program: Program) -> int:
+        return 2 * self._kept_pairs(program)
+
     def blank_memory(self, program: Program) -> Memory:
-        count = min(self.pairs, max(_LEAST_PAIRS, _MOST_ENTRIES // program.size))
-        if program.interior:
-            count = min(count, INTERIOR_PAIRS)
-        return Memory(Pairs.blank(count, program.size), np.zeros(program.size), *np.ones(3))
+        pairs = Pairs.blank(self._kept_pairs(program), program.size)
+        return Memory(pairs, np.zeros(program.size), *np.ones(3))
 
     def propose(
         self, program: Program, here: Linearisation, last: Trial, memory: Memory
@@ -87,6 +88,10 @@ class QuasiNewton(Algorithm):
         size = norm(here.projected)
         gap = program.objective.ceiling - here.point.value
         return jnp.minimum(program.space.length / (2 * size), gap / size**2)
+
+    def _kept_pairs(self, program: Program) -> int:
+        count = min(self.pairs, max(_LEAST_PAIRS, _MOST_ENTRIES // program.size))
+        return min(count, INTERIOR_PAIRS) if program.interior else count
 
     def _learnt(self, program: Program, here: Linearisation, last: Trial, memory: Memory) -> Memory:
         """Take in the last trial: a new pair if it was accepted, a shorter step if not."""

@@ -107,7 +107,7 @@ class Fit:
 
     def _solved(self, eps: Scalar) -> tuple[Subproblem, Projection]:
         damping = eps**2 * self.scale
-        qp = self.qp.damped(len(self.residuals), damping)
+        qp = self.qp.damped(damping)
         if self.other_gradient is None:
             return qp, qp.project()
         return qp, qp.project(self.other_gradient / (2 * damping))

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxflow.arrays import AnyArray, Scalar, divide, joined, namespace, padded, rms, root
+from jaxflow.arrays import AnyArray, Scalar, divide, joined, namespace, rms, root
 from jaxflow.module import Module
+from jaxflow.solvers.program.charts import Chart, FlatChart, TangentChart
 from jaxflow.solvers.program.space import Space
 from jaxflow.solvers.shapes import Box, Flag, Pulse, Rows, Vector, Vectors
 
@@ -24,26 +25,6 @@ Pullback = Callable[[Vectors], Vectors]
 _COMPARABLE = 100.0
 # A product of two vectors below this share of their lengths is round-off.
 _ROUND_OFF = 1e-13
-
-
-class Chart(NamedTuple):
-    """How a step in x changes the samples, to first order around one point.
-
-    Attributes:
-        metric: the change of each sample by a coordinate of its own, which keeps a system banded.
-        spanned: the controls that have no such coordinates. `directions` move them instead.
-        places: the coordinate of each direction.
-        frame: if there are more such coordinates than samples, orthonormal combinations of them
-            that span all that moves the samples. The directions are then those of these.
-    """
-
-    push: Callable[[Vector], Pulse]
-    pull: Callable[[Pulse], Vector]
-    metric: Pulse
-    spanned: frozenset[int]
-    places: np.ndarray
-    directions: Float[AnyArray, "directions controls slots"]
-    frame: Float[AnyArray, "places directions"] | None = None
 
 
 class Map(Module):
@@ -119,15 +100,15 @@ class FreeSamples(Map):
 
     def chart(self, space: Space, variables: Vector) -> Chart:
         size = math.prod(self.shape)
-        places = [s.first + np.arange(s.directions.shape[1]) for s in space.subspaces]
+        places = (s.first + k for s in space.subspaces for k in range(s.directions.shape[1]))
         directions = [s.placed(s.directions.T, size) for s in space.subspaces]
-        return Chart(
-            push=lambda step: space.push(step)[:size].reshape(self.shape),
-            pull=lambda gradient: space.pull(padded(gradient.ravel(), len(variables))),
+        return FlatChart(
+            space=space,
             metric=space.metric[:size].reshape(self.shape),
             spanned=frozenset(s.control for s in space.subspaces),
-            places=joined(np.zeros(0, int), *places),
+            places=tuple(places),
             directions=joined(np.zeros((0, size)), *directions).reshape(-1, *self.shape),
+            frame=None,
         )
 
     def natural_metric(self) -> Vector:
@@ -205,14 +186,14 @@ class Parametrised(Map):
         rows = jacobian.T * space.metric[:size, None]
         frame = jnp.linalg.qr(jax.lax.stop_gradient(rows))[0] if is_wide else None
         directions = rows if frame is None else frame.T @ rows
-        return Chart(
-            push=lambda step: (step[:size] @ rows).reshape(self.shape),
-            pull=lambda gradient: padded(rows @ gradient.ravel(), len(variables)),
+        return TangentChart(
+            space=space,
             metric=jnp.zeros(self.shape),
             spanned=frozenset(range(self.shape[0])),
-            places=np.arange(size),
+            places=tuple(range(size)),
             directions=directions.reshape(-1, *self.shape),
             frame=frame,
+            rows=rows,
         )
 
     def natural_metric(self) -> Vector:

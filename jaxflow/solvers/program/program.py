@@ -10,8 +10,9 @@ import numpy as np
 from jaxflow.arrays import Scalar, joined, namespace, padded
 from jaxflow.module import Module
 from jaxflow.solvers.program.blocks import Dense, DenseRows, Function, dense_rows, term_sizes
+from jaxflow.solvers.program.charts import Chart
 from jaxflow.solvers.program.local import Local, Samples
-from jaxflow.solvers.program.maps import Chart, Map, Pullback
+from jaxflow.solvers.program.maps import Map, Pullback
 from jaxflow.solvers.program.mixing import Mixing
 from jaxflow.solvers.program.objective import Jacobian, Objective, Residuals
 from jaxflow.solvers.program.space import Space
@@ -37,6 +38,7 @@ class Program(Module):
         interior: whether subproblems go to the interior-point method.
         mixing: how the scalar rows were made orthonormal, if they had to be.
         surrogate: a sum of squares with nearly the Hessian of J, where J is none itself.
+        spare_rows: those that an interior-point subproblem keeps for an algorithm to fit.
     """
 
     objective: Objective
@@ -49,6 +51,7 @@ class Program(Module):
     interior: bool = eqx.field(static=True)
     mixing: Mixing | None
     surrogate: Objective | None
+    spare_rows: int = eqx.field(static=True, default=0, kw_only=True)
 
     @property
     def size(self) -> int:

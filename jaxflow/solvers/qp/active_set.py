@@ -8,10 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from jaxflow.arrays import Scalar
+from jaxflow.compiling import subroutine
+from jaxflow.module import Module
 from jaxflow.solvers.qp import gram
 from jaxflow.solvers.shapes import Box, Column, Count, Flag, Mask, RowMask, Rows, Square, Vector
 
@@ -47,7 +50,7 @@ class _Dual(NamedTuple):
     count: Count
 
 
-class ActiveSet(NamedTuple):
+class ActiveSet(Module):
     """Steps d with lower ≤ rows·d ≤ upper, within `bounds`.
 
     A row with the damping ε² is not held but weighed: it costs (its violation / ε)² beside ‖d‖².
@@ -59,7 +62,7 @@ class ActiveSet(NamedTuple):
     upper: Column
     damping: Column
     bounds: Box | None
-    all_equalities: bool
+    all_equalities: bool = eqx.field(static=True)
 
     def project(self, start: Vector | None = None) -> Projection:
         """The step nearest to `start`; without it, the shortest step."""
@@ -68,16 +71,7 @@ class ActiveSet(NamedTuple):
             y, _ = gram.solve(self.gram, self.damping, right)
             return Projection((0 if start is None else start) - y @ self.rows, y, None)
         origin = jnp.zeros(self.rows.shape[1]) if start is None else start
-        y = jnp.zeros(len(self.rows))
-        if len(y):
-            most = _ITERATIONS + _ITERATIONS_PER_INEQUALITY * jnp.sum(self.lower != self.upper)
-            y = lax.while_loop(
-                lambda dual: ~dual.done & (dual.count < most),
-                lambda dual: self._newton(origin, dual),
-                _Dual(
-                    self._first_multipliers(), self._products, jnp.array(False), jnp.array(False), 0
-                ),
-            ).y
+        y = self._multipliers(origin) if len(self.rows) else jnp.zeros(0)
         step, free = self.clip(origin - y @ self.rows)
         return Projection(step, y, free)
 
@@ -105,6 +99,17 @@ class ActiveSet(NamedTuple):
         """How far in x each row is from being met."""
         squares = gram.diagonal(self.gram)
         return excess**2 / jnp.where(squares > 0, squares, 1)
+
+    @subroutine
+    def _multipliers(self, start: Vector) -> Column:
+        """Those at the top of the dual function."""
+        most = _ITERATIONS + _ITERATIONS_PER_INEQUALITY * jnp.sum(self.lower != self.upper)
+        not_yet = jnp.array(False)
+        return lax.while_loop(
+            lambda dual: ~dual.done & (dual.count < most),
+            lambda dual: self._newton(start, dual),
+            _Dual(self._first_multipliers(), self._products, not_yet, not_yet, 0),
+        ).y
 
     def _first_multipliers(self) -> Column:
         """A hint of the way to the rows' targets, which shows the bounds that are in the way."""

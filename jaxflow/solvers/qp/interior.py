@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 
 from jaxflow.arrays import Scalar, joined, select
+from jaxflow.compiling import subroutine
 from jaxflow.solvers.qp import kkt
+from jaxflow.solvers.qp.border import Spare
 from jaxflow.solvers.qp.gram import DEPENDENCE
 from jaxflow.solvers.qp.local_rows import Flat, LocalRows
 from jaxflow.solvers.shapes import Column, Count, Flag, Rows, Vector
@@ -39,6 +41,31 @@ _STRETCH = 1 / 3
 _LIMP = 1e-100
 
 
+class Limits(NamedTuple):
+    """lower ≤ rows·d ≤ upper. Only a spare row's damping counts: it is not held, but weighed."""
+
+    rows: Rows
+    lower: Column
+    upper: Column
+    damping: Column
+
+    @classmethod
+    def blank(cls, count: int, size: int) -> Limits:
+        """Spare rows that change nothing."""
+        return cls(jnp.zeros((count, size)), jnp.zeros(count), jnp.zeros(count), jnp.ones(count))
+
+    def followed_by(self, others: Limits) -> Limits:
+        return Limits(*map(joined, self, others))
+
+
+@subroutine
+def project(
+    local: LocalRows, dense: Limits, spare: Spare, start: Vector
+) -> tuple[Vector, Column, Column]:
+    """The step nearest to `start`, and the multipliers of the dense and of the local rows."""
+    return _InteriorPoint(local, dense, spare).project(start)
+
+
 class _Iterate(NamedTuple):
     step: Vector
     slacks: Flat
@@ -59,26 +86,20 @@ class _Progress(NamedTuple):
     count: Count
 
 
-class InteriorPoint:
-    """One subproblem. The dense rows after the first `held` are not held, but weighed."""
+class _InteriorPoint:
+    """One subproblem."""
 
-    def __init__(
-        self,
-        local: LocalRows,
-        rows: Rows,
-        lower: Column,
-        upper: Column,
-        damping: Column,
-        held: int,
-    ) -> None:
+    def __init__(self, local: LocalRows, dense: Limits, spare: Spare) -> None:
+        rows, lower, upper, damping = dense
         lengths = jnp.sqrt(jnp.sum(rows**2, axis=1))
         self.lengths = jnp.where(lengths > 0, lengths, 1)
         self.rows = rows / self.lengths[:, None]
         self.local = local
+        self.spare = spare
 
         sides = len(local.room)
         is_equality = lower == upper
-        is_weighed = np.arange(len(rows)) >= held
+        is_weighed = np.arange(len(rows)) >= len(rows) - spare.rows
         never = np.zeros(len(rows), bool)
         self.is_equality = joined(local.is_equality, is_equality, never)
         self.counts = joined(local.can_change, upper < np.inf, (lower > -np.inf) & ~is_equality)
@@ -94,8 +115,7 @@ class InteriorPoint:
         )
 
     def project(self, start: Vector) -> tuple[Vector, Column, Column]:
-        """The step nearest to `start`, and the multipliers of the dense and of the local rows."""
-        length = self.local.program.space.length
+        length = self.local.chart.space.length
         room = joined(self.local.room, self.dense_room)
         # A dense row sees all of a step, and a local one the share of one sample.
         share = np.where(np.arange(len(room)) < len(self.local.room), len(start) ** -0.5, 1)
@@ -139,7 +159,7 @@ class InteriorPoint:
     def _lever(self) -> float:
         """Multipliers that start too small take many steps to grow. Large ones soon shrink."""
         order = max((side.stencil.width - 1 for side in self.local.sides), default=0)
-        slots = self.local.program.map.shape[1]
+        slots = self.local.chart.metric.shape[1]
         return max(1, _STRETCH * slots) ** order
 
     def _improved(self, iterate: _Iterate, residuals: _Residuals) -> _Iterate:
@@ -170,7 +190,7 @@ class InteriorPoint:
         """From a force and t, the changes of d and z = stiffness·(∇c·δd + t) that balance it."""
         own, upper, lower = self._split(stiffness)
         damping = 1 / jnp.where(upper + lower == 0, _LIMP, upper + lower)
-        solved = kkt.factorised(local, own, self._split(z)[0], self.rows, damping)
+        solved = kkt.factorised(local, own, self._split(z)[0], self.rows, damping, self.spare)
 
         def changes(force: Vector, offsets: Flat) -> tuple[Vector, Flat]:
             own_offsets, above, below = self._split(offsets)

@@ -12,24 +12,27 @@ from itertools import product
 
 import jax.numpy as jnp
 import jax.scipy as jsp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxflow.arrays import joined, padded
 from jaxflow.solvers.program.local import Curvature
 from jaxflow.solvers.qp import banded
-from jaxflow.solvers.qp.gram import diagonal
+from jaxflow.solvers.qp.border import Border, Forces, Inverse, Spare
 from jaxflow.solvers.qp.local_rows import Flat, LocalRows, applied
 from jaxflow.solvers.shapes import Column, Rows, Vector
-
-Forces = Float[Array, "many values"]
-Inverse = Callable[[Forces], Forces]
 
 # The damping of a local row of unit length. Its inverse times round-off must stay far below 1.
 LOCAL_DAMPING = 1e-11
 
 
 def factorised(
-    local: LocalRows, stiffness: Flat, multipliers: Flat, rows: Rows, damping: Column
+    local: LocalRows,
+    stiffness: Flat,
+    multipliers: Flat,
+    rows: Rows,
+    damping: Column,
+    spare: Spare | None = None,
 ) -> Callable[[Vector, Column], tuple[Vector, Column]]:
     """d and y with K d + rowsᵀ y = force and rows·d − damping·y = right.
 
@@ -46,13 +49,10 @@ def factorised(
     if not len(rows):
         return lambda force, right: (inverse(force[None])[0], right)
 
-    images = inverse(rows)
-    schur = rows @ images.T
-    scaling = (abs(diagonal(schur)) + abs(damping)) ** -0.5
-    factor = jsp.linalg.lu_factor((schur + jnp.diag(damping)) * scaling * scaling[:, None])
+    border = Border.of(inverse, rows, damping, spare)
 
     def solved(force: Vector, right: Column) -> tuple[Vector, Column]:
-        y = scaling * jsp.linalg.lu_solve(factor, scaling * (images @ force - right))
+        y = border.multipliers(force, right)
         return inverse((force - y @ rows)[None])[0], y
 
     return solved
@@ -74,20 +74,21 @@ def _inverse(local: LocalRows, hessians: Sequence[Curvature]) -> Inverse:
     corner = jnp.eye(len(chart.directions)) + chart.directions.reshape(images.shape) @ images.T
     border = None
     if any(group & chart.spanned and group - chart.spanned for group in groups):
-        coupling = padded(images * chart.metric.ravel(), local.program.size)
+        coupling = padded(images * chart.metric.ravel(), chart.size)
         border = on_samples(coupling)
         corner -= coupling @ border.T
     factor = jsp.linalg.cho_factor(corner)
+    places = np.array(chart.places, int)
 
     def inverse(forces: Forces) -> Forces:
-        own = forces[:, chart.places]
+        own = forces[:, places]
         steps = on_samples(forces)
         if border is not None:
             own -= forces @ border.T
         coefficients = _within(chart.frame, lambda x: jsp.linalg.cho_solve(factor, x.T).T, own)
         if border is not None:
             steps -= coefficients @ border
-        return steps.at[:, chart.places].set(coefficients)
+        return steps.at[:, places].set(coefficients)
 
     return inverse
 

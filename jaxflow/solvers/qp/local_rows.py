@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxflow.arrays import divide, joined
+from jaxflow.module import Module
+from jaxflow.solvers.program.charts import Chart
 from jaxflow.solvers.program.local import Curvature, Samples, Stencil, Windows
-from jaxflow.solvers.program.maps import Chart
 from jaxflow.solvers.program.program import Program
 from jaxflow.solvers.shapes import Column, Pulses, Vector
 
@@ -22,15 +26,15 @@ Flat = Float[Array, " sides"]
 _ROUND_OFF = 1e-26
 
 
-class Side(NamedTuple):
+class Side(Module):
     """slopes·δu + ½ δu·curvature·δu ≤ room: the upper or the lower side of one local block.
 
     It is the block times `weight`, which makes a row's length 1 in x. The weight is negative on a
     lower side, and 0 for a row that no step can change.
     """
 
-    block: int
-    stencil: Stencil
+    block: int = eqx.field(static=True)
+    stencil: Stencil = eqx.field(static=True)
     slopes: Windows
     curvature: Curvature | None
     weight: Samples
@@ -39,7 +43,6 @@ class Side(NamedTuple):
 class LocalRows(NamedTuple):
     """All the sides, with the `room` of each row, and whether it is an equality."""
 
-    program: Program
     chart: Chart
     sides: tuple[Side, ...]
     room: Flat
@@ -57,7 +60,8 @@ class LocalRows(NamedTuple):
             for sign in block.signs:
                 curvature = bend
                 if bend is not None and not block.exact:
-                    curvature = _convex(sign * bend) * ~is_equality if feasible else None
+                    flat = jnp.zeros_like(bend)  # Not None, which would be another subroutine.
+                    curvature = _convex(sign * bend) * ~is_equality if feasible else flat
                 room = block.upper - values if sign > 0 else values - block.lower
                 counts = jnp.isfinite(room) & (~is_equality | (sign > 0))
                 room = jnp.where(counts, room, 0)
@@ -69,7 +73,7 @@ class LocalRows(NamedTuple):
                 rooms.append(room * weight)
                 equalities.append(is_equality & (weight > 0))
         is_equality = joined(jnp.zeros(0, bool), flattened(equalities))
-        return cls(program, chart, tuple(sides), flattened(rooms), is_equality)
+        return cls(chart, tuple(sides), flattened(rooms), is_equality)
 
     @property
     def can_change(self) -> Bool[Array, " sides"]:
@@ -105,7 +109,7 @@ class LocalRows(NamedTuple):
             if side.curvature is None:
                 return side
             turn = applied(side.curvature, side.stencil.windows(change))
-            return side._replace(slopes=side.slopes + turn)
+            return replace(side, slopes=side.slopes + turn)
 
         first_order, second_order = self.times(step)
         room = self.room - first_order - second_order
@@ -132,14 +136,15 @@ class LocalRows(NamedTuple):
 
     def multipliers(self, factors: Flat) -> Column:
         """Those of the blocks' rows, from those of their sides."""
-        totals: list[Samples] = [0] * len(self.program.local)
+        totals: dict[int, Samples] = defaultdict(int)
         for side, factor in zip(self.sides, self.split(factors), strict=True):
             totals[side.block] += side.weight * factor
-        return flattened(totals)
+        return flattened(list(totals.values()))
 
-    def unmodelled_turn(self, earlier: Vector, multipliers: Column, step: Vector) -> Vector:
+    def unmodelled_turn(
+        self, program: Program, earlier: Vector, multipliers: Column, step: Vector
+    ) -> Vector:
         """The change of Σ multiplier·row in a step, beyond what the curvatures here foresee."""
-        program = self.program
         stated = program.by_local_block(multipliers)
         change = self.chart.push(step)
         samples_before, pull_before = program.linearised_map(earlier)
@@ -163,7 +168,7 @@ class LocalRows(NamedTuple):
 
     def spread(self, parts: Sequence[Windows]) -> Pulses:
         """The sum over the sides of what each gives to the samples that it reads."""
-        shape = self.program.map.shape
+        shape = self.chart.metric.shape
         pairs = zip(self.sides, parts, strict=True)
         return sum((side.stencil.spread(part, shape[0]) for side, part in pairs), jnp.zeros(shape))
 
