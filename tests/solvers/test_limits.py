@@ -71,6 +71,16 @@ def test_an_optimum_has_the_trapezoids_derivatives():
     np.testing.assert_allclose(by_value, np.sin(area) / 2 * 0.05 * expected.sum(0), rtol=1e-5)
 
 
+def test_a_forms_variable_follows_the_limit_that_binds_it():
+    def height(bound):
+        arch = jf.Ansatz(lambda v, t: v["height"] * jnp.sin(jnp.pi * t / 2), {"height": 0.3})
+        problem = ramp(slots=6, constraints=[jf.Amplitude(at_most=bound)], guess=arch)
+        return jf.solve(problem, jf.LBFGS()).variables["height"]
+
+    highest_node = np.sin(0.4 * np.pi)
+    assert jax.jit(jax.grad(height))(0.5) == pytest.approx(1 / highest_node, rel=1e-9)
+
+
 def test_the_interior_point_method_lowers_for_cuda():
     pulse = jax.jit(lambda bound: jf.solve(ramp(bound), jf.GaussNewton()).pulse)
     assert "callback" not in jax.export.export(pulse, platforms=["cuda"])(1.0).mlir_module()

@@ -88,7 +88,8 @@ def _inverse(local: LocalRows, hessians: Sequence[Curvature]) -> Inverse:
         coefficients = _within(chart.frame, lambda x: jsp.linalg.cho_solve(factor, x.T).T, own)
         if border is not None:
             steps -= coefficients @ border
-        return steps.at[:, places].set(coefficients)
+        # JAX transposes this only if it is told that no place repeats.
+        return steps.at[:, places].set(coefficients, unique_indices=True)
 
     return inverse
 
