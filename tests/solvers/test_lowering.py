@@ -98,6 +98,19 @@ def test_restoration_projection_and_the_step_share_one_solver(problem, method, s
     assert len(set(map(id, calls))) == 1
 
 
+def test_blank_rows_are_passed_over_under_vmap_too():
+    def factorisations(jaxpr):
+        return sum(equation.primitive.name == "lu" for equation in equations(jaxpr))
+
+    def solved(most):
+        return jf.solve(qubit(constraints=[jf.Slew(at_most=most)]), jf.LBFGS()).objective
+
+    traced = jax.make_jaxpr(jax.vmap(solved))(np.ones(2))
+    choices = (equation for equation in equations(traced) if equation.primitive.name == "cond")
+    optional = sum(factorisations(b) for choice in choices for b in choice.params["branches"])
+    assert optional == factorisations(traced) > 0
+
+
 def test_a_large_ensemble_is_solved_under_a_disc():
     solution = jf.solve(under_a_disc(11), max_steps=2)
     assert solution.steps == 2

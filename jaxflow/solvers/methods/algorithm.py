@@ -154,7 +154,7 @@ class Algorithm(Module):
         return 0
 
     def fitted_rows(self, program: Program) -> int:
-        """How many it adds to an interior-point subproblem."""
+        """How many rows it fits in an interior-point subproblem."""
         return 0
 
     def step_bytes(self, program: Program) -> float:

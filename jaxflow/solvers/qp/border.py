@@ -20,7 +20,10 @@ Inverse = Callable[[Forces], Forces]
 
 
 class Spare(Module):
-    """The last so many dense rows, which are blank unless they are `in_use`."""
+    """The last so many dense rows: fitted ones if they are `in_use`, and otherwise blanks.
+
+    That flag is a leaf even where it is known, so that one subroutine serves both cases.
+    """
 
     rows: int = eqx.field(static=True)
     in_use: Flag
@@ -54,7 +57,7 @@ class Border(NamedTuple):
 
     @classmethod
     def _of_first(cls, count: int, inverse: Inverse, rows: Rows, damping: Column) -> Border:
-        """The same where the other rows are blank, without the work for those."""
+        """The same where the other rows are blank, without work for those. Their scaling is 0."""
         order = jnp.arange(len(rows), dtype=jnp.int32)
         blank = cls(jnp.zeros_like(rows), jnp.zeros_like(damping), jnp.eye(len(rows)), order)
         if not count:

@@ -141,7 +141,9 @@ class _InteriorPoint:
             iterate = progress.iterate
             residuals = self._residuals(iterate, start)
             solved = is_solved(iterate, residuals) & (progress.count > 0)
-            improved = lax.cond(solved, lambda: iterate, lambda: self._improved(iterate, residuals))
+            # No `cond`: under `vmap` that would map `spare.in_use` too, and solve for blank rows.
+            rounds = jnp.where(solved, 0, 1)
+            improved = lax.fori_loop(0, rounds, lambda _, x: self._improved(x, residuals), iterate)
             is_finite = jnp.isfinite(sum(part.sum() for part in improved))
             kept = select(is_finite, improved, iterate)
             return _Progress(kept, is_finite & ~solved, progress.count + 1)

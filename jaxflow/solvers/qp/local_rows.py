@@ -135,7 +135,7 @@ class LocalRows(NamedTuple):
         return self.chart.pull(self.spread([side.slopes * factor for side, factor in pairs]))
 
     def multipliers(self, factors: Flat) -> Column:
-        """Those of the blocks' rows, from those of their sides."""
+        """Those of the blocks' rows, from those of their sides, which are in the blocks' order."""
         totals: dict[int, Samples] = defaultdict(int)
         for side, factor in zip(self.sides, self.split(factors), strict=True):
             totals[side.block] += side.weight * factor

@@ -27,8 +27,8 @@ class Subproblem(Module):
 
     Attributes:
         bounded: the places of a curved map's variables that have bounds.
-        spare_rows: the program's. The interior-point method gets blanks for those not fitted, so
-            that all of a loop's subproblems have one shape, and share one copy of it.
+        spare_rows: the program's, and 0 outside a loop. Blanks stand for those not fitted, so that
+            a loop's subproblems have one shape and share one copy of the interior-point method.
         fitted_rows: how many of the dense rows are fitted and not held. They come last.
     """
 
