@@ -47,7 +47,7 @@ def plot(ratios, path):
     axes.bar_label(bars, [times(ratio) for ratio in ratios.values()], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(
-        xscale="log", xlim=(0.4, 4 * max(ratios.values())), xlabel="their time / jaxflow's time"
+        xscale="log", xlim=(0.4, 5 * max(ratios.values())), xlabel="their time / jaxflow's time"
     )
     axes.invert_yaxis()
     figure.savefig(path, dpi=110)
