@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Lowered, Wrapped
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from jaxflow import cache, fingerprints
@@ -34,8 +35,7 @@ def executable(jitted: Wrapped, leaves: Leaves, recipe: object, options: object)
 
     def loaded(content: bytes) -> Compiled:
         _load_lapack()
-        code, arguments, results = pickle.loads(content)
-        return deserialize_and_load(code, arguments, results, devices[0].client, devices)
+        return deserialize_and_load(*_unpacked(content), devices[0].client, devices)
 
     return _kept(machine + known, lambda: jitted.lower(*leaves), _with_its_trees, loaded)
 
@@ -67,13 +67,24 @@ def _kept(
         with contextlib.suppress(Exception):  # It is then compiled and written anew.
             return loaded(content)
     compiled = lowered().compile()
-    with contextlib.suppress(Exception):  # Not every device's code can be saved.
+    with contextlib.suppress(Exception):  # Not every device's code, nor every tree, can be saved.
         cache.write(name, saved(compiled))
     return compiled
 
 
 def _with_its_trees(compiled: Compiled) -> bytes:
-    return pickle.dumps(serialize(compiled))
+    """Each as a tree of zeros. A structure itself may hold sentinels, which pickle would copy."""
+    code, *trees = serialize(compiled)
+    zeros = [tree.unflatten([0] * tree.num_leaves) for tree in trees]
+    content = pickle.dumps((code, *zeros))
+    if _unpacked(content) != (code, *trees):
+        raise pickle.PicklingError("The trees would not come back as they are.")
+    return content
+
+
+def _unpacked(content: bytes) -> tuple[bytes, PyTreeDef, PyTreeDef]:
+    code, arguments, results = pickle.loads(content)
+    return code, jax.tree.structure(arguments), jax.tree.structure(results)
 
 
 def _code_alone(compiled: Compiled) -> bytes:

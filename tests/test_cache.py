@@ -14,6 +14,7 @@ import pytest
 import jaxflow as jf
 from jaxflow import cache, fingerprints
 from jaxflow.compiling import Compiled
+from jaxflow.executables import executable
 from jaxflow.model.problem import functional_of
 from tests.problems import qubit
 
@@ -141,6 +142,24 @@ def test_a_recipe_has_the_structure_and_no_numbers_and_no_foreign_code():
     assert recipe(objective=jf.Gate(np.eye(2))) not in (recipe(), None)
     assert recipe(objective=jf.StateFunction([1, 0], lambda psi: abs(psi[1]) ** 2)) is None
     assert fingerprints.of_recipe(doubled) is fingerprints.of_recipe(Path) is None
+
+
+def test_results_that_are_modules_come_back_whole(folder, compilations):
+    def gram():
+        jax.clear_caches()
+        return jf.analysis.conditioning(qubit()).gram
+
+    first, compiled = gram(), len(compilations)
+    assert np.array_equal(gram(), first)
+    assert len(compilations) == compiled > 0
+
+
+@pytest.mark.quick
+def test_a_result_that_pickle_would_change_is_not_kept(folder):
+    mark = object()  # A copy of it is another.
+    marked = jax.jit(lambda x: {mark: 2 * x})
+    for _ in range(2):
+        assert list(executable(marked, [X], "a recipe", {})(X)) == [mark]
 
 
 SCRIPT = """
