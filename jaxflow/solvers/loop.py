@@ -115,7 +115,7 @@ def _tried(program: Program, algorithm: Algorithm, best: Incumbent, search: Sear
     is_feasible = violation <= FEASIBLE
     is_sound = is_finite & is_feasible
     accepted = is_start | (is_sound & algorithm.accepts(search.point, point))
-    advances = accepted & is_sound & algorithm.is_step(best, point, is_start)
+    advances = accepted & is_sound & algorithm.is_step(program, best, point, is_start)
     is_step = jnp.where(best.started, advances, is_feasible)
     is_best = is_step | (~best.started & (violation <= best.violation))
     return Trial(

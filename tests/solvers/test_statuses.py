@@ -63,6 +63,15 @@ def test_the_least_fluence_for_a_fidelity():
     assert replayed(problem.replace(objective=floor.function), solution.pulse) >= 0.999 - 1e-12
 
 
+def test_an_optimum_is_not_given_up_for_its_mirror_image():
+    system, grid = jf.System(0.3 * Z, [X / 2]), jf.Grid.slots(0, 3, 20)
+    for most in np.linspace(1.2, 1.4, 11):
+        problem = qubit(system=system, grid=grid, guess=0.2, constraints=[jf.Fluence(at_most=most)])
+        solution = jf.solve(problem)
+        assert replayed(problem, -solution.pulse) == pytest.approx(solution.objective, abs=1e-13)
+        assert solution.status == "converged" and (solution.pulse > 0).all()
+
+
 def test_a_run_that_creeps_ends_on_a_plateau():
     # Plain gradient steps take the second value only slowly down its slope.
     problem = jf.Problem(objective=lambda u: -(u[0] ** 2) + 1e-4 * jnp.tanh(u[1]), guess=[3.0, 0])

@@ -24,6 +24,9 @@ from jaxflow.solvers.state import Incumbent, Search, Status, first_of
 
 # Evaluating a known point afresh can gain this share of J by round-off, which is no step.
 _ROUND_OFF = 1e-14
+# A restart ties with an optimum unless it closes this share of the gap to the ceiling. The optimum
+# then stays, or a symmetric copy, such as the pulse's negative, would take its place by chance.
+_TIE = 1e-9
 # A gradient is level if it changes J by under this share of its span over a natural length.
 _LEVEL = 1e-5
 # A gradient is still growing if a step multiplied its square by more than this.
@@ -200,10 +203,14 @@ class Algorithm(Module):
         """Whether the search moves to a trial that is finite and feasible."""
         return jnp.greater(trial.value, point.value)
 
-    def is_step(self, best: Incumbent, trial: Point, is_start: Flag) -> Flag:
+    def is_step(self, program: Program, best: Incumbent, trial: Point, is_start: Flag) -> Flag:
         """Whether an accepted trial counts as a step of the run."""
-        round_off = jnp.where(is_start, _ROUND_OFF * jnp.abs(trial.value), 0)
-        return trial.value - best.objective > round_off
+        objective, size = program.objective, jnp.abs(trial.value)
+        gap = jnp.minimum(objective.ceiling - best.objective, objective.span + size)
+        round_off = _ROUND_OFF * size
+        rivals_an_optimum = best.status == Status.CONVERGED
+        least = jnp.where(rivals_an_optimum, round_off + _TIE * gap, is_start * round_off)
+        return trial.value - best.objective > least
 
     def status(
         self, program: Program, best: Incumbent, last: Trial, here: Linearisation, is_flat: Flag

@@ -157,7 +157,7 @@ class GradientFlow(Algorithm):
             return jnp.array(True)
         return (trial.value >= point.value) & (trial.variables != point.variables).any()
 
-    def is_step(self, best: Incumbent, trial: Point, is_start: Flag) -> Flag:
+    def is_step(self, program: Program, best: Incumbent, trial: Point, is_start: Flag) -> Flag:
         return ~is_start
 
     def status(
